@@ -1,0 +1,93 @@
+use std::borrow::Cow;
+use std::{fmt, io};
+
+use crate::task::TaskInfo;
+
+/// Why a [`Ctx`](crate::Ctx) was cancelled.
+///
+/// # Examples
+///
+/// ```
+/// let ctx = taskgroup::Ctx::new();
+/// ctx.cancel_with("shutting down");
+/// let cause = ctx.cause().unwrap();
+/// assert_eq!(cause.reason(), Some("shutting down"));
+/// assert!(!cause.is_timeout());
+/// ```
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Cancelled(Cause);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Cause {
+    Plain,
+    Reason(Cow<'static, str>),
+    Deadline,
+    Failure(TaskInfo),
+}
+
+impl Cancelled {
+    pub(crate) const PLAIN: Self = Self(Cause::Plain);
+    pub(crate) const DEADLINE: Self = Self(Cause::Deadline);
+    pub(crate) const RUNTIME_GONE: Self =
+        Self(Cause::Reason(Cow::Borrowed("the runtime shut down")));
+
+    pub(super) fn because(reason: Cow<'static, str>) -> Self {
+        Self(Cause::Reason(reason))
+    }
+
+    pub(crate) fn by_failure_of(task: TaskInfo) -> Self {
+        Self(Cause::Failure(task))
+    }
+
+    /// Whether a deadline passed.
+    pub fn is_timeout(&self) -> bool {
+        matches!(self.0, Cause::Deadline)
+    }
+
+    /// The text given to [`Ctx::cancel_with`](crate::Ctx::cancel_with), or a note that the
+    /// runtime shut down.
+    pub fn reason(&self) -> Option<&str> {
+        match &self.0 {
+            Cause::Reason(reason) => Some(reason),
+            _ => None,
+        }
+    }
+
+    /// The task whose failure cancelled its group.
+    pub fn failed_task(&self) -> Option<&TaskInfo> {
+        match &self.0 {
+            Cause::Failure(task) => Some(task),
+            _ => None,
+        }
+    }
+
+    /// Writes what follows "was cancelled" in a sentence.
+    pub(crate) fn write_why(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Cause::Plain => Ok(()),
+            Cause::Reason(reason) => write!(f, ": {reason}"),
+            Cause::Deadline => f.write_str(" because its deadline passed"),
+            Cause::Failure(task) => write!(f, " because {task} failed"),
+        }
+    }
+}
+
+impl fmt::Display for Cancelled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the operation was cancelled")?;
+        self.write_why(f)
+    }
+}
+
+impl std::error::Error for Cancelled {}
+
+impl From<Cancelled> for io::Error {
+    fn from(cause: Cancelled) -> Self {
+        // Not `Interrupted`, which I/O loops take as an order to retry.
+        if cause.is_timeout() {
+            Self::new(io::ErrorKind::TimedOut, cause)
+        } else {
+            Self::other(cause)
+        }
+    }
+}

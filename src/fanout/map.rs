@@ -1,0 +1,218 @@
+//! Parallel maps on reused workers.
+
+mod driver;
+mod exchange;
+mod stream;
+
+use std::fmt::Debug;
+use std::future::poll_fn;
+use std::panic::Location;
+use std::task::{Context, Poll, ready};
+
+use futures::Stream;
+
+use crate::error::{Error, catch, drop_each};
+use crate::group::Builder;
+use driver::{Consumer, Driver};
+use stream::{Order, map_stream};
+
+impl Builder {
+    /// Runs `work` on each item in parallel, and returns the values in input order.
+    ///
+    /// At most [`limit`](Self::limit) items run at once, on as many reused worker tasks, and
+    /// the input is read at most that many items further ahead. With no limit, every item starts
+    /// as soon as it is read. [`task_timeout`](Self::task_timeout) applies to each item.
+    /// [`OnError::Log`](crate::OnError::Log) acts as `Continue`.
+    ///
+    /// The iterator runs in the caller, so it may borrow. The items and `work` go to the workers.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// async fn double(n: u32) -> Result<u32, BoxError> { Ok(n * 2) }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// assert_eq!(TaskGroup::builder().limit(2).map(1..=4, double).await?, [2, 4, 6, 8]);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`TaskGroup::wait`](crate::TaskGroup::wait), with an item's index as its
+    /// [`TaskId`](crate::TaskId). A map that is stopped before its input has ended is an error,
+    /// and so is a panic in the iterator, under every policy.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the work, and drops the items that were read ahead.
+    #[track_caller]
+    #[doc(alias("par_map", "try_join_all"))]
+    pub fn map<I, U, E, F>(
+        self,
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(I) -> F + Send + Sync + 'static,
+    ) -> impl Future<Output = Result<Vec<U>, Error<E>>>
+    where
+        I: Send + 'static,
+        U: Send + 'static,
+        E: Debug + Send + 'static,
+        F: Future<Output = Result<U, E>> + Send + 'static,
+    {
+        let location = Location::caller();
+        async move {
+            let mut values: Vec<Option<U>> = Vec::new();
+            let store = |index: usize, value| {
+                if values.len() <= index {
+                    values.resize_with(index + 1, || None);
+                }
+                values[index] = Some(value);
+            };
+            match drive(self.keeping_failures(), items, work, store, location).await {
+                Ok(()) => Ok(values.into_iter().flatten().collect()),
+                Err(error) => {
+                    drop_each(values);
+                    Err(error)
+                }
+            }
+        }
+    }
+
+    /// Like [`map`](Self::map), for work with no value. Its memory follows the limit, so the
+    /// input may be endless. It follows all three [`on_error`](Self::on_error) policies.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::TaskGroup;
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let pages = TaskGroup::builder().limit(8).for_each(0.., |page| async move {
+    ///     if page == 100 { Err("no such page") } else { Ok(()) }
+    /// });
+    /// assert_eq!(pages.await.unwrap_err().task().unwrap().id().index(), 100);
+    /// # }
+    /// ```
+    #[track_caller]
+    #[doc(alias = "for_each_concurrent")]
+    pub fn for_each<I, E, F>(
+        self,
+        items: impl IntoIterator<Item = I>,
+        work: impl Fn(I) -> F + Send + Sync + 'static,
+    ) -> impl Future<Output = Result<(), Error<E>>>
+    where
+        I: Send + 'static,
+        E: Debug + Send + 'static,
+        F: Future<Output = Result<(), E>> + Send + 'static,
+    {
+        drive(self, items, work, |_, ()| {}, Location::caller())
+    }
+
+    /// Like [`map`](Self::map), from a stream to a stream, in input order.
+    ///
+    /// Work in flight goes on while the consumer is busy. The input is read only while the
+    /// stream is polled, and at most twice the limit ahead of the consumer.
+    ///
+    /// | [`on_error`](Self::on_error) | A failed item |
+    /// |---|---|
+    /// | `Cancel` | stops the map |
+    /// | `Continue` | is an `Err` in its place |
+    /// | `Log` | is logged and left out |
+    ///
+    /// A map that is stopped, by a failure, a cancellation or a deadline, yields the values up to
+    /// the first item that has none. Once its workers have ended, it yields the first cause as
+    /// its last item. Dropping the stream cancels the work.
+    ///
+    /// # Examples
+    ///
+    /// A pipeline stage that reads from a channel:
+    ///
+    /// ```
+    /// use futures::{TryStreamExt, stream};
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// async fn measure(word: &'static str) -> Result<usize, BoxError> { Ok(word.len()) }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let (sender, mut receiver) = tokio::sync::mpsc::channel(8);
+    /// sender.send("one").await?;
+    /// sender.send("three").await?;
+    /// drop(sender);
+    ///
+    /// let words = stream::poll_fn(move |cx| receiver.poll_recv(cx));
+    /// let lengths = TaskGroup::builder().limit(4).map_stream(words, measure);
+    /// assert_eq!(lengths.try_collect::<Vec<_>>().await?, [3, 5]);
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    #[doc(alias = "buffered")]
+    pub fn map_stream<I, U, E, F>(
+        self,
+        items: impl Stream<Item = I>,
+        work: impl Fn(I) -> F + Send + Sync + 'static,
+    ) -> impl Stream<Item = Result<U, Error<E>>> + Unpin
+    where
+        I: Send + 'static,
+        U: Send + 'static,
+        E: Debug + Send + 'static,
+        F: Future<Output = Result<U, E>> + Send + 'static,
+    {
+        map_stream(self, items, work, Order::Input, Location::caller())
+    }
+
+    /// Like [`map_stream`](Self::map_stream), in the order that items finish. If it is stopped,
+    /// it yields every value that was finished before it yields the cause.
+    #[track_caller]
+    #[doc(alias = "buffer_unordered")]
+    pub fn map_stream_unordered<I, U, E, F>(
+        self,
+        items: impl Stream<Item = I>,
+        work: impl Fn(I) -> F + Send + Sync + 'static,
+    ) -> impl Stream<Item = Result<U, Error<E>>> + Unpin
+    where
+        I: Send + 'static,
+        U: Send + 'static,
+        E: Debug + Send + 'static,
+        F: Future<Output = Result<U, E>> + Send + 'static,
+    {
+        map_stream(self, items, work, Order::Completion, Location::caller())
+    }
+}
+
+/// Runs a map to its end, and passes each value, with its item's index, to `store`.
+async fn drive<I, U, E, F>(
+    builder: Builder,
+    items: impl IntoIterator<Item = I>,
+    work: impl Fn(I) -> F + Send + Sync + 'static,
+    mut store: impl FnMut(usize, U),
+    location: &'static Location<'static>,
+) -> Result<(), Error<E>>
+where
+    I: Send + 'static,
+    U: Send + 'static,
+    E: Debug + Send + 'static,
+    F: Future<Output = Result<U, E>> + Send + 'static,
+{
+    let items = catch(|| items.into_iter()).map_err(Error::panicked)?;
+    let input = futures::stream::iter(items);
+    let mut driver = Driver::new(builder, input, work, Consumer::Future, location);
+    let mut collect = |driver: &mut Driver<_, _, _, _>, cx: &Context<'_>| {
+        driver.collect(cx);
+        driver.released += driver.results.len();
+        for (index, result) in driver.results.drain(..) {
+            if let Some(Ok(value)) = result {
+                store(index, value);
+            }
+        }
+    };
+    let ending = poll_fn(|cx| {
+        collect(&mut driver, cx);
+        driver.feed(cx);
+        let ending = ready!(driver.poll_end(cx));
+        collect(&mut driver, cx);
+        Poll::Ready(ending)
+    });
+    let ending = ending.await;
+    driver.conclude(ending)
+}

@@ -1,0 +1,134 @@
+//! A map whose results are a stream.
+
+use std::collections::VecDeque;
+use std::fmt::Debug;
+use std::panic::Location;
+use std::task::{Context, Poll, ready};
+
+use futures::{Stream, stream};
+use tokio::task::coop;
+
+use super::driver::{Consumer, Driver};
+use crate::error::{Error, Unseen, drop_each};
+use crate::group::{Builder, OnError};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Order {
+    Input,
+    Completion,
+}
+
+enum Place<U, E> {
+    /// The item has not finished.
+    Awaited,
+    /// It failed, and the group has the failure.
+    Skipped,
+    Filled(Result<U, Unseen<E>>),
+}
+
+/// Results that wait for the consumer, from the next to be yielded.
+struct Line<U, E> {
+    places: VecDeque<Place<U, E>>,
+    order: Order,
+    /// The index of the item at the front.
+    front: usize,
+}
+
+impl<U, E> Line<U, E> {
+    fn insert(&mut self, index: usize, result: Option<Result<U, Unseen<E>>>) {
+        let position = match self.order {
+            Order::Input => index - self.front,
+            Order::Completion => self.places.len(),
+        };
+        if self.places.len() <= position {
+            self.places.resize_with(position + 1, || Place::Awaited);
+        }
+        self.places[position] = result.map_or(Place::Skipped, Place::Filled);
+    }
+
+    fn pop(&mut self) -> Option<Result<U, Error<E>>> {
+        while !matches!(self.places.front()?, Place::Awaited) {
+            self.front += 1;
+            if let Place::Filled(result) = self.places.pop_front()? {
+                return Some(result.map_err(Unseen::deliver));
+            }
+        }
+        None
+    }
+
+    /// Once nothing more will come: values behind a gap go, so that those yielded are a prefix.
+    fn close(&mut self) {
+        let gap = self.places.iter().position(|place| matches!(place, Place::Awaited));
+        for place in self.places.split_off(gap.unwrap_or(self.places.len())) {
+            match place {
+                Place::Filled(Err(_)) => self.places.push_back(place),
+                other => drop_each([other]),
+            }
+        }
+    }
+}
+
+impl<U, E> Drop for Line<U, E> {
+    fn drop(&mut self) {
+        drop_each(self.places.drain(..));
+    }
+}
+
+pub(super) fn map_stream<S, U, E, F, Fut>(
+    builder: Builder,
+    input: S,
+    work: F,
+    order: Order,
+    location: &'static Location<'static>,
+) -> impl Stream<Item = Result<U, Error<E>>> + Unpin
+where
+    S: Stream<Item: Send + 'static>,
+    U: Send + 'static,
+    E: Debug + Send + 'static,
+    F: Fn(S::Item) -> Fut + Send + Sync + 'static,
+    Fut: Future<Output = Result<U, E>> + Send + 'static,
+{
+    let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
+    let mut unstarted = Some((builder, input, work));
+    let mut running = None;
+    let mut line = Line { places: VecDeque::new(), order, front: 0 };
+    let mut last = None;
+
+    let mut advance = move |cx: &mut Context<'_>| {
+        if let Some((builder, input, work)) = unstarted.take() {
+            running = Some(Driver::new(builder, input, work, Consumer::Stream, location));
+        }
+        let collect = |driver: &mut Driver<S, U, E, F>, line: &mut Line<U, E>, cx: &Context<'_>| {
+            driver.collect(cx);
+            for (index, result) in driver.results.drain(..) {
+                if result.is_some() || !failure_is_a_gap {
+                    line.insert(index, result);
+                }
+            }
+        };
+        if let Some(driver) = &mut running {
+            let mut next = line.pop();
+            if next.is_none() {
+                collect(driver, &mut line, cx);
+                next = line.pop();
+            }
+            driver.released = line.front;
+            driver.feed(cx);
+            if next.is_some() {
+                return Poll::Ready(next);
+            }
+            let ending = ready!(driver.poll_end(cx));
+            collect(driver, &mut line, cx);
+            line.close();
+            last = running.take().and_then(|driver| driver.conclude(ending).err()).map(Unseen::new);
+        }
+        Poll::Ready(line.pop().or_else(|| Some(Err(last.take()?.deliver()))))
+    };
+    let budgeted = move |cx: &mut Context<'_>| {
+        let budget = ready!(coop::poll_proceed(cx));
+        let next = ready!(advance(cx));
+        budget.made_progress();
+        Poll::Ready(next)
+    };
+    stream::poll_fn(budgeted)
+}

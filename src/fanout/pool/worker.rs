@@ -1,0 +1,110 @@
+//! A pool's worker task.
+
+use std::fmt::Debug;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use tokio::task::coop;
+use tracing::Instrument;
+
+use super::queue::{Job, Queue};
+use crate::ctx::Ctx;
+use crate::error::{Unseen, quietly};
+use crate::group::{TimeLimit, run_guarded};
+use crate::task::Name;
+
+/// How a worker does a job.
+pub(super) trait Handler<J, T, E>: Send + Sync + 'static {
+    type State: Send + 'static;
+
+    /// Takes the state out for the length of the job, so that a panic or a timeout drops it.
+    fn handle(
+        &self,
+        state: &mut Option<Self::State>,
+        job: J,
+    ) -> impl Future<Output = Result<T, E>> + Send;
+}
+
+pub(super) struct Stateless<H>(pub(super) H);
+
+impl<J: Send, T, E, H, F> Handler<J, T, E> for Stateless<H>
+where
+    H: Fn(J) -> F + Send + Sync + 'static,
+    F: Future<Output = Result<T, E>> + Send,
+{
+    type State = ();
+
+    async fn handle(&self, _: &mut Option<()>, job: J) -> Result<T, E> {
+        (self.0)(job).await
+    }
+}
+
+pub(super) struct Stateful<I, H> {
+    pub(super) init: I,
+    pub(super) handler: H,
+}
+
+impl<J: Send, T, E, S, I, F, H> Handler<J, T, E> for Stateful<I, H>
+where
+    S: Send + 'static,
+    I: Fn() -> F + Send + Sync + 'static,
+    F: Future<Output = Result<S, E>> + Send,
+    H: for<'a> Fn(&'a mut S, J) -> BoxFuture<'a, Result<T, E>> + Send + Sync + 'static,
+{
+    type State = S;
+
+    async fn handle(&self, kept: &mut Option<S>, job: J) -> Result<T, E> {
+        let mut state = match kept.take() {
+            Some(state) => state,
+            None => (self.init)().await?,
+        };
+        let result = (self.handler)(&mut state, job).await;
+        *kept = Some(state);
+        result
+    }
+}
+
+pub(super) struct Worker<J, T, E, H> {
+    pub(super) queue: Arc<Queue<J, T, E>>,
+    pub(super) handler: Arc<H>,
+    pub(super) pool: Ctx,
+    pub(super) pool_name: Option<Name>,
+    pub(super) job_timeout: Option<Duration>,
+}
+
+impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
+    pub(super) async fn run(self) {
+        let mut limit = self.job_timeout.map(TimeLimit::new);
+        let mut state = None;
+        // An abort only takes effect at a yield, which always-ready jobs never come to.
+        while self.pool.marked().is_none() {
+            let Some(Job { input, info, span, reply }) = self.queue.pop().await else {
+                return;
+            };
+            let id = info.id();
+            let job = async {
+                let slot = pin!(Some(self.handler.handle(&mut state, input)));
+                let result = run_guarded(slot, limit.as_mut()).await.map_err(|error| {
+                    let error = error.in_task(info).in_group(self.pool_name.as_ref());
+                    error.log_occurred();
+                    Unseen::new(error)
+                });
+                // First, so that whoever sees the result also finds room for another job.
+                self.queue.finish(id);
+                quietly(|| drop(reply.send(result)));
+            };
+            job.instrument(span).await;
+            coop::consume_budget().await;
+        }
+    }
+}
+
+/// A worker ends only when the queue is empty or the pool is stopping. Either way, no queued job
+/// will be run.
+impl<J, T, E, H> Drop for Worker<J, T, E, H> {
+    fn drop(&mut self) {
+        self.queue.abandon();
+    }
+}

@@ -1,0 +1,178 @@
+//! The first success wins.
+
+use std::fmt::Debug;
+use std::future::ready;
+use std::panic::Location;
+use std::time::Duration;
+
+use futures::TryFutureExt;
+
+use crate::error::{Error, Panic, Reason, catch, quietly};
+use crate::group::{Builder, OnError, Outcome, TaskBuilder, TaskGroup};
+use crate::time::Timer;
+
+impl Builder {
+    /// Runs `futures` in parallel, and returns the first success once the others have ended.
+    ///
+    /// Under a [limit](Self::limit), they are taken from the iterator as slots come free.
+    /// [`on_error`](Self::on_error) is ignored. If there is a winner, the losers' failures are
+    /// logged.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// async fn fetch(mirror: &'static str) -> Result<&'static str, BoxError> {
+    ///     if mirror == "eu" { Err("down".into()) } else { Ok(mirror) }
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// assert_eq!(TaskGroup::builder().race(["eu", "us"].map(fetch)).await?, "us");
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// If none succeeds, the first failure, with the rest under [`Error::others`]. A race of
+    /// nothing fails too, as does one with a loser [still running](Error::still_running) past
+    /// the deadline.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the tasks.
+    #[track_caller]
+    #[doc(alias("select_ok", "first_ok"))]
+    pub fn race<F, T, E>(
+        self,
+        futures: impl IntoIterator<Item = F>,
+    ) -> impl Future<Output = Result<T, Error<E>>>
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        let location = Location::caller();
+        async move {
+            let race = Race::new(self, location);
+            let mut futures = match catch(|| futures.into_iter()) {
+                Ok(futures) => futures,
+                Err(panic) => return Err(Error::panicked(panic)),
+            };
+            let mut is_empty = true;
+            while let Some(entrant) = catch(|| futures.next()).transpose() {
+                is_empty = false;
+                let is_last = entrant.is_err();
+                // A refused entrant is spawned all the same, for the group to account for it.
+                let slot = race.group.reserve().await;
+                let is_last = is_last || slot.is_err();
+                race.enter(slot.unwrap_or_else(|_| race.group.task()), entrant);
+                if is_last {
+                    break;
+                }
+            }
+            if is_empty {
+                return Err(Error::new(Reason::EmptyRace));
+            }
+            race.finish().await
+        }
+    }
+
+    /// Calls `attempt`, and again each time `delay` passes or an attempt fails, up to `attempts`
+    /// times. Earlier attempts keep running, and the rest is as for [`race`](Self::race).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    /// use tokio::time::{Duration, sleep};
+    ///
+    /// async fn query(millis: u64) -> Result<u64, BoxError> {
+    ///     sleep(Duration::from_millis(millis)).await;
+    ///     Ok(millis)
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), BoxError> {
+    /// let mut latencies = vec![20, 10_000];
+    /// let attempt = || query(latencies.pop().unwrap());
+    /// assert_eq!(TaskGroup::builder().hedge(Duration::from_millis(50), 2, attempt).await?, 20);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// If `attempts` is 0.
+    #[track_caller]
+    pub fn hedge<F, T, E>(
+        self,
+        delay: Duration,
+        attempts: usize,
+        mut attempt: impl FnMut() -> F,
+    ) -> impl Future<Output = Result<T, Error<E>>>
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
+    {
+        assert!(attempts > 0, "0 attempts would never try: pass at least 1");
+        let location = Location::caller();
+        async move {
+            let mut race = Race::new(self, location);
+            let mut timer = Timer::new();
+            let mut replaced = 0;
+            for index in 0..attempts {
+                if index > 0 {
+                    let failure = race.group.more_ended_than(replaced);
+                    replaced += usize::from(timer.timeout(delay, failure).await.is_ok());
+                }
+                let Ok(slot) = race.group.reserve().await else {
+                    // Stands for the attempts that were never made.
+                    race.group.task().spawn_at(location, ready(Outcome::Stopped));
+                    break;
+                };
+                race.enter(slot, catch(&mut attempt));
+            }
+            race.finish().await
+        }
+    }
+}
+
+struct Race<T, E> {
+    group: TaskGroup<T, E>,
+    location: &'static Location<'static>,
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
+    fn new(builder: Builder, location: &'static Location<'static>) -> Self {
+        let group = builder.on_error(OnError::Continue).build();
+        Self { group, location }
+    }
+
+    /// Spawns an entrant, or reports the panic of the code that was to make one.
+    fn enter<F>(&self, slot: TaskBuilder<T, E>, entrant: Result<F, Panic>)
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        match entrant {
+            Ok(future) => {
+                // The winner cancels the rest itself, before its slot can pass to another.
+                let ctx = self.group.ctx().clone();
+                slot.spawn_at(self.location, future.inspect_ok(move |_| ctx.cancel()));
+            }
+            Err(panic) => slot.fail_at(self.location, Error::panicked(panic)),
+        }
+    }
+
+    async fn finish(mut self) -> Result<T, Error<E>> {
+        match self.group.end().await.into_first_value() {
+            (Some(value), Some(error)) if error.still_running().is_empty() => {
+                error.log_superseded();
+                quietly(|| drop(error));
+                Ok(value)
+            }
+            (_, Some(error)) => Err(error),
+            (value, None) => Ok(value.expect("an entrant leaves a value or an error")),
+        }
+    }
+}

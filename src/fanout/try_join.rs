@@ -1,0 +1,116 @@
+use std::any::Any;
+use std::fmt::Debug;
+use std::panic::Location;
+
+use futures::TryFutureExt;
+
+use crate::error::Error;
+use crate::group::{Builder, TaskGroup};
+
+impl Builder {
+    /// Runs a tuple of 2 to 12 futures in parallel, each as a task, and returns their values.
+    ///
+    /// The futures may have different value types. [`OnError::Log`](crate::OnError::Log) acts as
+    /// `Continue`.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// async fn user() -> Result<&'static str, BoxError> { Ok("Ada") }
+    /// async fn posts() -> Result<Vec<u32>, BoxError> { Ok(vec![1, 2]) }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let (user, posts) = TaskGroup::builder().try_join((user(), posts())).await?;
+    /// assert_eq!((user, posts.len()), ("Ada", 2));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`TaskGroup::wait`]. A task's id is its place in the tuple.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the tasks.
+    #[track_caller]
+    pub fn try_join<F: FutureTuple<E>, E: Debug + Send + 'static>(
+        self,
+        futures: F,
+    ) -> impl Future<Output = Result<F::Values, Error<E>>> {
+        let location = Location::caller();
+        async move {
+            let group = self.keeping_failures().build();
+            futures.spawn_each(&group, location);
+            group.wait().await.map(F::unbox)
+        }
+    }
+}
+
+/// A tuple of 2 to 12 futures that each give a `Result<_, E>`, for [`Builder::try_join`].
+///
+/// This trait is sealed.
+#[diagnostic::on_unimplemented(
+    message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",
+    note = "each future and each value must be `Send + 'static`; for a list, use `map`"
+)]
+pub trait FutureTuple<E>: Sealed {
+    /// The tuple of the futures' values.
+    type Values;
+
+    #[doc(hidden)]
+    fn spawn_each(self, group: &TaskGroup<AnyValue, E>, location: &'static Location<'static>);
+
+    #[doc(hidden)]
+    fn unbox(values: Vec<AnyValue>) -> Self::Values;
+}
+
+/// Types that users cannot name, which keeps the hidden methods out of their reach.
+mod sealed {
+    pub trait Sealed {}
+
+    /// A task's value. One group holds them all, whatever their types.
+    #[derive(Debug)]
+    pub struct AnyValue(pub(super) Box<dyn std::any::Any + Send>);
+}
+use sealed::{AnyValue, Sealed};
+
+fn next_value<T: Any>(values: &mut impl Iterator<Item = AnyValue>) -> T {
+    let value = values.next().and_then(|value| value.0.downcast().ok());
+    *value.expect("an `Ok` wait has each task's value, in spawn order")
+}
+
+macro_rules! future_tuples {
+    ($only:ident $value:ident $binding:ident) => {};
+    ($first:ident $first_value:ident $first_binding:ident, $($rest:tt)+) => {
+        future_tuples!(@impl $first $first_value $first_binding, $($rest)+);
+        future_tuples!($($rest)+);
+    };
+    (@impl $($future:ident $value:ident $binding:ident),+) => {
+        impl<$($future),+> Sealed for ($($future,)+) {}
+
+        impl<E, $($future, $value),+> FutureTuple<E> for ($($future,)+)
+        where
+            E: Debug + Send + 'static,
+            $($future: Future<Output = Result<$value, E>> + Send + 'static, $value: Send + 'static,)+
+        {
+            type Values = ($($value,)+);
+
+            fn spawn_each(self, group: &TaskGroup<AnyValue, E>, location: &'static Location<'static>) {
+                let ($($binding,)+) = self;
+                $(group.task().spawn_at(location, $binding.map_ok(|value| AnyValue(Box::new(value))));)+
+            }
+
+            fn unbox(values: Vec<AnyValue>) -> Self::Values {
+                let mut values = values.into_iter();
+                ($(next_value::<$value>(&mut values),)+)
+            }
+        }
+    };
+}
+
+future_tuples!(
+    F1 T1 f1, F2 T2 f2, F3 T3 f3, F4 T4 f4, F5 T5 f5, F6 T6 f6,
+    F7 T7 f7, F8 T8 f8, F9 T9 f9, F10 T10 f10, F11 T11 f11, F12 T12 f12
+);

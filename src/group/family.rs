@@ -1,0 +1,129 @@
+//! Nested groups: one that is dropped inside a task is adopted by that task's group.
+//!
+//! The dropped group leaves itself on a per-thread list, and the task collects it on the way out
+//! of the poll or destructor, before it can count as finished. Publishing the current group to
+//! the thread instead would cost an `Arc` clone on every poll.
+
+use std::cell::{Cell, RefCell};
+use std::sync::{Arc, Weak};
+
+use futures::task::AtomicWaker;
+
+use super::roster::{Census, News, Roster};
+use super::slots::Heir;
+use crate::ctx::Ctx;
+use crate::shim::per_thread;
+
+/// A group, whatever its tasks' types.
+pub(super) trait Group: Send + Sync {
+    fn ctx(&self) -> &Ctx;
+
+    fn owner(&self) -> &AtomicWaker;
+
+    /// Calls `visit` once, under the group's lock.
+    fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster));
+
+    /// Changes the roster, and returns the news of it undelivered.
+    fn change(&self, change: &mut dyn FnMut(&mut Roster) -> Option<Heir>) -> News {
+        let mut news = None;
+        self.with_roster(&mut |roster| {
+            let heir = change(roster);
+            news = Some(roster.news(self.ctx().marked().is_some(), heir));
+        });
+        news.expect("`with_roster` calls its visitor")
+    }
+
+    /// Changes the roster, and tells whoever must hear of it.
+    fn update(&self, change: &mut dyn FnMut(&mut Roster) -> Option<Heir>) {
+        self.change(change).deliver(self.owner());
+    }
+
+    /// Calls `visit` for our roster and then for each descendant's, one lock at a time.
+    fn for_each_roster(&self, visit: &mut dyn FnMut(&Roster)) {
+        let mut pending: Vec<Weak<dyn Group>> = Vec::new();
+        let mut open = |roster: &mut Roster, pending: &mut Vec<_>| {
+            visit(roster);
+            pending.extend(roster.orphans.iter().map(|(_, orphan)| Weak::clone(orphan)));
+        };
+        self.with_roster(&mut |roster| open(roster, &mut pending));
+        while let Some(orphan) = pending.pop() {
+            // Two groups dropped inside each other's tasks form a ring, which passes through us.
+            let orphan = orphan.upgrade().filter(|orphan| !std::ptr::addr_eq(&**orphan, self));
+            if let Some(orphan) = orphan {
+                orphan.with_roster(&mut |roster| open(roster, &mut pending));
+            }
+        }
+    }
+
+    fn census(&self) -> Census {
+        let mut census = Census::default();
+        self.for_each_roster(&mut |roster| roster.count_into(&mut census));
+        census
+    }
+}
+
+/// An orphan's link to the group that waits for it.
+pub(super) struct Adopter {
+    group: Arc<dyn Group>,
+    key: usize,
+}
+
+impl Adopter {
+    /// Tells the adopter that its orphan has ended, and so on up, for each that this leaves idle.
+    pub(super) fn release(self) {
+        let mut next = Some(self);
+        while let Some(Self { group, key }) = next {
+            let news = group.change(&mut |roster| {
+                roster.orphans.remove(key);
+                None
+            });
+            next = news.deliver_within_group(group.owner());
+        }
+    }
+}
+
+per_thread! {
+    /// The length of `ORPHANS` while a task's code runs on this thread, and otherwise `None`.
+    static ORPHAN_COUNT: Cell<Option<usize>> = const { Cell::new(None) };
+}
+per_thread! {
+    static ORPHANS: RefCell<Vec<Arc<dyn Group>>> = const { RefCell::new(Vec::new()) };
+}
+
+/// Hands a dropped group to the task that is running on this thread, if there is one.
+pub(super) fn orphan(group: Arc<dyn Group>) {
+    if let Some(count) = ORPHAN_COUNT.with(Cell::get)
+        .filter(|_| ORPHANS.try_with(|orphans| orphans.borrow_mut().push(group)).is_ok())
+    {
+        ORPHAN_COUNT.with(|cell| cell.set(Some(count + 1)));
+    }
+}
+
+/// Runs the code of one of `group`'s tasks, which must not unwind, and adopts the groups it drops.
+#[inline]
+pub(super) fn adopting<G: Group + 'static, R>(group: &Arc<G>, code: impl FnOnce() -> R) -> R {
+    let outer = ORPHAN_COUNT.with(|cell| cell.replace(cell.get().or(Some(0))));
+    let result = code();
+    let start = outer.unwrap_or(0);
+    if ORPHAN_COUNT.with(|cell| cell.replace(outer)) != Some(start) {
+        adopt_from(start, Arc::<G>::clone(group));
+    }
+    result
+}
+
+#[cold]
+fn adopt_from(start: usize, group: Arc<dyn Group>) {
+    for orphan in ORPHANS.with(|orphans| orphans.borrow_mut().split_off(start)) {
+        if Arc::ptr_eq(&orphan, &group) {
+            continue;
+        }
+        let mut key = 0;
+        group.with_roster(&mut |roster| key = roster.orphans.insert(Arc::downgrade(&orphan)));
+        // If the orphan has ended meanwhile, this update releases the adopter again.
+        orphan.update(&mut |roster| {
+            let group = Arc::clone(&group);
+            roster.adopter = Some(Adopter { group, key });
+            None
+        });
+    }
+}

@@ -1,0 +1,120 @@
+//! Runs a user's future so that every way it can end becomes an [`Outcome`].
+
+use std::future::poll_fn;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use crate::error::{Error, Reason, catch, quietly};
+use crate::time::{Expiry, Timer};
+
+/// How a task ended.
+pub(crate) enum Outcome<T, E> {
+    Value(T),
+    Failure(Error<E>),
+    /// Dropped or refused by a cancellation.
+    Stopped,
+    /// It failed, and the failure has been dealt with.
+    Reported,
+}
+
+impl<T, E> From<Result<T, E>> for Outcome<T, E> {
+    #[inline]
+    fn from(result: Result<T, E>) -> Self {
+        match result {
+            Ok(value) => Self::Value(value),
+            Err(error) => Self::Failure(Error::failed(error)),
+        }
+    }
+}
+
+impl<T, E> Outcome<T, E> {
+    /// Runs a destructor that belongs to the task, and counts its panic as the task's failure.
+    #[inline]
+    pub(crate) fn after_cleanup(self, cleanup: impl FnOnce()) -> Self {
+        let Err(panic) = catch(cleanup) else {
+            return self;
+        };
+        let panic = Error::panicked(panic);
+        Self::Failure(match self {
+            Self::Failure(first) => first.followed_by([panic]),
+            other => {
+                quietly(|| drop(other));
+                panic
+            }
+        })
+    }
+}
+
+/// Polls the future in `slot` by means of `poll`. When it ends, however it ends, it is dropped.
+#[inline]
+pub(super) fn poll_to_end<F, T, E>(
+    mut slot: Pin<&mut Option<F>>,
+    poll: impl FnOnce(Pin<&mut F>) -> Poll<Outcome<T, E>>,
+) -> Poll<Outcome<T, E>> {
+    let future = slot.as_mut().as_pin_mut().expect("polled after its end");
+    let outcome = match catch(|| poll(future)) {
+        Ok(Poll::Pending) => return Poll::Pending,
+        Ok(Poll::Ready(outcome)) => outcome,
+        Err(panic) => Outcome::Failure(Error::panicked(panic)),
+    };
+    Poll::Ready(outcome.after_cleanup(|| slot.set(None)))
+}
+
+/// A task timeout, for one task or for each of a worker's in turn.
+pub(crate) struct TimeLimit {
+    duration: Duration,
+    expiry: Expiry,
+    timer: Timer,
+}
+
+impl TimeLimit {
+    pub(crate) fn new(duration: Duration) -> Self {
+        Self {
+            duration,
+            expiry: Expiry::After(duration),
+            timer: Timer::new(),
+        }
+    }
+}
+
+/// Polls `future`, and fails it once `limit` has run out.
+#[inline]
+pub(super) fn poll_within<F, T, E>(
+    limit: Option<&mut TimeLimit>,
+    future: Pin<&mut F>,
+    cx: &mut Context<'_>,
+) -> Poll<Outcome<T, E>>
+where
+    F: Future<Output: Into<Outcome<T, E>>>,
+{
+    let Some(limit) = limit else {
+        return future.poll(cx).map(Into::into);
+    };
+    let polled = limit.expiry.poll_with(&mut limit.timer, cx, |cx| future.poll(cx));
+    polled.map(|result| match result {
+        Ok(output) => output.into(),
+        Err(_) => Outcome::Failure(Error::new(Reason::TimedOut(limit.duration))),
+    })
+}
+
+/// Runs the future in `slot` as a task would be run, but in place.
+pub(crate) fn run_guarded<F, T, E>(
+    mut slot: Pin<&mut Option<F>>,
+    mut limit: Option<&mut TimeLimit>,
+) -> impl Future<Output = Result<T, Error<E>>>
+where
+    F: Future<Output = Result<T, E>>,
+{
+    if let Some(limit) = &mut limit {
+        limit.expiry = Expiry::After(limit.duration);
+    }
+    poll_fn(move |cx| {
+        let poll = |future: Pin<&mut F>| poll_within(limit.as_deref_mut(), future, cx);
+        poll_to_end(slot.as_mut(), poll).map(|outcome| match outcome {
+            Outcome::Value(value) => Ok(value),
+            Outcome::Failure(error) => Err(error),
+            Outcome::Stopped | Outcome::Reported => unreachable!("a `Result` is neither"),
+        })
+    })
+}

@@ -1,0 +1,248 @@
+//! The ways to add a task, written once for the three types that offer them.
+
+use std::borrow::Cow;
+use std::fmt::{self, Debug};
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::shared::{Shared, Spec};
+use super::task::Failed;
+use super::{Outcome, Reservation, TaskGroup};
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::{BoxError, Error};
+use crate::task::{Name, TaskId};
+
+/// A handle that adds tasks to a group, so that a task can spawn siblings.
+///
+/// An idle `Spawner` does not keep the group's wait from returning. Once the group has ended,
+/// its spawns are refused.
+///
+/// # Examples
+///
+/// ```
+/// use taskgroup::TaskGroup;
+///
+/// # #[tokio::main] async fn main() {
+/// let group: TaskGroup<&str> = TaskGroup::new();
+/// let spawner = group.spawner();
+/// group.spawn(async move {
+///     spawner.spawn(async { Ok("second") });
+///     Ok("first")
+/// });
+/// assert_eq!(group.wait().await.unwrap(), ["first", "second"]);
+/// # }
+/// ```
+pub struct Spawner<T = (), E = BoxError> {
+    pub(super) shared: Arc<Shared<T, E>>,
+}
+
+/// A task about to be spawned, with a name, a reserved slot, or both.
+///
+/// A reserved slot keeps the group's wait from returning until it is used or dropped, or the
+/// group is cancelled.
+///
+/// # Examples
+///
+/// ```
+/// use taskgroup::TaskGroup;
+///
+/// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+/// let group: TaskGroup<u32> = TaskGroup::builder().limit(2).build();
+/// for page in 0..4 {
+///     let Ok(slot) = group.reserve().await else { break };
+///     slot.named(format!("page {page}")).spawn(async move { Ok(page) });
+/// }
+/// assert_eq!(group.wait().await?, [0, 1, 2, 3]);
+/// # Ok(()) }
+/// ```
+#[must_use = "no task starts until one of the spawn methods is called"]
+pub struct TaskBuilder<T = (), E = BoxError> {
+    shared: Arc<Shared<T, E>>,
+    name: Option<Name>,
+    reservation: Option<Reservation>,
+}
+
+/// The three spawns. `$spec` describes the task, and may move out of `$this`.
+macro_rules! spawn_methods {
+    ($this:ident: $receiver:ty, $spec:expr) => {
+        /// Spawns a task, which a cancellation drops at its next await.
+        ///
+        /// This never waits: past the group's limit the task is queued. If the group has been
+        /// cancelled, this returns `None`, and `future` is dropped unpolled. The task runs in
+        /// the tracing span that is current here.
+        ///
+        /// # Panics
+        ///
+        /// Outside a tokio runtime, unless the group was [given one](crate::Builder::runtime).
+        #[inline]
+        #[track_caller]
+        #[doc(alias = "Go")]
+        pub fn spawn(
+            $this: $receiver,
+            future: impl Future<Output = Result<T, E>> + Send + 'static,
+        ) -> Option<TaskId> {
+            $this.shared.spawn($spec, future)
+        }
+
+        /// Spawns a task that gets time to clean up. Otherwise like [`spawn`](Self::spawn).
+        ///
+        /// At a cancellation the task sees its [`Ctx`] cancelled, and has `grace` to finish. If
+        /// it does not, it is dropped and fails as [`TimedOut`](crate::ErrorKind::TimedOut).
+        /// `Duration::MAX` gives it as long as it takes.
+        #[track_caller]
+        pub fn spawn_graceful<F>(
+            $this: $receiver,
+            grace: Duration,
+            task: impl FnOnce(Ctx) -> F + Send + 'static,
+        ) -> Option<TaskId>
+        where
+            F: Future<Output = Result<T, E>> + Send + 'static,
+        {
+            $this.shared.spawn_graceful($spec, grace, task)
+        }
+
+        /// Runs a closure on tokio's blocking pool. Otherwise like [`spawn`](Self::spawn).
+        ///
+        /// A closure cannot be dropped once it has started, so it should check its [`Ctx`] now
+        /// and then. While it runs, tokio's paused clock does not advance by itself.
+        #[track_caller]
+        pub fn spawn_blocking(
+            $this: $receiver,
+            task: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
+        ) -> Option<TaskId> {
+            $this.shared.spawn_blocking($spec, task)
+        }
+    };
+}
+
+/// The methods of the types that can spawn any number of tasks.
+macro_rules! spawner_methods {
+    ($type:ident) => {
+        impl<T: Send + 'static, E: Debug + Send + 'static> $type<T, E> {
+            spawn_methods!(self: &Self, Spec::here());
+
+            /// Names the next task, for errors, tracing events and [`TaskGroup::tasks`].
+            pub fn named(&self, name: impl Into<Cow<'static, str>>) -> TaskBuilder<T, E> {
+                TaskBuilder::new(&self.shared, None).named(name)
+            }
+
+            /// Waits for a free slot under the group's [limit](crate::Builder::limit).
+            ///
+            /// Callers are served in order, after any tasks that are queued.
+            ///
+            /// # Errors
+            ///
+            /// Ends with the cause when the group is cancelled. Go on to the group's wait, which
+            /// has the failure itself.
+            ///
+            /// # Cancel safety
+            ///
+            /// Cancel safe: dropping the future only loses its place in line.
+            pub async fn reserve(&self) -> Result<TaskBuilder<T, E>, Cancelled> {
+                let reservation = Reservation::new(self.shared.clone()).await?;
+                Ok(TaskBuilder::new(&self.shared, Some(reservation)))
+            }
+
+            /// Takes a slot if one is free and the group has not been cancelled.
+            #[doc(alias = "TryGo")]
+            pub fn try_reserve(&self) -> Option<TaskBuilder<T, E>> {
+                let reservation = Reservation::try_new(self.shared.clone())?;
+                Some(TaskBuilder::new(&self.shared, Some(reservation)))
+            }
+
+            /// The group's context. It is cancelled by the first failure, by `cancel`, by the
+            /// parent, by the deadline, and by the group's end.
+            pub fn ctx(&self) -> &Ctx {
+                &self.shared.ctx
+            }
+        }
+    };
+}
+
+spawner_methods!(TaskGroup);
+spawner_methods!(Spawner);
+
+impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
+    /// A task with no name and no reserved slot.
+    pub(crate) fn task(&self) -> TaskBuilder<T, E> {
+        TaskBuilder::new(&self.shared, None)
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
+    fn new(shared: &Arc<Shared<T, E>>, reservation: Option<Reservation>) -> Self {
+        Self {
+            shared: Arc::clone(shared),
+            name: None,
+            reservation,
+        }
+    }
+
+    /// Names the task, for errors, tracing events and [`TaskGroup::tasks`].
+    pub fn named(mut self, name: impl Into<Cow<'static, str>>) -> Self {
+        self.name = Some(Name::new(name));
+        self
+    }
+
+    spawn_methods!(self: Self, Spec {
+        name: self.name,
+        reservation: self.reservation,
+        ..Spec::here()
+    });
+
+    /// Spawns for a fan-out, under the line of its caller.
+    pub(crate) fn spawn_at(
+        self,
+        location: &'static Location<'static>,
+        future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
+    ) {
+        let (name, reservation) = (self.name, self.reservation);
+        self.shared.spawn(Spec { name, location, reservation }, future);
+    }
+
+    /// Counts as a task that failed before it could be spawned.
+    pub(crate) fn fail_at(self, location: &'static Location<'static>, error: Error<E>) {
+        let (name, reservation) = (self.name, self.reservation);
+        self.shared.submit(Spec { name, location, reservation }, None, |member| {
+            Failed(member, Some(error))
+        });
+    }
+}
+
+/// For workers, which outlive the failures of the items that they run.
+impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
+    /// Logs a failure, and gives it back unless the group's policy is to log and no more.
+    pub(crate) fn triage(&self, error: Error<E>) -> Option<Error<E>> {
+        self.shared.triage(error)
+    }
+
+    /// Stores a failure for the group's result, and cancels the group if that is its policy.
+    pub(crate) fn keep(&self, error: Error<E>) {
+        self.shared.keep(error.in_group(self.shared.settings.name.as_ref()));
+    }
+}
+
+impl<T, E> Clone for Spawner<T, E> {
+    fn clone(&self) -> Self {
+        let shared = Arc::clone(&self.shared);
+        Self { shared }
+    }
+}
+
+impl<T, E> Debug for Spawner<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Spawner")
+            .field("group", &self.shared.settings.name)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<T, E> Debug for TaskBuilder<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskBuilder")
+            .field("name", &self.name)
+            .field("reserved", &self.reservation.is_some())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,273 @@
+//! What runs on tokio for each kind of task. Each ends in exactly one call to `Shared::finish`.
+
+use std::fmt::Debug;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+use tracing::Span;
+
+use super::family::adopting;
+use super::guard::{poll_to_end, poll_within};
+use super::shared::{Shared, Spec};
+use super::watchdog::Watchdog;
+use super::{Outcome, TimeLimit};
+use crate::ctx::Ctx;
+use crate::error::{Error, Reason, catch};
+use crate::shim::{self, Handle, JoinHandle};
+use crate::task::TaskId;
+use crate::time::{Expiry, Timer};
+
+/// A task's place on its group's roster.
+pub(super) struct Member<T, E> {
+    pub(super) group: Arc<Shared<T, E>>,
+    pub(super) key: usize,
+}
+
+/// A task that is ready to start. Dropping it instead ends it as stopped.
+pub(super) trait Launch: Send + 'static {
+    /// Returns the handle by which a cancellation is to abort the task, if it is to.
+    #[track_caller]
+    fn launch(self, runtime: Option<&Handle>) -> Option<JoinHandle<()>>;
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
+    #[inline]
+    #[track_caller]
+    pub(super) fn spawn<F>(self: &Arc<Self>, spec: Spec, future: F) -> Option<TaskId>
+    where
+        F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
+    {
+        let extras = Extras::capture(self.settings.task_timeout);
+        self.submit(spec, None, |member| Task { member, extras, future: Some(future) })
+    }
+
+    #[track_caller]
+    pub(super) fn spawn_graceful<F>(
+        self: &Arc<Self>,
+        spec: Spec,
+        grace: Duration,
+        make: impl FnOnce(Ctx) -> F + Send + 'static,
+    ) -> Option<TaskId>
+    where
+        F: Future<Output = Result<T, E>> + Send + 'static,
+    {
+        let extras = Extras::capture(None);
+        self.submit(spec, Some(grace), |member| {
+            let run = run_gracefully(Arc::clone(&member.group), member.key, grace, make);
+            Unabortable(Task { member, extras, future: Some(run) })
+        })
+    }
+
+    #[track_caller]
+    pub(super) fn spawn_blocking(
+        self: &Arc<Self>,
+        spec: Spec,
+        work: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
+    ) -> Option<TaskId> {
+        let extras = Extras::capture(None);
+        self.submit(spec, Some(Duration::MAX), |member| {
+            let (group, key) = (Arc::clone(&member.group), member.key);
+            Blocking(Task {
+                member,
+                extras,
+                future: Some(async move { run_blocking(&group, key, work) }),
+            })
+        })
+    }
+}
+
+/// What most tasks do without. Boxed, so that a small future fits tokio's smallest task cell.
+struct Extras {
+    span: Span,
+    limit: Option<TimeLimit>,
+}
+
+impl Extras {
+    #[inline]
+    fn capture(timeout: Option<Duration>) -> Option<Box<Self>> {
+        let span = Span::current();
+        let limit = timeout.map(TimeLimit::new);
+        (!span.is_none() || limit.is_some()).then(|| Box::new(Self { span, limit }))
+    }
+}
+
+pin_project! {
+    struct Task<F, T, E>
+    where
+        T: Send,
+        T: 'static,
+        E: Debug,
+        E: Send,
+        E: 'static,
+    {
+        // `None` once the task has finished.
+        #[pin]
+        future: Option<F>,
+        member: Member<T, E>,
+        extras: Option<Box<Extras>>,
+    }
+
+    impl<F, T, E> PinnedDrop for Task<F, T, E>
+    where
+        T: Send,
+        T: 'static,
+        E: Debug,
+        E: Send,
+        E: 'static,
+    {
+        fn drop(this: Pin<&mut Self>) {
+            let mut this = this.project();
+            if this.future.is_some() {
+                let Member { group, key } = this.member;
+                let _entered = this.extras.as_ref().map(|extras| extras.span.enter());
+                let stop = || Outcome::Stopped.after_cleanup(|| this.future.set(None));
+                group.finish(*key, adopting(group, stop));
+            }
+        }
+    }
+}
+
+impl<F, T, E> Future for Task<F, T, E>
+where
+    F: Future<Output: Into<Outcome<T, E>>>,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    type Output = ();
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let this = self.project();
+        let Member { group, key } = this.member;
+        let (_entered, limit) = match this.extras.as_deref_mut() {
+            Some(extras) => (Some(extras.span.enter()), extras.limit.as_mut()),
+            None => (None, None),
+        };
+        let poll = || poll_to_end(this.future, |future| poll_within(limit, future, cx));
+        let outcome = ready!(adopting(group, poll));
+        group.finish(*key, outcome);
+        Poll::Ready(())
+    }
+}
+
+impl<F, T, E> Launch for Task<F, T, E>
+where
+    F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    #[inline]
+    fn launch(self, runtime: Option<&Handle>) -> Option<JoinHandle<()>> {
+        Some(match runtime {
+            Some(runtime) => runtime.spawn(self),
+            None => shim::spawn(self),
+        })
+    }
+}
+
+/// A graceful task, which watches its context and stops itself.
+struct Unabortable<L>(L);
+
+impl<L: Launch> Launch for Unabortable<L> {
+    fn launch(self, runtime: Option<&Handle>) -> Option<JoinHandle<()>> {
+        self.0.launch(runtime);
+        None
+    }
+}
+
+/// A task whose future does all its work in one poll, on a blocking thread.
+struct Blocking<F>(F);
+
+impl<F: Future<Output = ()> + Send + 'static> Launch for Blocking<F> {
+    fn launch(self, runtime: Option<&Handle>) -> Option<JoinHandle<()>> {
+        let run = || futures::FutureExt::now_or_never(self.0).unwrap_or(());
+        drop(match runtime {
+            Some(runtime) => runtime.spawn_blocking(run),
+            None => shim::spawn_blocking(run),
+        });
+        None
+    }
+}
+
+/// A task with nothing to run. However it is started or refused, it ends with its error.
+pub(super) struct Failed<T: Send + 'static, E: Debug + Send + 'static>(
+    pub(super) Member<T, E>,
+    pub(super) Option<Error<E>>,
+);
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Launch for Failed<T, E> {
+    fn launch(self, _: Option<&Handle>) -> Option<JoinHandle<()>> {
+        None
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Drop for Failed<T, E> {
+    fn drop(&mut self) {
+        let outcome = self.1.take().map_or(Outcome::Reported, Outcome::Failure);
+        self.0.group.finish(self.0.key, outcome);
+    }
+}
+
+async fn run_gracefully<F, T, E>(
+    group: Arc<Shared<T, E>>,
+    key: usize,
+    grace: Duration,
+    make: impl FnOnce(Ctx) -> F,
+) -> Outcome<T, E>
+where
+    F: Future<Output = Result<T, E>>,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    let watchdog = Watchdog::start(&group, key);
+    let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx);
+    // The task gets a child, so that cancelling it neither stops the group nor starts the grace.
+    let own_ctx = ctx.child();
+    let outcome = match catch(|| make(own_ctx.clone())) {
+        Err(panic) => Outcome::Failure(Error::panicked(panic)),
+        Ok(future) => {
+            let mut slot = pin!(Some(future));
+            let mut cancelled = pin!(ctx.cancelled());
+            let (mut timer, mut expiry) = (Timer::new(), Expiry::Never);
+            let mut in_grace = false;
+            poll_fn(|cx| {
+                if !in_grace && cancelled.as_mut().poll(cx).is_ready() {
+                    // The cause may be set and not yet announced: let the task see it first.
+                    ctx.cancel();
+                    (in_grace, expiry) = (true, Expiry::After(grace));
+                }
+                poll_to_end(slot.as_mut(), |future| {
+                    let polled = expiry.poll_with(&mut timer, cx, |cx| future.poll(cx));
+                    polled.map(|result| match result {
+                        Ok(output) => output.into(),
+                        Err(_) => Outcome::Failure(Error::new(Reason::OverranGrace(grace))),
+                    })
+                })
+            })
+            .await
+        }
+    };
+    Watchdog::judge(watchdog, outcome)
+}
+
+fn run_blocking<T: Send + 'static, E: Debug + Send + 'static>(
+    group: &Arc<Shared<T, E>>,
+    key: usize,
+    work: impl FnOnce(Ctx) -> Result<T, E>,
+) -> Outcome<T, E> {
+    if group.is_cancelled() {
+        // It was still in the queue of tokio's blocking pool.
+        return Outcome::Stopped;
+    }
+    let watchdog = Watchdog::start(group, key);
+    let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx).child();
+    let outcome = match catch(|| work(ctx.clone())) {
+        Ok(result) => result.into(),
+        Err(panic) => Outcome::Failure(Error::panicked(panic)),
+    };
+    Watchdog::judge(watchdog, outcome)
+}

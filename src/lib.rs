@@ -1,0 +1,30 @@
+//! Structured concurrency for tokio.
+
+#![forbid(unsafe_code)]
+#![warn(clippy::disallowed_methods)]
+
+mod ctx;
+mod error;
+mod fanout;
+mod group;
+#[cfg(all(test, taskgroup_loom))]
+mod models;
+mod retry;
+mod shim;
+mod sync;
+mod task;
+mod time;
+
+pub use ctx::{Cancelled, Ctx};
+pub use error::{BoxError, Error, ErrorKind};
+pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
+pub use group::{Builder, OnError, Spawner, TaskBuilder, TaskGroup};
+pub use retry::Retry;
+pub use sync::{
+    AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
+};
+pub use task::{TaskId, TaskInfo};
+pub use time::{
+    Elapsed, IdleTimeout, StreamTimeoutExt, Timer, WithDeadline, timeout, wait_with_deadline,
+};
+pub use tokio_util::sync::CancellationToken;

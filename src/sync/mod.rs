@@ -1,0 +1,13 @@
+//! Primitives with timeouts. Each is a cheap `Clone` handle.
+
+mod acquire_error;
+mod rate_limiter;
+mod semaphore;
+mod single_flight;
+mod wait_group;
+
+pub use acquire_error::AcquireError;
+pub use rate_limiter::RateLimiter;
+pub use semaphore::{Permit, Semaphore};
+pub use single_flight::SingleFlight;
+pub use wait_group::{Draining, WaitGroup, WaitGuard};

@@ -1,0 +1,14 @@
+//! Timeouts on a reusable `Sleep`. No other module touches one.
+
+mod alarm;
+mod expiry;
+mod spares;
+mod stream;
+mod timeout;
+mod timer;
+
+pub(crate) use expiry::{Expiry, deadline_after, earlier, reachable};
+pub use stream::{IdleTimeout, StreamTimeoutExt, WithDeadline};
+pub(crate) use timeout::within;
+pub use timeout::{Elapsed, timeout, wait_with_deadline};
+pub use timer::Timer;

@@ -1,0 +1,128 @@
+//! A future with a time limit.
+
+use std::borrow::BorrowMut;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+use std::{fmt, io};
+
+use pin_project_lite::pin_project;
+use tokio::time::Instant;
+
+use super::{Expiry, Timer};
+
+/// Waits for `future` for at most `duration`.
+///
+/// This is [`Timer::timeout`], with the same [rules](Timer#the-rules-of-every-timeout), on a
+/// `Sleep` borrowed from a few that each thread keeps. Once warm, it allocates nothing.
+///
+/// # Examples
+///
+/// ```
+/// use std::time::Duration;
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// assert_eq!(taskgroup::timeout(Duration::from_secs(1), async { 7 }).await, Ok(7));
+/// # }
+/// ```
+///
+/// # Cancel safety
+///
+/// As cancel safe as `future`, which a timeout drops.
+pub fn timeout<F: IntoFuture>(
+    duration: Duration,
+    future: F,
+) -> impl Future<Output = Result<F::Output, Elapsed>> {
+    within(Expiry::After(duration), future)
+}
+
+/// Waits for `future` until `deadline`.
+///
+/// This is [`Timer::wait_with_deadline`] on a borrowed `Sleep`, as for [`timeout`].
+///
+/// # Examples
+///
+/// ```
+/// use tokio::time::{Duration, Instant};
+///
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+/// let deadline = Instant::now() + Duration::from_secs(1);
+/// let hung = std::future::pending::<()>();
+/// assert!(taskgroup::wait_with_deadline(deadline, hung).await.is_err());
+/// assert_eq!(Instant::now(), deadline);
+/// # }
+/// ```
+///
+/// # Cancel safety
+///
+/// As cancel safe as `future`, which a timeout drops.
+#[doc(alias = "timeout_at")]
+pub fn wait_with_deadline<F: IntoFuture>(
+    deadline: impl Into<Instant>,
+    future: F,
+) -> impl Future<Output = Result<F::Output, Elapsed>> {
+    within(Expiry::At(deadline.into()), future)
+}
+
+pub(crate) fn within<F: IntoFuture>(
+    expiry: Expiry,
+    future: F,
+) -> impl Future<Output = Result<F::Output, Elapsed>> {
+    Timeout::new(Timer::new(), expiry, future.into_future())
+}
+
+pin_project! {
+    /// `T` is an owned or a borrowed `Timer`.
+    pub(super) struct Timeout<T, F> {
+        #[pin]
+        future: F,
+        timer: T,
+        expiry: Expiry,
+    }
+}
+
+impl<T, F> Timeout<T, F> {
+    pub(super) fn new(timer: T, expiry: Expiry, future: F) -> Self {
+        Self { future, timer, expiry }
+    }
+}
+
+impl<T: BorrowMut<Timer>, F: Future> Future for Timeout<T, F> {
+    type Output = Result<F::Output, Elapsed>;
+
+    #[inline]
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let this = self.project();
+        let timer = (*this.timer).borrow_mut();
+        this.expiry.poll_with(timer, cx, |cx| this.future.poll(cx))
+    }
+}
+
+/// The time ran out first.
+///
+/// # Examples
+///
+/// ```
+/// use std::{future::pending, io, time::Duration};
+///
+/// # #[tokio::main] async fn main() {
+/// let elapsed = taskgroup::timeout(Duration::ZERO, pending::<()>()).await.unwrap_err();
+/// assert_eq!(io::Error::from(elapsed).kind(), io::ErrorKind::TimedOut);
+/// # }
+/// ```
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Elapsed(pub(super) ());
+
+impl fmt::Display for Elapsed {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the operation timed out")
+    }
+}
+
+impl std::error::Error for Elapsed {}
+
+impl From<Elapsed> for io::Error {
+    fn from(elapsed: Elapsed) -> Self {
+        Self::new(io::ErrorKind::TimedOut, elapsed)
+    }
+}
