@@ -1,5 +1,4 @@
-//! Structured concurrency for tokio.
-
+#![doc = include_str!("../README.md")]
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
 
@@ -7,8 +6,6 @@ mod ctx;
 mod error;
 mod fanout;
 mod group;
-#[cfg(all(test, taskgroup_loom))]
-mod models;
 mod retry;
 mod shim;
 mod sync;

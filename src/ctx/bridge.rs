@@ -31,7 +31,11 @@ impl Bridge {
         if polled.is_ready() {
             node.mark(&Cancelled::PLAIN);
         }
-        Box::new(Self { token, waker, _watch: watch })
+        Box::new(Self {
+            token,
+            waker,
+            _watch: watch,
+        })
     }
 
     pub(super) fn token(&self) -> &CancellationToken {
@@ -62,7 +66,9 @@ impl Wake for TokenWaker {
         if self.muted.load(Ordering::Relaxed) {
             return;
         }
-        let Some(node) = self.node.upgrade() else { return };
+        let Some(node) = self.node.upgrade() else {
+            return;
+        };
         node.mark(&Cancelled::PLAIN);
         let queued = BACKLOG.try_with(|backlog| match &mut *backlog.borrow_mut() {
             Some(backlog) => {
@@ -82,7 +88,9 @@ impl Wake for TokenWaker {
         while let Some(node) = next {
             node.cancel(&Cancelled::PLAIN);
             drop(node);
-            next = BACKLOG.try_with(|backlog| backlog.borrow_mut().as_mut()?.pop()).unwrap_or(None);
+            next = BACKLOG
+                .try_with(|backlog| backlog.borrow_mut().as_mut()?.pop())
+                .unwrap_or(None);
         }
     }
 }

@@ -112,7 +112,9 @@ impl Ctx {
     /// Cancel safe.
     #[doc(alias = "Done")]
     pub async fn cancelled(&self) -> Cancelled {
-        let Err(cause) = self.run(std::future::pending::<std::convert::Infallible>()).await;
+        let Err(cause) = self
+            .run(std::future::pending::<std::convert::Infallible>())
+            .await;
         cause
     }
 

@@ -101,7 +101,9 @@ impl<E> Error<E> {
 /// its kind.
 impl<E: Debug + Display + Send + Sync + 'static> From<Error<E>> for io::Error {
     fn from(error: Error<E>) -> Self {
-        let own = error.task_error().and_then(|own| (own as &dyn Any).downcast_ref::<Self>());
+        let own = error
+            .task_error()
+            .and_then(|own| (own as &dyn Any).downcast_ref::<Self>());
         let kind = match own {
             Some(own) => own.kind(),
             None if error.kind() == ErrorKind::TimedOut => io::ErrorKind::TimedOut,

@@ -32,7 +32,11 @@ macro_rules! error_event {
 impl<E: Debug> Error<E> {
     fn sentence(&self) -> String {
         let write_task_error = E::fmt;
-        Sentence { error: self, write_task_error }.to_string()
+        Sentence {
+            error: self,
+            write_task_error,
+        }
+        .to_string()
     }
 
     /// Logs a failure as it happens. Someone is expected to receive it.
@@ -106,7 +110,9 @@ impl<E: Debug> Unseen<E> {
 
 impl<E> Unseen<E> {
     pub(crate) fn deliver(mut self) -> Error<E> {
-        self.error.take().expect("only `deliver` and `drop` take the error")
+        self.error
+            .take()
+            .expect("only `deliver` and `drop` take the error")
     }
 }
 

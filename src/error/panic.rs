@@ -23,11 +23,15 @@ impl Panic {
     }
 
     pub(super) fn message(&self) -> &str {
-        self.message.as_deref().unwrap_or("the payload is not a string")
+        self.message
+            .as_deref()
+            .unwrap_or("the payload is not a string")
     }
 
     pub(super) fn into_payload(self) -> Box<dyn Any + Send> {
-        self.payload.into_inner().unwrap_or_else(PoisonError::into_inner)
+        self.payload
+            .into_inner()
+            .unwrap_or_else(PoisonError::into_inner)
     }
 
     /// A copy with the message as its payload, since a payload cannot be cloned.

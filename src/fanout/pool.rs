@@ -164,8 +164,16 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     }
 
     #[track_caller]
-    fn start(mut builder: Builder, workers: usize, queue: usize, handler: impl Handler<J, T, E>) -> Self {
-        assert!(workers > 0, "a pool of 0 workers would never run a job: pass at least 1");
+    fn start(
+        mut builder: Builder,
+        workers: usize,
+        queue: usize,
+        handler: impl Handler<J, T, E>,
+    ) -> Self {
+        assert!(
+            workers > 0,
+            "a pool of 0 workers would never run a job: pass at least 1"
+        );
         let workers = workers.min(builder.limit.take().unwrap_or(usize::MAX));
         let job_timeout = builder.settings.task_timeout.take();
         let pool_name = builder.settings.name.clone();
@@ -184,7 +192,11 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         }
         let ctx = group.ctx().clone();
         let workers = Mutex::new(Workers::Running(group));
-        Self(Arc::new(Inner { workers, queue, ctx }))
+        Self(Arc::new(Inner {
+            workers,
+            queue,
+            ctx,
+        }))
     }
 
     /// Waits for room, first come, first served, and queues `job`.
@@ -244,7 +256,11 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// If the future is dropped after its first poll, the pool stays closed and goes on with its
     /// queue.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
-        let Inner { workers, queue, ctx } = &*self.0;
+        let Inner {
+            workers,
+            queue,
+            ctx,
+        } = &*self.0;
         queue.close();
         let start = Instant::now();
         let mut workers = match timeout(duration, workers.lock()).await {
@@ -273,7 +289,10 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
 }
 
 fn widen<E>(result: &Result<(), Error<Infallible>>) -> Result<(), Error<E>> {
-    result.as_ref().copied().map_err(|error| error.duplicate().map(&|never| match never {}))
+    result
+        .as_ref()
+        .copied()
+        .map_err(|error| error.duplicate().map(&|never| match never {}))
 }
 
 impl<J, T, E> Clone for WorkerPool<J, T, E> {

@@ -128,7 +128,9 @@ impl Builder {
                 }
                 let Ok(slot) = race.group.reserve().await else {
                     // Stands for the attempts that were never made.
-                    race.group.task().spawn_at(location, ready(Outcome::Stopped));
+                    race.group
+                        .task()
+                        .spawn_at(location, ready(Outcome::Stopped));
                     break;
                 };
                 race.enter(slot, catch(&mut attempt));

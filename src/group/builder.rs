@@ -92,7 +92,10 @@ impl Builder {
     #[track_caller]
     #[doc(alias = "SetLimit")]
     pub fn limit(mut self, tasks: usize) -> Self {
-        assert!(tasks > 0, "a limit of 0 would never run a task: pass at least 1");
+        assert!(
+            tasks > 0,
+            "a limit of 0 would never run a task: pass at least 1"
+        );
         self.limit = Some(tasks);
         self
     }
@@ -141,7 +144,8 @@ impl Builder {
         let runtime = self.settings.runtime.clone();
         let _entered = runtime.as_ref().map(Handle::enter);
         let deadline = earlier(
-            self.timeout.and_then(|timeout| deadline_after(Instant::now(), timeout)),
+            self.timeout
+                .and_then(|timeout| deadline_after(Instant::now(), timeout)),
             self.deadline.and_then(reachable),
         );
         TaskGroup::owning(Ctx::with_listener(self.parent.as_ref(), deadline, |ctx| {

@@ -48,7 +48,9 @@ pub(super) trait Group: Send + Sync {
         self.with_roster(&mut |roster| open(roster, &mut pending));
         while let Some(orphan) = pending.pop() {
             // Two groups dropped inside each other's tasks form a ring, which passes through us.
-            let orphan = orphan.upgrade().filter(|orphan| !std::ptr::addr_eq(&**orphan, self));
+            let orphan = orphan
+                .upgrade()
+                .filter(|orphan| !std::ptr::addr_eq(&**orphan, self));
             if let Some(orphan) = orphan {
                 orphan.with_roster(&mut |roster| open(roster, &mut pending));
             }
@@ -92,9 +94,11 @@ per_thread! {
 
 /// Hands a dropped group to the task that is running on this thread, if there is one.
 pub(super) fn orphan(group: Arc<dyn Group>) {
-    if let Some(count) = ORPHAN_COUNT.with(Cell::get)
-        .filter(|_| ORPHANS.try_with(|orphans| orphans.borrow_mut().push(group)).is_ok())
-    {
+    if let Some(count) = ORPHAN_COUNT.with(Cell::get).filter(|_| {
+        ORPHANS
+            .try_with(|orphans| orphans.borrow_mut().push(group))
+            .is_ok()
+    }) {
         ORPHAN_COUNT.with(|cell| cell.set(Some(count + 1)));
     }
 }

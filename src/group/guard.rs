@@ -91,7 +91,9 @@ where
     let Some(limit) = limit else {
         return future.poll(cx).map(Into::into);
     };
-    let polled = limit.expiry.poll_with(&mut limit.timer, cx, |cx| future.poll(cx));
+    let polled = limit
+        .expiry
+        .poll_with(&mut limit.timer, cx, |cx| future.poll(cx));
     polled.map(|result| match result {
         Ok(output) => output.into(),
         Err(_) => Outcome::Failure(Error::new(Reason::TimedOut(limit.duration))),

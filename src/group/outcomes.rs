@@ -46,7 +46,10 @@ impl<T> Values<T> {
             return self.anonymous.into();
         }
         self.identified.make_contiguous().sort_by_key(|(id, _)| *id);
-        self.identified.into_iter().map(|(_, value)| value).collect()
+        self.identified
+            .into_iter()
+            .map(|(_, value)| value)
+            .collect()
     }
 
     fn discard(mut self) {
@@ -86,7 +89,8 @@ impl<T, E> Outcomes<T, E> {
     }
 
     fn push_setback(&mut self, setback: Setback<E>) {
-        self.setbacks.push_back((self.values_taken + self.values.len(), setback));
+        self.setbacks
+            .push_back((self.values_taken + self.values.len(), setback));
     }
 
     pub(super) fn push_missed_deadline(&mut self, unfinished: Vec<TaskInfo>) {
@@ -177,7 +181,13 @@ impl<T, E: Debug> Ending<T, E> {
 
     /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
     fn split(self) -> (Values<T>, Option<Error<E>>) {
-        let Outcomes { values, setbacks, setbacks_taken, mut missed, .. } = self.outcomes;
+        let Outcomes {
+            values,
+            setbacks,
+            setbacks_taken,
+            mut missed,
+            ..
+        } = self.outcomes;
         if setbacks.is_empty() && missed.is_none() && self.still_running.is_empty() {
             return (values, None);
         }
@@ -202,7 +212,11 @@ impl<T, E: Debug> Ending<T, E> {
 
         let mut failures = failures.into_iter();
         let error = match failures.next() {
-            Some(first) => Some(first.followed_by(failures).with_still_running(self.still_running)),
+            Some(first) => Some(
+                first
+                    .followed_by(failures)
+                    .with_still_running(self.still_running),
+            ),
             None => any_stopped.then(|| Error::stopped(self.cause).in_group(self.group.as_ref())),
         };
         (values, error)

@@ -88,7 +88,10 @@ impl Roster {
     /// Whether there is nothing left to wait for.
     #[inline]
     pub(super) fn is_idle(&self, cancelled: bool) -> bool {
-        self.tasks.is_empty() && self.orphans.is_empty() && self.reports_due == 0 && (cancelled || !self.slots.any_reserved())
+        self.tasks.is_empty()
+            && self.orphans.is_empty()
+            && self.reports_due == 0
+            && (cancelled || !self.slots.any_reserved())
     }
 
     /// Adds a task and returns its key.
@@ -134,13 +137,19 @@ impl Roster {
             self.graces_began.get_or_insert_with(Instant::now);
         }
         let mut handles = Vec::with_capacity(self.tasks.len());
-        handles.extend(self.tasks.iter_mut().filter_map(|(_, entry)| entry.handle.take()));
+        handles.extend(
+            self.tasks
+                .iter_mut()
+                .filter_map(|(_, entry)| entry.handle.take()),
+        );
         handles
     }
 
     pub(super) fn count_into(&self, census: &mut Census) {
         let start = census.tasks.len();
-        census.tasks.extend(self.tasks.iter().map(|(_, entry)| entry.info.clone()));
+        census
+            .tasks
+            .extend(self.tasks.iter().map(|(_, entry)| entry.info.clone()));
         census.tasks[start..].sort_by_key(TaskInfo::id);
         census.stoppable += self.tasks.len();
         for &grace in self.graces.values() {
@@ -158,7 +167,8 @@ impl Roster {
         let wanted = idle || self.interest == Interest::AnyChange;
         News {
             heir,
-            wake_owner: wanted && mem::replace(&mut self.interest, Interest::Nothing) != Interest::Nothing,
+            wake_owner: wanted
+                && mem::replace(&mut self.interest, Interest::Nothing) != Interest::Nothing,
             adopter: self.adopter.take_if(|_| idle),
         }
     }

@@ -178,7 +178,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             _ => {}
         }
         let cancelled = was_cancelled || announce;
-        let heir = if cancelled { None } else { state.roster.slots.release() };
+        let heir = if cancelled {
+            None
+        } else {
+            state.roster.slots.release()
+        };
         let news = state.roster.news(cancelled, heir);
         drop(state);
         if announce {
@@ -223,7 +227,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let cancels = self.settings.on_error == OnError::Cancel;
         if cancels {
             let task = error.task().cloned();
-            self.ctx.mark(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
+            self.ctx
+                .mark(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
         }
         outcomes.push_failure(error);
         cancels

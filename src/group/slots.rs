@@ -103,13 +103,19 @@ impl Reservation {
         group.with_roster(&mut |roster| {
             reserved = group.ctx().marked().is_none() && roster.slots.try_reserve();
         });
-        reserved.then(|| Self { group: Some(group), ticket: None })
+        reserved.then(|| Self {
+            group: Some(group),
+            ticket: None,
+        })
     }
 
     pub(super) async fn new(group: Arc<dyn Group>) -> Result<Self, Cancelled> {
         // Without this, a producer that always finds a slot would never let its tasks run.
         coop::consume_budget().await;
-        let mut claim = Self { group: None, ticket: None };
+        let mut claim = Self {
+            group: None,
+            ticket: None,
+        };
         poll_fn(|cx| {
             let mut waker = Some(cx.waker().clone());
             let mut poll = Poll::Pending;
@@ -139,7 +145,9 @@ impl Reservation {
                 *self.ticket.insert(slots.next_ticket)
             }
         };
-        *waker = waker.take().and_then(|waker| slots.reservers.insert(ticket, waker));
+        *waker = waker
+            .take()
+            .and_then(|waker| slots.reservers.insert(ticket, waker));
         Poll::Pending
     }
 
@@ -152,11 +160,15 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        let Some(group) = self.group.take() else { return };
+        let Some(group) = self.group.take() else {
+            return;
+        };
         let mut _waker = None;
         group.update(&mut |roster| {
             let slots = &mut roster.slots;
-            _waker = self.ticket.and_then(|ticket| slots.reservers.remove(&ticket));
+            _waker = self
+                .ticket
+                .and_then(|ticket| slots.reservers.remove(&ticket));
             if _waker.is_some() || group.ctx().marked().is_some() {
                 return None;
             }

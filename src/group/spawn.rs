@@ -198,15 +198,28 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
         future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     ) {
         let (name, reservation) = (self.name, self.reservation);
-        self.shared.spawn(Spec { name, location, reservation }, future);
+        self.shared.spawn(
+            Spec {
+                name,
+                location,
+                reservation,
+            },
+            future,
+        );
     }
 
     /// Counts as a task that failed before it could be spawned.
     pub(crate) fn fail_at(self, location: &'static Location<'static>, error: Error<E>) {
         let (name, reservation) = (self.name, self.reservation);
-        self.shared.submit(Spec { name, location, reservation }, None, |member| {
-            Failed(member, Some(error))
-        });
+        self.shared.submit(
+            Spec {
+                name,
+                location,
+                reservation,
+            },
+            None,
+            |member| Failed(member, Some(error)),
+        );
     }
 }
 
@@ -219,7 +232,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
 
     /// Stores a failure for the group's result, and cancels the group if that is its policy.
     pub(crate) fn keep(&self, error: Error<E>) {
-        self.shared.keep(error.in_group(self.shared.settings.name.as_ref()));
+        self.shared
+            .keep(error.in_group(self.shared.settings.name.as_ref()));
     }
 }
 

@@ -42,7 +42,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     {
         let extras = Extras::capture(self.settings.task_timeout);
-        self.submit(spec, None, |member| Task { member, extras, future: Some(future) })
+        self.submit(spec, None, |member| Task {
+            member,
+            extras,
+            future: Some(future),
+        })
     }
 
     #[track_caller]
@@ -58,7 +62,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let extras = Extras::capture(None);
         self.submit(spec, Some(grace), |member| {
             let run = run_gracefully(Arc::clone(&member.group), member.key, grace, make);
-            Unabortable(Task { member, extras, future: Some(run) })
+            Unabortable(Task {
+                member,
+                extras,
+                future: Some(run),
+            })
         })
     }
 
@@ -264,7 +272,10 @@ fn run_blocking<T: Send + 'static, E: Debug + Send + 'static>(
         return Outcome::Stopped;
     }
     let watchdog = Watchdog::start(group, key);
-    let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx).child();
+    let ctx = watchdog
+        .as_deref()
+        .map_or(&group.ctx, Watchdog::ctx)
+        .child();
     let outcome = match catch(|| work(ctx.clone())) {
         Ok(result) => result.into(),
         Err(panic) => Outcome::Failure(Error::panicked(panic)),

@@ -125,7 +125,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// inner groups.
     pub fn len(&self) -> usize {
         let mut len = 0;
-        self.shared.for_each_roster(&mut |roster| len += roster.len());
+        self.shared
+            .for_each_roster(&mut |roster| len += roster.len());
         len
     }
 
@@ -197,7 +198,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         let next = loop {
             let mut state = shared.state.lock();
             let cause = shared.ctx.marked();
-            let next = state.outcomes.as_mut().and_then(|outcomes| outcomes.pop(cause));
+            let next = state
+                .outcomes
+                .as_mut()
+                .and_then(|outcomes| outcomes.pop(cause));
             if next.is_some() || state.roster.is_idle(cause.is_some()) {
                 break next;
             }
@@ -219,7 +223,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
                 if let Some(outcomes) = &mut shared.state.lock().outcomes {
                     outcomes.forget_missed_deadline();
                 }
-                break Some(Err(Error::missed_deadline(stuck.clone()).with_still_running(stuck)));
+                break Some(Err(
+                    Error::missed_deadline(stuck.clone()).with_still_running(stuck)
+                ));
             }
         };
         budget.made_progress();

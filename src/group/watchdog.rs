@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::Outcome;
-use super::shared::Shared;
 use super::family::Group;
+use super::shared::Shared;
 use crate::ctx::{Ctx, Listener};
 use crate::error::{Error, Reason, quietly};
 use crate::shim::atomic::{AtomicBool, Ordering};
@@ -34,14 +34,18 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
         if group.ctx.deadline().is_some_and(|at| at <= deadline) {
             return None;
         }
-        Some(Ctx::with_listener(Some(&group.ctx), Some(deadline), |ctx| Self {
-            ctx,
-            group: Arc::clone(group),
-            task: group.info(key),
-            timeout,
-            deadline,
-            decided: AtomicBool::new(false),
-        }))
+        Some(Ctx::with_listener(
+            Some(&group.ctx),
+            Some(deadline),
+            |ctx| Self {
+                ctx,
+                group: Arc::clone(group),
+                task: group.info(key),
+                timeout,
+                deadline,
+                decided: AtomicBool::new(false),
+            },
+        ))
     }
 
     pub(super) fn ctx(&self) -> &Ctx {
@@ -62,7 +66,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
         match outcome {
             Outcome::Failure(error) => {
                 let group = watchdog.group.settings.name.as_ref();
-                error.in_task(watchdog.task.clone()).in_group(group).discard();
+                error
+                    .in_task(watchdog.task.clone())
+                    .in_group(group)
+                    .discard();
             }
             late => quietly(|| drop(late)),
         }
@@ -77,7 +84,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
             return;
         }
         // Holds the group open until the failure is stored, should the task end meanwhile.
-        self.group.with_roster(&mut |roster| roster.reports_due += 1);
+        self.group
+            .with_roster(&mut |roster| roster.reports_due += 1);
         if self.decide() {
             let error = Error::new(Reason::TimedOut(self.timeout)).in_task(self.task.clone());
             if let Some(error) = self.group.triage(error) {

@@ -33,8 +33,14 @@ impl fmt::Display for AcquireError {
         match self {
             Self::TimedOut => f.write_str("timed out waiting for a permit"),
             Self::NoPermits => f.write_str("not enough permits are available"),
-            Self::ExceedsCapacity { requested, capacity } => {
-                write!(f, "{requested} permits were requested, but the capacity is {capacity}")
+            Self::ExceedsCapacity {
+                requested,
+                capacity,
+            } => {
+                write!(
+                    f,
+                    "{requested} permits were requested, but the capacity is {capacity}"
+                )
             }
             Self::Closed => f.write_str("the semaphore is closed"),
         }

@@ -61,7 +61,10 @@ impl RateLimiter {
     /// If `period` or `burst` is zero.
     #[track_caller]
     pub fn new(period: Duration, burst: usize) -> Self {
-        assert!(!period.is_zero(), "a period of zero is no limit: pass a longer one");
+        assert!(
+            !period.is_zero(),
+            "a period of zero is no limit: pass a longer one"
+        );
         // The cap is centuries, which already means never, and keeps the products in range.
         let nanos = period.as_nanos().min(u128::from(u64::MAX / 2)) as u64;
         Self::with_units(1, nanos, burst)
@@ -81,15 +84,24 @@ impl RateLimiter {
 
     #[track_caller]
     fn with_units(units_per_nano: u32, units_per_token: u64, burst: usize) -> Self {
-        assert!(burst > 0, "a burst of 0 would never hold a token: pass at least 1");
+        assert!(
+            burst > 0,
+            "a burst of 0 would never hold a token: pass at least 1"
+        );
         let capacity = u128::from(units_per_token) * burst as u128;
         let bucket = Mutex::new(Bucket::full(units_per_nano.into(), capacity));
-        Self(Arc::new(Inner { burst, units_per_token, bucket }))
+        Self(Arc::new(Inner {
+            burst,
+            units_per_token,
+            bucket,
+        }))
     }
 
     /// Waits for one token.
     pub async fn acquire(&self) {
-        self.acquire_many(1).await.expect("one token is within any burst, and there is no timeout");
+        self.acquire_many(1)
+            .await
+            .expect("one token is within any burst, and there is no timeout");
     }
 
     /// Waits for one token, for at most `timeout`.
@@ -168,7 +180,10 @@ impl Inner {
     fn cost(&self, requested: usize) -> Result<u128, AcquireError> {
         let capacity = self.burst;
         if requested > capacity {
-            return Err(AcquireError::ExceedsCapacity { requested, capacity });
+            return Err(AcquireError::ExceedsCapacity {
+                requested,
+                capacity,
+            });
         }
         Ok(u128::from(self.units_per_token) * requested as u128)
     }
@@ -241,7 +256,8 @@ impl Drop for Turn<'_> {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket {
             let cost = self.cost;
-            self.limiter.locked(|bucket, now, wakeups| bucket.withdraw(ticket, cost, now, wakeups));
+            self.limiter
+                .locked(|bucket, now, wakeups| bucket.withdraw(ticket, cost, now, wakeups));
         }
     }
 }

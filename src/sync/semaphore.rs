@@ -61,7 +61,10 @@ impl Semaphore {
     /// [`acquire_many`](Self::acquire_many).
     #[track_caller]
     pub fn with_timeout(permits: usize, timeout: Duration) -> Self {
-        assert!(permits <= MAX_PERMITS, "too many permits: pass at most {MAX_PERMITS}");
+        assert!(
+            permits <= MAX_PERMITS,
+            "too many permits: pass at most {MAX_PERMITS}"
+        );
         Self(Arc::new(Inner {
             permits: tokio::sync::Semaphore::new(permits),
             capacity: AtomicUsize::new(permits),
@@ -135,8 +138,16 @@ impl Semaphore {
     /// If the capacity would pass [`tokio::sync::Semaphore::MAX_PERMITS`].
     #[track_caller]
     pub fn add_permits(&self, permits: usize) {
-        let grow = |capacity: usize| capacity.checked_add(permits).filter(|&sum| sum <= MAX_PERMITS);
-        if let Err(capacity) = self.0.capacity.fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow) {
+        let grow = |capacity: usize| {
+            capacity
+                .checked_add(permits)
+                .filter(|&sum| sum <= MAX_PERMITS)
+        };
+        if let Err(capacity) =
+            self.0
+                .capacity
+                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow)
+        {
             panic!("too many permits: add at most {}", MAX_PERMITS - capacity);
         }
         self.0.permits.add_permits(permits);

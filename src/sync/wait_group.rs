@@ -94,7 +94,10 @@ impl WaitGroup {
     /// If the group has been [drained](Self::drain).
     #[inline]
     pub fn add(&self) -> Result<WaitGuard, Draining> {
-        match self.0.update(|state| (state & DRAINING == 0).then(|| state + MEMBER)) {
+        match self
+            .0
+            .update(|state| (state & DRAINING == 0).then(|| state + MEMBER))
+        {
             Ok(_) => Ok(WaitGuard(self.clone())),
             Err(_) => Err(Draining(())),
         }
@@ -170,14 +173,20 @@ impl WaitGroup {
     }
 
     fn watch(&self, below: usize, drains: bool) -> impl Future<Output = ()> {
-        coop::cooperative(Watch { group: &self.0, below, drains, ticket: None })
+        coop::cooperative(Watch {
+            group: &self.0,
+            below,
+            drains,
+            ticket: None,
+        })
     }
 }
 
 impl Inner {
     #[inline]
     fn update(&self, change: impl FnMut(usize) -> Option<usize>) -> Result<usize, usize> {
-        self.state.fetch_update(Ordering::AcqRel, Ordering::Acquire, change)
+        self.state
+            .fetch_update(Ordering::AcqRel, Ordering::Acquire, change)
     }
 
     #[inline]
@@ -194,12 +203,16 @@ impl Inner {
     fn leave_watched(&self) {
         let mut waiters = self.waiters.lock();
         let drain = if waiters.drainers > 0 { DRAINING } else { 0 };
-        let leave = |state: usize| Some((state - MEMBER) | if state / MEMBER == 1 { drain } else { 0 });
+        let leave =
+            |state: usize| Some((state - MEMBER) | if state / MEMBER == 1 { drain } else { 0 });
         let (Ok(before) | Err(before)) = self.update(leave);
         let count = before / MEMBER - 1;
 
         let mut released = iter::from_fn(|| {
-            let (&key, _) = waiters.map.last_key_value().filter(|((below, _), _)| count < *below)?;
+            let (&key, _) = waiters
+                .map
+                .last_key_value()
+                .filter(|((below, _), _)| count < *below)?;
             waiters.remove(key)
         });
         // The first goes apart, so that a lone waiter costs no allocation.
@@ -239,7 +252,12 @@ impl Future for Watch<'_> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let Self { group, below, drains, ticket } = *self;
+        let Self {
+            group,
+            below,
+            drains,
+            ticket,
+        } = *self;
         let mut waker = cx.waker().clone();
         let mut waiters = group.waiters.lock();
         if let Some(ticket) = ticket {
@@ -251,7 +269,11 @@ impl Future for Watch<'_> {
             return Poll::Pending;
         }
 
-        let watch = if below == 1 { WATCH_ZERO } else { WATCH_ZERO | WATCH_EVERY };
+        let watch = if below == 1 {
+            WATCH_ZERO
+        } else {
+            WATCH_ZERO | WATCH_EVERY
+        };
         let drain = if drains { DRAINING } else { 0 };
         let (Ok(state) | Err(state)) =
             group.update(|state| Some(state | if state / MEMBER < below { drain } else { watch }));
@@ -261,7 +283,9 @@ impl Future for Watch<'_> {
         waiters.next_ticket += 1;
         waiters.drainers += usize::from(drains);
         let ticket = *self.ticket.insert(waiters.next_ticket);
-        waiters.map.insert((below, ticket), Waiter { waker, drains });
+        waiters
+            .map
+            .insert((below, ticket), Waiter { waker, drains });
         Poll::Pending
     }
 }

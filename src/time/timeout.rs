@@ -83,7 +83,11 @@ pin_project! {
 
 impl<T, F> Timeout<T, F> {
     pub(super) fn new(timer: T, expiry: Expiry, future: F) -> Self {
-        Self { future, timer, expiry }
+        Self {
+            future,
+            timer,
+            expiry,
+        }
     }
 }
 

@@ -113,7 +113,9 @@ where
 
     /// Pulls as much input as there is room for, and passes it to the workers.
     pub(super) fn feed(&mut self, cx: &mut Context<'_>) {
-        let Some((input, _)) = &mut self.input else { return };
+        let Some((input, _)) = &mut self.input else {
+            return;
+        };
         let mut ended = false;
         while !ended
             && self.pulled - self.released < self.limit.saturating_mul(2)
@@ -161,16 +163,18 @@ where
     /// The map's verdict, once the last results have been collected.
     pub(super) fn conclude(self, ending: Ending<(), E>) -> Result<(), Error<E>> {
         let is_complete = self.input_ran_out && self.finished == self.pulled;
-        ending.into_workers_result(is_complete).map_err(|mut error| {
-            error.translate_tasks(&|task| {
-                if task.location() != WORKER {
-                    return Some(task.clone());
-                }
-                let index = self.crew.exchange.item_of(task.id().index())?;
-                Some(self.crew.item(index))
-            });
-            error
-        })
+        ending
+            .into_workers_result(is_complete)
+            .map_err(|mut error| {
+                error.translate_tasks(&|task| {
+                    if task.location() != WORKER {
+                        return Some(task.clone());
+                    }
+                    let index = self.crew.exchange.item_of(task.id().index())?;
+                    Some(self.crew.item(index))
+                });
+                error
+            })
     }
 }
 
@@ -210,7 +214,9 @@ where
             };
             // A worker that is about to yield leaves the next item to one that is not.
             let has_budget = coop::has_budget_remaining();
-            next = self.exchange.hand_in(worker, (index, result), has_budget && is_live());
+            next = self
+                .exchange
+                .hand_in(worker, (index, result), has_budget && is_live());
             coop::consume_budget().await;
         }
     }

@@ -68,7 +68,11 @@ impl<I, U, E> Exchange<I, U, E> {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let unserved = batch.len().saturating_sub(state.idle.len());
-        let staying = if input_ended { 0 } else { state.idle.len().saturating_sub(batch.len()) };
+        let staying = if input_ended {
+            0
+        } else {
+            state.idle.len().saturating_sub(batch.len())
+        };
         for worker in state.idle.drain(staying..) {
             wakers.extend(state.desks[worker].waker.take());
         }
@@ -98,7 +102,11 @@ impl<I, U, E> Exchange<I, U, E> {
     ) -> Option<(usize, I)> {
         let mut state = self.state.lock();
         state.results.push(finished);
-        let next = if wants_more { state.items.pop_front() } else { None };
+        let next = if wants_more {
+            state.items.pop_front()
+        } else {
+            None
+        };
         state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
         let wake = state.driver_is_waiting && state.items.len() <= self.wake_at_backlog;
         state.driver_is_waiting &= !wake;

@@ -58,7 +58,10 @@ impl<U, E> Line<U, E> {
 
     /// Once nothing more will come: values behind a gap go, so that those yielded are a prefix.
     fn close(&mut self) {
-        let gap = self.places.iter().position(|place| matches!(place, Place::Awaited));
+        let gap = self
+            .places
+            .iter()
+            .position(|place| matches!(place, Place::Awaited));
         for place in self.places.split_off(gap.unwrap_or(self.places.len())) {
             match place {
                 Place::Filled(Err(_)) => self.places.push_back(place),
@@ -91,12 +94,22 @@ where
     let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
     let mut unstarted = Some((builder, input, work));
     let mut running = None;
-    let mut line = Line { places: VecDeque::new(), order, front: 0 };
+    let mut line = Line {
+        places: VecDeque::new(),
+        order,
+        front: 0,
+    };
     let mut last = None;
 
     let mut advance = move |cx: &mut Context<'_>| {
         if let Some((builder, input, work)) = unstarted.take() {
-            running = Some(Driver::new(builder, input, work, Consumer::Stream, location));
+            running = Some(Driver::new(
+                builder,
+                input,
+                work,
+                Consumer::Stream,
+                location,
+            ));
         }
         let collect = |driver: &mut Driver<S, U, E, F>, line: &mut Line<U, E>, cx: &Context<'_>| {
             driver.collect(cx);
@@ -120,7 +133,10 @@ where
             let ending = ready!(driver.poll_end(cx));
             collect(driver, &mut line, cx);
             line.close();
-            last = running.take().and_then(|driver| driver.conclude(ending).err()).map(Unseen::new);
+            last = running
+                .take()
+                .and_then(|driver| driver.conclude(ending).err())
+                .map(Unseen::new);
         }
         Poll::Ready(line.pop().or_else(|| Some(Err(last.take()?.deliver()))))
     };

@@ -69,11 +69,20 @@ impl<J, T, E> Queue<J, T, E> {
         let job = TaskInfo::new(state.submitted, None, location);
         state.submitted += 1;
         state.unfinished.insert(job.id(), job.clone());
-        state.jobs.push_back(Job { input, info: job.clone(), span, reply });
+        state.jobs.push_back(Job {
+            input,
+            info: job.clone(),
+            span,
+            reply,
+        });
         drop(state);
         room.forget();
         self.arrivals.notify_one();
-        Ok(Ticket { result, job, pool: pool.clone() })
+        Ok(Ticket {
+            result,
+            job,
+            pool: pool.clone(),
+        })
     }
 
     /// The next job, or `None` once the queue is closed and empty.

@@ -36,20 +36,24 @@ impl<T, E> Future for Ticket<T, E> {
     type Output = Result<T, Error<E>>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.result).poll(cx).map(|received| match received {
-            Ok(result) => result.map_err(Unseen::deliver),
-            Err(_) => {
-                // A runtime that shuts down drops a job just before the pool hears of it.
-                let cause = self.pool.cause().unwrap_or(Cancelled::RUNTIME_GONE);
-                Err(Error::stopped(cause).in_task(self.job.clone()))
-            }
-        })
+        Pin::new(&mut self.result)
+            .poll(cx)
+            .map(|received| match received {
+                Ok(result) => result.map_err(Unseen::deliver),
+                Err(_) => {
+                    // A runtime that shuts down drops a job just before the pool hears of it.
+                    let cause = self.pool.cause().unwrap_or(Cancelled::RUNTIME_GONE);
+                    Err(Error::stopped(cause).in_task(self.job.clone()))
+                }
+            })
     }
 }
 
 impl<T, E> fmt::Debug for Ticket<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Ticket").field("job", &self.job).finish_non_exhaustive()
+        f.debug_struct("Ticket")
+            .field("job", &self.job)
+            .finish_non_exhaustive()
     }
 }
 

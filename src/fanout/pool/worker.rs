@@ -80,7 +80,13 @@ impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
         let mut state = None;
         // An abort only takes effect at a yield, which always-ready jobs never come to.
         while self.pool.marked().is_none() {
-            let Some(Job { input, info, span, reply }) = self.queue.pop().await else {
+            let Some(Job {
+                input,
+                info,
+                span,
+                reply,
+            }) = self.queue.pop().await
+            else {
                 return;
             };
             let id = info.id();

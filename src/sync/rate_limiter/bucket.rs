@@ -81,7 +81,9 @@ impl Bucket {
         // If the clock went back, as between two paused runtimes, this counts on from `now`.
         let then = self.updated.replace(now).unwrap_or(now);
         let elapsed = now.saturating_duration_since(then).as_nanos();
-        self.level = self.level.saturating_add(elapsed.saturating_mul(self.units_per_nano));
+        self.level = self
+            .level
+            .saturating_add(elapsed.saturating_mul(self.units_per_nano));
         if !self.queue.is_empty() {
             self.serve(now, wakeups);
         }
@@ -91,7 +93,9 @@ impl Bucket {
 
     #[inline]
     fn spill(&mut self) {
-        self.level = self.level.min(self.capacity + self.slack.map_or(0, |(slack, _)| slack));
+        self.level = self
+            .level
+            .min(self.capacity + self.slack.map_or(0, |(slack, _)| slack));
     }
 
     fn serve(&mut self, now: Instant, wakeups: &mut Wakeups) {
@@ -126,7 +130,9 @@ impl Bucket {
     }
 
     fn time_to_reach(&self, level: u128) -> Duration {
-        let nanos = level.saturating_sub(self.level).div_ceil(self.units_per_nano);
+        let nanos = level
+            .saturating_sub(self.level)
+            .div_ceil(self.units_per_nano);
         u64::try_from(nanos).map_or(Duration::MAX, Duration::from_nanos)
     }
 

@@ -72,23 +72,41 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
             if !cabin.closed {
                 cabin.callers += 1;
                 let flight = Arc::clone(flight);
-                return (Seat { table: self, flight }, false);
+                return (
+                    Seat {
+                        table: self,
+                        flight,
+                    },
+                    false,
+                );
             }
         }
         let flight = Arc::new(Flight {
             key: Arc::clone(key),
-            cabin: Mutex::new(Cabin { callers: 1, desertions: 0, closed: false }),
+            cabin: Mutex::new(Cabin {
+                callers: 1,
+                desertions: 0,
+                closed: false,
+            }),
             task: AtomicWaker::new(),
             outcome: SetOnce::new(),
         });
         let _closed = flights.insert(Arc::clone(key), Arc::clone(&flight));
         drop(flights);
-        (Seat { table: self, flight }, true)
+        (
+            Seat {
+                table: self,
+                flight,
+            },
+            true,
+        )
     }
 
     fn remove(&self, flight: &Arc<Flight<K, V, E>>) {
         let mut flights = self.flights.lock();
-        let is_ours = flights.get(&flight.key).is_some_and(|entry| Arc::ptr_eq(entry, flight));
+        let is_ours = flights
+            .get(&flight.key)
+            .is_some_and(|entry| Arc::ptr_eq(entry, flight));
         let _removed = is_ours.then(|| flights.remove_entry(&flight.key));
         drop(flights);
     }
@@ -202,7 +220,9 @@ impl<K: Hash + Eq, V, E: Debug> Pilot<K, V, E> {
         self.close(match result {
             Ok(value) => Landing::Value(value),
             Err(error) => {
-                let error = error.in_task(TaskInfo::new(0, None, self.location)).map(&Arc::new);
+                let error = error
+                    .in_task(TaskInfo::new(0, None, self.location))
+                    .map(&Arc::new);
                 error.log_occurred();
                 Landing::Failure(error.duplicate(), Mutex::new(Some(Unseen::new(error))))
             }
