@@ -1,0 +1,72 @@
+//! Losing one of these traits would break users' programs.
+
+use std::cell::Cell;
+use std::fmt::Debug;
+use std::future::{Ready, ready};
+use std::io;
+use std::time::Duration;
+
+use futures::{TryStreamExt, stream};
+use static_assertions::assert_impl_all;
+use taskgroup::*;
+
+assert_impl_all!(Timer: Send, Sync, Unpin, Debug, Default);
+assert_impl_all!(Ctx: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Builder: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(TaskGroup<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(Spawner<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(TaskBuilder<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(WorkerPool<Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Ticket: Send, Sync, Unpin, Debug);
+assert_impl_all!(Semaphore: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Permit: Send, Sync, Unpin, Debug);
+assert_impl_all!(WaitGroup: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(WaitGuard: Send, Sync, Unpin, Debug);
+assert_impl_all!(SingleFlight<u8, u8>: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(RateLimiter: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Retry: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Error: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(Error<anyhow::Error>: Into<anyhow::Error>, Into<BoxError>);
+assert_impl_all!(Error<String>: Into<anyhow::Error>, Into<BoxError>);
+assert_impl_all!(Elapsed: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(Cancelled: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(AcquireError: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(Draining: Send, Sync, std::error::Error);
+assert_impl_all!(SubmitError<u8>: Send, Sync, std::error::Error, Into<io::Error>);
+
+fn echo(n: u8) -> Ready<io::Result<u8>> {
+    ready(Ok(n))
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_futures_can_be_awaited_inside_a_spawned_task() {
+    let task = tokio::spawn(async {
+        let second = Duration::from_secs(1);
+        let numbers = Vec::from([1, 2]);
+        let all = TaskGroup::builder;
+        let mut seen = all().map(numbers.iter().copied(), echo).await?;
+        let stream = all().map_stream(stream::iter([3]), echo);
+        seen.extend(stream.try_collect::<Vec<_>>().await?);
+        seen.push(all().try_join((echo(0), echo(4))).await?.1);
+        seen.push(all().race([echo(5)]).await?);
+        seen.push(all().hedge(second, 2, || echo(6)).await?);
+        seen.push(Retry::new().run(|| echo(7)).await?);
+        seen.push(
+            SingleFlight::new()
+                .run_timeout(0, second, || echo(8))
+                .await?,
+        );
+        let pool = WorkerPool::new(1, 1, echo);
+        seen.push(pool.submit(9).await?.await?);
+        pool.shutdown(second).await?;
+        let group = TaskGroup::new();
+        group.reserve().await?.spawn(echo(10));
+        seen.extend(group.wait_timeout(second).await?);
+        seen.push(Ctx::new().run(timeout(second, echo(11))).await???);
+        let _permit = Semaphore::new(1).acquire_timeout(second).await?;
+        RateLimiter::new(second, 1).acquire().await;
+        WaitGroup::new().wait_timeout(second).await?;
+        anyhow::Ok(seen)
+    });
+    assert_eq!(task.await.unwrap().unwrap(), Vec::from_iter(1..=11));
+}
