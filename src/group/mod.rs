@@ -3,6 +3,7 @@
 mod builder;
 mod family;
 mod guard;
+mod handles;
 mod outcomes;
 mod patience;
 mod roster;

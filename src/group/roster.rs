@@ -11,19 +11,20 @@ use tokio::time::Instant;
 
 use super::family::{Adopter, Group};
 use super::slots::{Heir, Slots};
-use crate::shim::JoinHandle;
-use crate::task::{TaskId, TaskInfo};
+use crate::task::TaskInfo;
 
 /// An empty roster with room for more than this gives its memory back.
 const KEPT_CAPACITY: usize = 1024;
 
+/// The fields that every spawn writes come first, next to the lock.
+#[repr(C)]
 pub(super) struct Roster {
     /// Unfinished tasks, queued ones included.
-    tasks: Slab<Entry>,
+    tasks: Slab<TaskInfo>,
+    pub(super) spawned: usize,
     /// By key in `tasks`, for those that are not aborted. It is `Duration::MAX` for a blocking
     /// task. Kept apart so that plain tasks pay nothing for it.
     graces: BTreeMap<usize, Duration>,
-    pub(super) spawned: usize,
     pub(super) slots: Slots,
     /// Failures that a watchdog is about to store.
     pub(super) reports_due: usize,
@@ -36,12 +37,6 @@ pub(super) struct Roster {
     graces_began: Option<Instant>,
     /// When a deadline was found to have passed.
     pub(super) overdue_since: Option<Instant>,
-}
-
-struct Entry {
-    info: TaskInfo,
-    /// Set while a plain task has started and has not been aborted.
-    handle: Option<JoinHandle<()>>,
 }
 
 /// What the group's owner is waiting to hear of.
@@ -82,7 +77,7 @@ impl Roster {
     }
 
     pub(super) fn info(&self, key: usize) -> &TaskInfo {
-        &self.tasks[key].info
+        &self.tasks[key]
     }
 
     /// Whether there is nothing left to wait for.
@@ -98,58 +93,40 @@ impl Roster {
     #[inline]
     pub(super) fn enrol(&mut self, info: TaskInfo, grace: Option<Duration>) -> usize {
         self.spawned += 1;
-        let key = self.tasks.insert(Entry { info, handle: None });
+        if self.tasks.len() == self.tasks.capacity() && self.tasks.len() < KEPT_CAPACITY {
+            // Growing holds the lock, so do it in few steps.
+            self.tasks.reserve(16.max(7 * self.tasks.len()));
+        }
+        let key = self.tasks.insert(info);
         if let Some(grace) = grace {
             self.graces.insert(key, grace);
         }
         key
     }
 
-    /// Keeps a task's handle, or gives it back if the task has ended already.
     #[inline]
-    pub(super) fn keep_handle(
-        &mut self,
-        key: usize,
-        id: TaskId,
-        handle: JoinHandle<()>,
-    ) -> Option<JoinHandle<()>> {
-        match self.tasks.get_mut(key) {
-            Some(entry) if entry.info.id() == id => entry.handle.replace(handle),
-            _ => Some(handle),
-        }
-    }
-
-    #[inline]
-    pub(super) fn remove(&mut self, key: usize) -> (TaskInfo, Option<JoinHandle<()>>) {
-        let entry = self.tasks.remove(key);
+    pub(super) fn remove(&mut self, key: usize) -> TaskInfo {
+        let info = self.tasks.remove(key);
         if !self.graces.is_empty() {
             self.graces.remove(&key);
         }
         if self.tasks.is_empty() && self.tasks.capacity() > KEPT_CAPACITY {
             self.tasks = Slab::new();
         }
-        (entry.info, entry.handle)
+        info
     }
 
-    /// Starts the graces, and takes the handles of the tasks to abort.
-    pub(super) fn begin_stopping(&mut self) -> Vec<JoinHandle<()>> {
+    pub(super) fn begin_graces(&mut self) {
         if !self.graces.is_empty() {
             self.graces_began.get_or_insert_with(Instant::now);
         }
-        let mut handles = Vec::with_capacity(self.tasks.len());
-        handles.extend(
-            self.tasks
-                .iter_mut()
-                .filter_map(|(_, entry)| entry.handle.take()),
-        );
-        handles
     }
 
     pub(super) fn count_into(&self, census: &mut Census) {
         let start = census.tasks.len();
         census
             .tasks
-            .extend(self.tasks.iter().map(|(_, entry)| entry.info.clone()));
+            .extend(self.tasks.iter().map(|(_, info)| info.clone()));
         census.tasks[start..].sort_by_key(TaskInfo::id);
         census.stoppable += self.tasks.len();
         for &grace in self.graces.values() {

@@ -19,6 +19,7 @@ use futures::task::AtomicWaker;
 use tokio::time::Instant;
 
 use super::family::{Group, adopting};
+use super::handles::Handles;
 use super::outcomes::{Ending, Outcomes};
 use super::roster::{Census, Interest, Roster};
 use super::task::{Launch, Member};
@@ -36,14 +37,19 @@ pub(crate) struct Settings {
     pub(crate) runtime: Option<Handle>,
 }
 
+/// In this order, so that the lock shares a cache line with the `Arc`'s count, which a finishing
+/// task also writes, and what only spawns touch is far from both.
+#[repr(C)]
 pub(super) struct Shared<T, E> {
-    pub(super) ctx: Ctx,
-    pub(super) settings: Settings,
+    pub(super) state: Mutex<State<T, E>>,
     /// Woken as `Roster::interest` asks.
     pub(super) owner: AtomicWaker,
-    pub(super) state: Mutex<State<T, E>>,
+    pub(super) ctx: Ctx,
+    pub(super) settings: Settings,
+    handles: Handles,
 }
 
+#[repr(C)]
 pub(super) struct State<T, E> {
     pub(super) roster: Roster,
     /// `None` once the owner has had its result, or has gone.
@@ -78,6 +84,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         Self {
             ctx,
             settings,
+            handles: Handles::default(),
             owner: AtomicWaker::new(),
             state: Mutex::new(state),
         }
@@ -116,31 +123,22 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             let runtime = self.settings.runtime.clone();
             if let Some(runtime) = runtime.or_else(|| Handle::try_current().ok()) {
                 let group = Arc::clone(self);
-                let start = move || group.start(task, key, id, Some(&runtime));
+                let start = move || group.start(task, Some(&runtime));
                 roster.slots.enqueue(Box::new(start));
                 return Some(id);
             }
             // With no runtime at all, `start` raises tokio's panic, which says so.
         }
         drop(state);
-        self.start(task, key, id, self.settings.runtime.as_ref());
+        self.start(task, self.settings.runtime.as_ref());
         Some(id)
     }
 
     #[inline]
     #[track_caller]
-    fn start(&self, task: impl Launch, key: usize, id: TaskId, runtime: Option<&Handle>) {
-        let Some(handle) = task.launch(runtime) else {
-            return;
-        };
-        let mut state = self.state.lock();
-        if self.is_cancelled() {
-            // The canceller may have come and gone without finding this handle (invariant 2).
-            drop(state);
-            handle.abort();
-        } else {
-            let _already_ended = state.roster.keep_handle(key, id, handle);
-            drop(state);
+    fn start(&self, task: impl Launch, runtime: Option<&Handle>) {
+        if let Some(handle) = task.launch(runtime) {
+            self.handles.keep(handle, &self.ctx);
         }
     }
 
@@ -163,7 +161,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             state = self.state.lock();
         }
 
-        let (info, _handle) = state.roster.remove(key);
+        let info = state.roster.remove(key);
         let was_cancelled = self.is_cancelled();
         let mut announce = false;
         match (outcome, &mut state.outcomes) {
@@ -300,13 +298,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
             self.deadline_passed();
         }
         let mut state = self.state.lock();
-        let handles = state.roster.begin_stopping();
+        state.roster.begin_graces();
         let (queued, reservers) = state.roster.slots.evict();
         let news = state.roster.news(true, None);
         drop(state);
-        for handle in handles {
-            handle.abort();
-        }
+        self.handles.abort_all();
         drop(queued);
         reservers.into_values().for_each(std::task::Waker::wake);
         news.deliver(&self.owner);

@@ -14,6 +14,9 @@ use crate::ctx::Cancelled;
 /// Starts a queued task. Dropping it ends the task as stopped.
 pub(super) type Queued = Box<dyn FnOnce() + Send>;
 
+/// A `free` that is never written, so that threads can share its cache line.
+const UNLIMITED: usize = usize::MAX;
+
 /// A freed slot goes straight to its next holder, so `free` is 0 while anyone waits. Queued tasks
 /// come before reservers, which is what makes `reserve` back-pressure. Once the group is
 /// cancelled, the counts mean nothing.
@@ -36,7 +39,7 @@ pub(super) enum Heir {
 impl Slots {
     pub(super) fn new(limit: Option<usize>) -> Self {
         Self {
-            free: limit.unwrap_or(usize::MAX),
+            free: limit.unwrap_or(UNLIMITED),
             reserved: 0,
             queue: VecDeque::new(),
             reservers: BTreeMap::new(),
@@ -46,9 +49,12 @@ impl Slots {
 
     #[inline]
     pub(super) fn try_take(&mut self) -> bool {
-        let available = self.free > 0;
-        self.free -= usize::from(available);
-        available
+        match self.free {
+            0 => return false,
+            UNLIMITED => {}
+            _ => self.free -= 1,
+        }
+        true
     }
 
     fn try_reserve(&mut self) -> bool {
@@ -72,6 +78,9 @@ impl Slots {
 
     #[inline]
     pub(super) fn release(&mut self) -> Option<Heir> {
+        if self.free == UNLIMITED {
+            return None;
+        }
         if let Some(task) = self.queue.pop_front() {
             return Some(Heir::Task(task));
         }

@@ -1,0 +1,50 @@
+//! The handles by which a cancellation aborts a group's plain tasks.
+//!
+//! They have a lock and a cache line of their own, which finishing tasks never touch. Sweeping
+//! them from the spawning thread also frees each task's cell where it was allocated, which
+//! allocators do much faster.
+
+use std::mem;
+
+use crate::ctx::Ctx;
+use crate::shim::{JoinHandle, Mutex};
+
+const FIRST_SWEEP: usize = 128;
+
+#[derive(Default)]
+pub(super) struct Handles(Mutex<List>);
+
+#[derive(Default)]
+struct List {
+    handles: Vec<JoinHandle<()>>,
+    /// Finished tasks are swept out whenever the list has doubled from this.
+    left_by_last_sweep: usize,
+}
+
+impl Handles {
+    #[inline]
+    pub(super) fn keep(&self, handle: JoinHandle<()>, group: &Ctx) {
+        let mut list = self.0.lock();
+        if group.marked().is_some() {
+            // The canceller may have come and gone without finding this handle.
+            drop(list);
+            return handle.abort();
+        }
+        if list.handles.len() >= FIRST_SWEEP.max(2 * list.left_by_last_sweep) {
+            // A finished task has dropped its future, so this runs no user code.
+            list.handles.retain(|handle| !handle.is_finished());
+            list.left_by_last_sweep = list.handles.len();
+        }
+        list.handles.push(handle);
+    }
+
+    /// The group's cause must be set first, so that `keep` catches what this misses.
+    pub(super) fn abort_all(&self) {
+        let handles = mem::take(&mut self.0.lock().handles);
+        for handle in handles {
+            if !handle.is_finished() {
+                handle.abort();
+            }
+        }
+    }
+}
