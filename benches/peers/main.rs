@@ -39,8 +39,8 @@ async fn per_operation(operations: usize, work: impl Future<Output = ()>) -> f64
     start.elapsed().as_nanos() as f64 / operations as f64
 }
 
-/// Ours, then each peer's.
-fn medians(runtime: &Runtime, workload: &Workload) -> Vec<f64> {
+/// The time of each round: ours, then each peer's.
+fn rounds(runtime: &Runtime, workload: &Workload) -> Vec<Vec<f64>> {
     let peers = workload.peers.iter().map(|(_, run)| *run);
     let runs: Vec<Run> = [workload.ours].into_iter().chain(peers).collect();
     let mut times = vec![Vec::new(); runs.len()];
@@ -49,11 +49,13 @@ fn medians(runtime: &Runtime, workload: &Workload) -> Vec<f64> {
             times.push(runtime.block_on(runtime.spawn(run())).unwrap());
         }
     }
-    let median = |mut times: Vec<f64>| {
-        times.sort_by(f64::total_cmp);
-        times[ROUNDS / 2]
-    };
-    times.into_iter().map(median).collect()
+    times
+}
+
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 fn main() -> std::io::Result<()> {
@@ -76,12 +78,15 @@ fn main() -> std::io::Result<()> {
         .flatten()
         .filter(|workload| workload.name.contains(&filter))
     {
-        let results = [&two, &one].map(|runtime| medians(runtime, workload));
+        let results = [&two, &one].map(|runtime| rounds(runtime, workload));
         for (index, (peer, _)) in workload.peers.iter().enumerate() {
             print!("| {} | {peer} |", workload.name);
             for times in &results {
-                let (ours, theirs) = (times[0], times[index + 1]);
-                print!(" {ours:.0} / {theirs:.0} | {:.2} |", ours / theirs);
+                let (ours, theirs) = (&times[0], &times[index + 1]);
+                // Round by round, since the machine's speed can change in the middle of a run.
+                let ratio = median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
+                let [ours, theirs] = [ours, theirs].map(|times| median(times.iter().copied()));
+                print!(" {ours:.0} / {theirs:.0} | {ratio:.2} |");
             }
             println!();
         }
