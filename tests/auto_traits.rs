@@ -70,3 +70,63 @@ async fn the_futures_can_be_awaited_inside_a_spawned_task() {
     });
     assert_eq!(task.await.unwrap().unwrap(), Vec::from_iter(1..=11));
 }
+
+/// rustc forgets the `'static` in `BoxError` when it checks that an async block is `Send`.
+#[tokio::test(start_paused = true)]
+async fn so_can_those_that_fail_with_a_boxed_error() {
+    async fn boxed(n: u8) -> Result<u8, BoxError> {
+        Ok(n)
+    }
+    async fn spawned<F: Future<Output = u8> + Send + 'static>(future: F) {
+        assert_eq!(tokio::spawn(future).await.unwrap(), 1);
+    }
+    const SECOND: Duration = Duration::from_secs(1);
+
+    spawned(async {
+        TaskGroup::builder()
+            .try_join((boxed(1), async { boxed(2).await }))
+            .await
+            .unwrap()
+            .0
+    })
+    .await;
+    spawned(async { TaskGroup::builder().race([boxed(1)]).await.unwrap() }).await;
+    spawned(async {
+        TaskGroup::builder()
+            .hedge(SECOND, 2, || boxed(1))
+            .await
+            .unwrap()
+    })
+    .await;
+    spawned(async { TaskGroup::builder().map([1], boxed).await.unwrap()[0] }).await;
+    spawned(async {
+        TaskGroup::builder()
+            .map_stream(stream::iter([1]), boxed)
+            .try_next()
+            .await
+            .unwrap()
+            .unwrap()
+    })
+    .await;
+    spawned(async { Retry::new().run(|| boxed(1)).await.unwrap() }).await;
+    spawned(async {
+        SingleFlight::new()
+            .run_timeout(0, SECOND, || boxed(1))
+            .await
+            .unwrap()
+    })
+    .await;
+    spawned(async {
+        let pool = WorkerPool::new(1, 1, boxed);
+        let ticket = pool.submit(1).await.unwrap();
+        pool.shutdown(SECOND).await.unwrap();
+        ticket.await.unwrap()
+    })
+    .await;
+    spawned(async {
+        let group = TaskGroup::new();
+        group.reserve().await.unwrap().spawn(boxed(1));
+        group.wait_timeout(SECOND).await.unwrap()[0]
+    })
+    .await;
+}

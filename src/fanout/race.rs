@@ -45,8 +45,8 @@ impl Builder {
     #[doc(alias("select_ok", "first_ok"))]
     pub fn race<F, T, E>(
         self,
-        futures: impl IntoIterator<Item = F>,
-    ) -> impl Future<Output = Result<T, Error<E>>>
+        futures: impl IntoIterator<Item = F, IntoIter: Send> + Send,
+    ) -> impl Future<Output = Result<T, Error<E>>> + Send
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,
@@ -108,8 +108,8 @@ impl Builder {
         self,
         delay: Duration,
         attempts: usize,
-        mut attempt: impl FnMut() -> F,
-    ) -> impl Future<Output = Result<T, Error<E>>>
+        mut attempt: impl FnMut() -> F + Send,
+    ) -> impl Future<Output = Result<T, Error<E>>> + Send
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,

@@ -38,7 +38,7 @@ impl Builder {
     pub fn try_join<F: FutureTuple<E>, E: Debug + Send + 'static>(
         self,
         futures: F,
-    ) -> impl Future<Output = Result<F::Values, Error<E>>> {
+    ) -> impl Future<Output = Result<F::Values, Error<E>>> + Send {
         let location = Location::caller();
         async move {
             let group = self.keeping_failures().build();
@@ -55,7 +55,7 @@ impl Builder {
     message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",
     note = "each future and each value must be `Send + 'static`; for a list, use `map`"
 )]
-pub trait FutureTuple<E>: Sealed {
+pub trait FutureTuple<E>: Sealed + Send {
     /// The tuple of the futures' values.
     type Values;
 
