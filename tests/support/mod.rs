@@ -1,0 +1,79 @@
+//! What the test binaries share.
+
+#![allow(dead_code, reason = "each binary uses its own part")]
+
+use std::future::pending;
+use std::sync::Arc;
+use std::time::Duration;
+
+use taskgroup::{Builder, Error, TaskGroup};
+use tokio::runtime::{self, Runtime};
+use tokio::time::sleep;
+
+pub(crate) type Group<T = ()> = TaskGroup<T, &'static str>;
+pub(crate) type Done<T = ()> = Result<T, &'static str>;
+
+pub(crate) const fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub(crate) fn builder() -> Builder {
+    TaskGroup::builder()
+}
+
+pub(crate) async fn after<T>(millis: u64, result: Done<T>) -> Done<T> {
+    sleep(ms(millis)).await;
+    result
+}
+
+/// Never ends, and owns `guard` even before its first poll.
+pub(crate) async fn hold<T>(_guard: impl Send) -> Done<T> {
+    pending().await
+}
+
+/// An error, then its others.
+pub(crate) fn all_of<E>(error: &Error<E>) -> impl Iterator<Item = &Error<E>> {
+    std::iter::once(error).chain(error.others())
+}
+
+pub(crate) fn paused_runtime() -> Runtime {
+    let mut builder = runtime::Builder::new_current_thread();
+    builder.enable_all().start_paused(true).build().unwrap()
+}
+
+/// Counts the guards that have not been dropped.
+#[derive(Default)]
+pub(crate) struct Alive(Arc<()>);
+
+impl Alive {
+    pub(crate) fn guard(&self) -> Arc<()> {
+        Arc::clone(&self.0)
+    }
+
+    pub(crate) fn count(&self) -> usize {
+        Arc::strong_count(&self.0) - 1
+    }
+}
+
+/// Runs a closure when it is dropped.
+pub(crate) struct OnDrop<F: FnOnce()>(Option<F>);
+
+pub(crate) fn on_drop<F: FnOnce()>(action: F) -> OnDrop<F> {
+    OnDrop(Some(action))
+}
+
+impl<F: FnOnce()> Drop for OnDrop<F> {
+    fn drop(&mut self) {
+        self.0.take().unwrap()();
+    }
+}
+
+/// Panics with "bang" when it is dropped.
+#[derive(Debug)]
+pub(crate) struct Bomb;
+
+impl Drop for Bomb {
+    fn drop(&mut self) {
+        panic!("bang")
+    }
+}
