@@ -83,6 +83,11 @@ impl TaskInfo {
         Self { id, name, location }
     }
 
+    /// Whether the task bears this very name, and not just an equal one.
+    pub(crate) fn shares_name(&self, name: &Name) -> bool {
+        matches!(&self.name, Some(own) if Arc::ptr_eq(&own.0, &name.0))
+    }
+
     /// The task's place in spawn order.
     pub fn id(&self) -> TaskId {
         self.id

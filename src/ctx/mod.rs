@@ -86,7 +86,7 @@ impl Ctx {
     #[track_caller]
     fn child_until(&self, deadline: Option<Instant>) -> Self {
         let node = Node::new(Some(&self.0), deadline);
-        node.arm();
+        node.arm(Duration::ZERO);
         Self(node)
     }
 
@@ -162,17 +162,19 @@ impl Ctx {
         }
     }
 
-    /// Makes a context, and from it the listener to its events.
+    /// Makes a context, and from it the listener to its events. Unless the caller makes it
+    /// `expire`, it does so by itself `delay` after its deadline.
     #[track_caller]
     pub(crate) fn with_listener<L: Listener + 'static>(
         parent: Option<&Self>,
         deadline: Option<Instant>,
+        delay: Duration,
         listener: impl FnOnce(Self) -> L,
     ) -> Arc<L> {
         let node = Node::new(parent.map(|parent| &parent.0), deadline);
         let listener = Arc::new(listener(Self(Arc::clone(&node))));
         node.listen(Arc::<L>::downgrade(&listener));
-        node.arm();
+        node.arm(delay);
         listener
     }
 

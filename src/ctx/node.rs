@@ -12,6 +12,7 @@
 use std::iter;
 use std::sync::{Arc, Weak};
 use std::task::{Wake, Waker};
+use std::time::Duration;
 
 use slab::Slab;
 use tokio::sync::Notify;
@@ -85,11 +86,11 @@ impl Node {
         self.links.lock().listener = Some(listener);
     }
 
-    /// Starts the timer, unless an ancestor's covers the deadline.
+    /// Starts a timer for `delay` after the deadline, unless an ancestor's covers it.
     #[track_caller]
-    pub(super) fn arm(self: &Arc<Self>) {
+    pub(super) fn arm(self: &Arc<Self>, delay: Duration) {
         let inherited = self.parent.as_ref().and_then(|(parent, _)| parent.deadline);
-        match self.deadline {
+        match self.deadline.map(|deadline| deadline + delay) {
             Some(deadline) if deadline <= Instant::now() => self.expire(),
             Some(deadline) if self.deadline != inherited => {
                 let waker = Waker::from(Arc::new(DeadlineWaker(Arc::downgrade(self))));
@@ -132,6 +133,8 @@ impl Node {
                 bridge.cancel();
             }
             node.waiters.notify_waiters();
+        }
+        for (node, _) in subtree() {
             node.announced.store(true, Ordering::Release);
         }
     }

@@ -102,6 +102,11 @@ impl Builder {
 
     /// Gives the whole group a deadline, `duration` after it is built. A fan-out builds its
     /// group when it is first polled.
+    ///
+    /// The deadline cancels the group at once, whether or not anyone is waiting. A task whose
+    /// own timer is due in that same tick has not finished in time, and a group with a zero
+    /// timeout refuses every task. To give such tasks a turn, use
+    /// [`wait_timeout`](TaskGroup::wait_timeout).
     pub fn timeout(mut self, duration: Duration) -> Self {
         self.timeout = Some(duration);
         self
@@ -148,8 +153,9 @@ impl Builder {
                 .and_then(|timeout| deadline_after(Instant::now(), timeout)),
             self.deadline.and_then(reachable),
         );
-        TaskGroup::owning(Ctx::with_listener(self.parent.as_ref(), deadline, |ctx| {
+        let (parent, shared) = (self.parent.as_ref(), |ctx| {
             Shared::new(ctx, self.settings, self.limit)
-        }))
+        });
+        TaskGroup::owning(Ctx::with_listener(parent, deadline, Duration::ZERO, shared))
     }
 }

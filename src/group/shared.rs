@@ -6,6 +6,7 @@
 //!    enrolled and dropped.
 //! 2. The context's cause is the only record of being cancelled. A spawn reads it under the lock,
 //!    and a canceller takes the lock after setting it, so each task is refused or is stopped.
+//!    `Handles` does the same under its own lock, for a task that was being started meanwhile.
 //! 3. A failure is stored, and the cause set, under one lock: no reaction to it can come first.
 //! 4. Nothing runs under the lock that could reach user code, or tokio's `spawn`, which drops the
 //!    future in place on a runtime that is shutting down.
@@ -204,13 +205,14 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         Some(error)
     }
 
-    /// Stores a failure that does not end a task.
-    pub(super) fn keep(&self, error: Error<E>) {
+    /// Stores a failure that does not end a task. `first` runs just before, under the same lock.
+    pub(super) fn keep(&self, error: Error<E>, first: impl FnOnce()) {
         let mut state = self.state.lock();
         let Some(outcomes) = &mut state.outcomes else {
             drop(state);
             return error.discard();
         };
+        first();
         let announce = self.store(outcomes, error);
         let news = state.roster.news(self.is_cancelled(), None);
         drop(state);

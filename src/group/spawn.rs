@@ -191,6 +191,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
         ..Spec::here()
     });
 
+    pub(crate) fn sharing_name(mut self, name: &Name) -> Self {
+        self.name = Some(name.clone());
+        self
+    }
+
     /// Spawns for a fan-out, under the line of its caller.
     pub(crate) fn spawn_at(
         self,
@@ -233,7 +238,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
     /// Stores a failure for the group's result, and cancels the group if that is its policy.
     pub(crate) fn keep(&self, error: Error<E>) {
         self.shared
-            .keep(error.in_group(self.shared.settings.name.as_ref()));
+            .keep(error.in_group(self.shared.settings.name.as_ref()), || {});
     }
 }
 

@@ -13,7 +13,7 @@ use tracing::Span;
 use super::family::adopting;
 use super::guard::{poll_to_end, poll_within};
 use super::shared::{Shared, Spec};
-use super::watchdog::Watchdog;
+use super::watchdog::{BACKSTOP, Watchdog};
 use super::{Outcome, TimeLimit};
 use crate::ctx::Ctx;
 use crate::error::{Error, Reason, catch};
@@ -231,7 +231,7 @@ where
     T: Send + 'static,
     E: Debug + Send + 'static,
 {
-    let watchdog = Watchdog::start(&group, key);
+    let watchdog = Watchdog::start(&group, key, BACKSTOP);
     let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx);
     // The task gets a child, so that cancelling it neither stops the group nor starts the grace.
     let own_ctx = ctx.child();
@@ -240,23 +240,24 @@ where
         Ok(future) => {
             let mut slot = pin!(Some(future));
             let mut cancelled = pin!(ctx.cancelled());
-            let (mut timer, mut expiry) = (Timer::new(), Expiry::Never);
-            let mut in_grace = false;
-            poll_fn(|cx| {
+            let mut expiry = watchdog.as_deref().map_or(Expiry::Never, Watchdog::expiry);
+            let (mut timer, mut in_grace) = (Timer::new(), false);
+            let mut poll = |mut future: Pin<&mut F>, cx: &mut Context<'_>| loop {
                 if !in_grace && cancelled.as_mut().poll(cx).is_ready() {
                     // The cause may be set and not yet announced: let the task see it first.
                     ctx.cancel();
                     (in_grace, expiry) = (true, Expiry::After(grace));
                 }
-                poll_to_end(slot.as_mut(), |future| {
-                    let polled = expiry.poll_with(&mut timer, cx, |cx| future.poll(cx));
-                    polled.map(|result| match result {
-                        Ok(output) => output.into(),
-                        Err(_) => Outcome::Failure(Error::new(Reason::OverranGrace(grace))),
-                    })
-                })
-            })
-            .await
+                match ready!(expiry.poll_with(&mut timer, cx, |cx| future.as_mut().poll(cx))) {
+                    Ok(result) => return Poll::Ready(result.into()),
+                    Err(_) if in_grace => {
+                        let overran = Error::new(Reason::OverranGrace(grace));
+                        return Poll::Ready(Outcome::Failure(overran));
+                    }
+                    Err(_) => ctx.expire(),
+                }
+            };
+            poll_fn(|cx| poll_to_end(slot.as_mut(), |future| poll(future, cx))).await
         }
     };
     Watchdog::judge(watchdog, outcome)
@@ -271,7 +272,7 @@ fn run_blocking<T: Send + 'static, E: Debug + Send + 'static>(
         // It was still in the queue of tokio's blocking pool.
         return Outcome::Stopped;
     }
-    let watchdog = Watchdog::start(group, key);
+    let watchdog = Watchdog::start(group, key, Duration::ZERO);
     let ctx = watchdog
         .as_deref()
         .map_or(&group.ctx, Watchdog::ctx)

@@ -172,7 +172,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// how to keep partial results.
     ///
     /// A task that was dropped, refused or could not be stopped is an `Err`. If descendants could
-    /// not be stopped, one more `Err` at the end lists them.
+    /// not be stopped, one more `Err` at the end lists them. Zero-sized values are only counted,
+    /// so once tasks are absent (logged, or taken by `join_next`), go by each error's
+    /// [`task`](Error::task) and not by its position.
     pub async fn wait_all(mut self) -> Vec<Result<T, Error<E>>> {
         self.end().await.into_each()
     }

@@ -9,11 +9,15 @@ use tokio::time::Instant;
 use super::Outcome;
 use super::family::Group;
 use super::shared::Shared;
-use crate::ctx::{Ctx, Listener};
+use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::error::{Error, Reason, quietly};
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::task::TaskInfo;
-use crate::time::deadline_after;
+use crate::time::{Expiry, deadline_after};
+
+/// A graceful task acts on its timeout itself, after a last poll, so that a value wins the tie.
+/// The context's own timer follows one tick later, for a task that is not being polled.
+pub(super) const BACKSTOP: Duration = Duration::from_millis(1);
 
 /// At the timeout it reports the task's failure, and then the task's context is cancelled.
 pub(super) struct Watchdog<T, E> {
@@ -28,7 +32,11 @@ pub(super) struct Watchdog<T, E> {
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
     /// Returns `None` if the task has no timeout that could come before the group's deadline.
-    pub(super) fn start(group: &Arc<Shared<T, E>>, key: usize) -> Option<Arc<Self>> {
+    pub(super) fn start(
+        group: &Arc<Shared<T, E>>,
+        key: usize,
+        delay: Duration,
+    ) -> Option<Arc<Self>> {
         let timeout = group.settings.task_timeout?;
         let deadline = deadline_after(Instant::now(), timeout)?;
         if group.ctx.deadline().is_some_and(|at| at <= deadline) {
@@ -37,6 +45,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
         Some(Ctx::with_listener(
             Some(&group.ctx),
             Some(deadline),
+            delay,
             |ctx| Self {
                 ctx,
                 group: Arc::clone(group),
@@ -50,6 +59,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
 
     pub(super) fn ctx(&self) -> &Ctx {
         &self.ctx
+    }
+
+    pub(super) fn expiry(&self) -> Expiry {
+        Expiry::Counting(self.deadline)
     }
 
     /// Claims the task's outcome. It pairs with itself: a task that loses sees `reports_due`.
@@ -89,7 +102,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
         if self.decide() {
             let error = Error::new(Reason::TimedOut(self.timeout)).in_task(self.task.clone());
             if let Some(error) = self.group.triage(error) {
-                self.group.keep(error);
+                // Or the task would see the group's cause: its own failure.
+                self.group
+                    .keep(error, || _ = self.ctx.mark(&Cancelled::DEADLINE));
             }
         }
         self.group.update(&mut |roster| {

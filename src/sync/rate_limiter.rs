@@ -20,6 +20,11 @@ use bucket::{Bucket, Wakeups};
 /// above tokio's 1 ms timer tick holds too: tokens that come in while a waiter oversleeps, for up
 /// to 4 ms, are kept even if they overfill the bucket.
 ///
+/// A waiter's tokens count as taken when its turn comes, not when it next runs. After the runtime
+/// has stalled, all the waiters whose turns have passed go on together. If the clock goes back,
+/// the limiter counts on from there, so one that two runtimes with different paused clocks use
+/// in turn refills at each leap forward.
+///
 /// For a limit per key, or for the fastest check that never waits, use the `governor` crate. This
 /// one queues its waiters fairly, and follows tokio's paused clock.
 ///

@@ -17,6 +17,7 @@ const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
 /// error instead of an endless wait for a request above the capacity. The capacity is the
 /// permits it was made with plus those added since, and one request can take at most `u32::MAX`.
 /// A semaphore with no capacity is a gate: requests wait for [`add_permits`](Self::add_permits).
+/// One that joined the line then keeps its place until enough has been added, or it times out.
 ///
 /// # Examples
 ///

@@ -28,6 +28,7 @@ use super::{Elapsed, Expiry, reachable, spares};
 ///   unready. A deadline that has passed then reports [`Elapsed`], which stops a loop over an
 ///   always-ready channel within 128 messages. A duration yields and polls again, so it never
 ///   expires over a waiting value. A future that spends the budget itself times out either way.
+/// - A deadline that has passed reports `Elapsed` without yielding, so a loop must stop at it.
 ///
 /// # Examples
 ///

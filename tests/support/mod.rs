@@ -4,11 +4,12 @@
 
 use std::future::pending;
 use std::sync::Arc;
+use std::task::{Wake, Waker};
 use std::time::Duration;
 
 use taskgroup::{Builder, Error, TaskGroup};
 use tokio::runtime::{self, Runtime};
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 pub(crate) type Group<T = ()> = TaskGroup<T, &'static str>;
 pub(crate) type Done<T = ()> = Result<T, &'static str>;
@@ -76,4 +77,27 @@ impl Drop for Bomb {
     fn drop(&mut self) {
         panic!("bang")
     }
+}
+
+/// The last instant that can be represented.
+pub(crate) fn largest_instant() -> Instant {
+    let (mut last, mut step) = (Instant::now(), Duration::MAX);
+    while !step.is_zero() {
+        match last.checked_add(step) {
+            Some(later) => last = later,
+            None => step /= 2,
+        }
+    }
+    last
+}
+
+/// A waker that runs `action` in place.
+pub(crate) fn waker(action: impl Fn() + Send + Sync + 'static) -> Waker {
+    struct Action<F>(F);
+    impl<F: Fn()> Wake for Action<F> {
+        fn wake(self: Arc<Self>) {
+            self.0();
+        }
+    }
+    Waker::from(Arc::new(Action(action)))
 }

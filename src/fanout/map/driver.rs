@@ -18,7 +18,7 @@ use crate::error::{Error, Unseen, catch, drop_each};
 use crate::group::{
     Builder, Ending, OnError, Reservation, Spawner, TaskGroup, TimeLimit, run_guarded,
 };
-use crate::task::TaskInfo;
+use crate::task::{Name, TaskInfo};
 
 /// The most items pulled in one poll, so that other tasks get their turn.
 const BATCH: usize = 128;
@@ -49,6 +49,8 @@ pub(super) struct Driver<S: Stream, U, E, F> {
     /// The input while it has more to give, with a hold that keeps the group open meanwhile.
     input: Option<(Pin<Box<S>>, Option<Reservation>)>,
     input_ran_out: bool,
+    /// Tells our workers, which errors replace with their items, from those of an inner map.
+    worker_name: Name,
     limit: usize,
     pulled: usize,
     finished: usize,
@@ -94,6 +96,7 @@ where
             group,
             crew: Arc::new(crew),
             input_ran_out: false,
+            worker_name: Name::new("map worker"),
             limit,
             pulled: 0,
             finished: 0,
@@ -148,7 +151,8 @@ where
         let exchange = &self.crew.exchange;
         for worker in exchange.supply(&mut self.batch, ended, self.limit, &mut self.wakers) {
             let run = Arc::clone(&self.crew).work_as(worker);
-            self.group.task().spawn_at(WORKER, run);
+            let worker = self.group.task().sharing_name(&self.worker_name);
+            worker.spawn_at(self.crew.location, run);
         }
         if ended {
             drop_each(self.input.take());
@@ -167,7 +171,7 @@ where
             .into_workers_result(is_complete)
             .map_err(|mut error| {
                 error.translate_tasks(&|task| {
-                    if task.location() != WORKER {
+                    if !task.shares_name(&self.worker_name) {
                         return Some(task.clone());
                     }
                     let index = self.crew.exchange.item_of(task.id().index())?;
@@ -177,9 +181,6 @@ where
             })
     }
 }
-
-/// Marks a task as a worker, which errors then replace with its item.
-const WORKER: &Location<'static> = Location::caller();
 
 impl<I, U, E, F, Fut> Crew<I, U, E, F>
 where

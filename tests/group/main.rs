@@ -1,0 +1,12 @@
+//! How a group starts, limits, stops and reports its tasks.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod deadlines;
+mod limits;
+mod nesting;
+mod results;
+mod spawning;
+mod stopping;
+mod task_timeouts;

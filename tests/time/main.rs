@@ -1,0 +1,9 @@
+//! Timeouts, and the two things built straight on them: contexts and the semaphore.
+
+#[path = "../support/mod.rs"]
+mod support;
+
+mod ctx;
+mod semaphore;
+mod streams;
+mod timer;
