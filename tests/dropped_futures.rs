@@ -1,0 +1,391 @@
+//! Each public future is dropped at each of its awaits, and must give back all that it held.
+
+mod support;
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::task::Poll;
+
+use futures::{FutureExt, StreamExt, stream};
+use support::*;
+use taskgroup::*;
+use tokio::runtime::Handle;
+use tokio::time::{Instant, sleep};
+
+/// Where to drop a future: unpolled, after its first poll, once that is woken, after its second…
+#[derive(Clone, Copy)]
+struct Cut(usize);
+
+impl Cut {
+    /// The output, if the future ends before the cut.
+    async fn run<F: Future>(self, future: F) -> Option<F::Output> {
+        let (mut future, mut steps) = (pin!(future), 0..self.0);
+        poll_fn(|cx| {
+            if steps.next().is_none() {
+                return Poll::Ready(None);
+            }
+            match future.as_mut().poll(cx) {
+                Poll::Ready(output) => Poll::Ready(Some(output)),
+                Poll::Pending if steps.next().is_none() => Poll::Ready(None),
+                Poll::Pending => Poll::Pending,
+            }
+        })
+        .await
+    }
+}
+
+/// Runs `scenario` with ever later cuts, until it says that its future came to its end.
+fn at_every_await(scenario: impl AsyncFn(Cut) -> bool) {
+    let ended_at = (0..100).find(|&steps| {
+        paused_runtime().block_on(async {
+            let ended = tokio::time::timeout(ms(60_000), scenario(Cut(steps))).await;
+            sleep(ms(1000)).await;
+            let left = Handle::current().metrics().num_alive_tasks();
+            assert_eq!(left, 0, "tasks outlived the cut at {steps}");
+            ended.unwrap_or_else(|_| panic!("the cut at {steps} lost a wake-up"))
+        })
+    });
+    assert!(ended_at > Some(2), "the future must wait, and must end");
+}
+
+fn drop_after(millis: u64, held: impl Send + 'static) {
+    tokio::spawn(sleep(ms(millis)).map(|()| drop(held)));
+}
+
+/// Gets in line behind the future under test.
+fn behind<T: Send + 'static>(
+    wait: impl Future<Output = T> + Send + 'static,
+) -> impl Future<Output = T> {
+    tokio::spawn(sleep(ms(1)).then(|()| wait)).map(Result::unwrap)
+}
+
+#[test]
+fn a_timer_is_exact_afterwards() {
+    for call in 0..6 {
+        at_every_await(async |cut| {
+            let (mut timer, soon, work) = (Timer::new(), Instant::now() + ms(10), sleep(ms(5)));
+            let wait = match call {
+                0 => timer.timeout(ms(10), work).map(drop).boxed(),
+                1 => timer.wait_with_deadline(soon, work).map(drop).boxed(),
+                2 => timer.sleep(ms(10)).boxed(),
+                3 => timer.sleep_until(soon).boxed(),
+                4 => timeout(ms(10), work).map(drop).boxed(),
+                _ => wait_with_deadline(soon, work).map(drop).boxed(),
+            };
+            let (ended, start) = (cut.run(wait).await.is_some(), Instant::now());
+            timer.sleep(ms(20)).await;
+            assert_eq!(start.elapsed(), ms(20));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_timed_stream_loses_no_item() {
+    at_every_await(async |cut| {
+        let items = stream::iter([5, 5]).then(|millis| after(millis, Ok(())));
+        let mut items = pin!(
+            items
+                .idle_timeout(ms(10))
+                .with_deadline(Instant::now() + ms(50))
+        );
+        let ended = cut.run(items.next()).await.is_some();
+        assert_eq!(usize::from(ended) + items.count().await, 2);
+        ended
+    });
+}
+
+#[test]
+fn a_context_still_wakes_its_other_waiters() {
+    for runs in [false, true] {
+        at_every_await(async |cut| {
+            let (ctx, alive) = (Ctx::new().with_timeout(ms(10)), Alive::default());
+            let same = ctx.clone();
+            let other = behind(async move { same.cancelled().await });
+            let ended = match runs {
+                true => cut.run(ctx.run(hold::<()>(alive.guard()))).await.is_some(),
+                false => cut.run(ctx.cancelled()).await.is_some(),
+            };
+            assert!(other.await.is_timeout() && alive.count() == 0);
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_semaphore_gets_its_permits_back() {
+    for call in 0..5 {
+        at_every_await(async |cut| {
+            let semaphore = Semaphore::new(2);
+            drop_after(10, semaphore.try_acquire());
+            drop_after(20, semaphore.try_acquire());
+            let same = semaphore.clone();
+            let next = behind(async move { same.acquire_many(2).await.map(drop) });
+            let acquire = match call {
+                0 => semaphore.acquire().boxed(),
+                1 => semaphore.acquire_timeout(ms(50)).boxed(),
+                2 => semaphore
+                    .acquire_with_deadline(Instant::now() + ms(50))
+                    .boxed(),
+                3 => semaphore.acquire_many(2).boxed(),
+                _ => semaphore.acquire_many_timeout(2, ms(15)).boxed(),
+            };
+            let ended = cut.run(acquire).await.is_some();
+            next.await.unwrap();
+            assert_eq!(semaphore.available_permits(), 2);
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_group_gets_its_slot_back() {
+    for through_spawner in [false, true] {
+        at_every_await(async |cut| {
+            let group: Group = builder().limit(1).build();
+            group.spawn(after(10, Ok(())));
+            let (spawner, same) = (group.spawner(), group.spawner());
+            let next = behind(async move { same.reserve().await.map(drop) });
+            let ended = match through_spawner {
+                true => cut.run(spawner.reserve()).await.is_some(),
+                false => cut.run(group.reserve()).await.is_some(),
+            };
+            next.await.unwrap();
+            let slots = [group.try_reserve(), group.try_reserve()].map(|slot| slot.is_some());
+            assert_eq!(
+                (slots, group.wait().await.unwrap().len()),
+                ([true, false], 1)
+            );
+            ended
+        });
+    }
+}
+
+#[test]
+fn join_next_loses_no_outcome() {
+    at_every_await(async |cut| {
+        let mut group = Group::new();
+        group.spawn(after(10, Ok(1)));
+        group.spawn(after(20, Ok(2)));
+        let first = cut
+            .run(group.join_next())
+            .await
+            .flatten()
+            .map(Result::unwrap);
+        assert_eq!(
+            Vec::from_iter(first.into_iter().chain(group.wait().await.unwrap())),
+            [1, 2]
+        );
+        first.is_some()
+    });
+}
+
+#[test]
+fn a_wait_or_a_fan_out_stops_its_work() {
+    for call in 0..11 {
+        at_every_await(async |cut| {
+            let (parent, alive) = (Ctx::new(), Alive::default());
+            let (settings, guard) = (builder().parent(&parent).limit(2), alive.guard());
+            // An hour's work, but for item 1, which ends the whole by failing or by winning.
+            let work = move |item: u64| {
+                let guard = guard.clone();
+                let (millis, result) = match (item, call) {
+                    (1, 9 | 10) => (10, Ok(())),
+                    (1, _) => (10, Err("boom")),
+                    _ => (3_600_000, Ok(())),
+                };
+                after(millis, result).inspect(move |_| drop(guard))
+            };
+            let group = || {
+                let group = settings.clone().build();
+                group.spawn_graceful(ms(20), {
+                    let work = work(0);
+                    |_| work
+                });
+                (1..4).for_each(|item| _ = group.spawn(work(item)));
+                group
+            };
+            let (all, items, each) = (settings.clone(), stream::iter(0..9), work.clone());
+            let mut attempts = 0..;
+            let wait = match call {
+                0 => group().wait().map(drop).boxed(),
+                1 => group().wait_all().map(drop).boxed(),
+                2 => group().wait_timeout(ms(5)).map(drop).boxed(),
+                3 => group()
+                    .wait_with_deadline(Instant::now() + ms(5))
+                    .map(drop)
+                    .boxed(),
+                4 => all.try_join((work(0), work(1), work(2))).map(drop).boxed(),
+                5 => all.map(0..9, work.clone()).map(drop).boxed(),
+                6 => all.for_each(0..9, work.clone()).map(drop).boxed(),
+                7 => all
+                    .map_stream(items, work.clone())
+                    .count()
+                    .map(drop)
+                    .boxed(),
+                8 => all
+                    .map_stream_unordered(items, work.clone())
+                    .count()
+                    .map(drop)
+                    .boxed(),
+                9 => all.race((0..9).map(&each)).map(drop).boxed(),
+                _ => all
+                    .hedge(ms(5), 3, || each(attempts.next().unwrap()))
+                    .map(drop)
+                    .boxed(),
+            };
+            let ended = cut.run(wait).await.is_some();
+            drop((work, each));
+            sleep(ms(21)).await;
+            assert_eq!(
+                (alive.count(), parent.is_cancelled()),
+                (0, false),
+                "call {call}"
+            );
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_mapped_stream_loses_no_result_with_a_dropped_next() {
+    at_every_await(async |cut| {
+        let work = |item| after(10, Ok(item));
+        let mut results = builder().limit(2).map_stream(stream::iter(0..5), work);
+        let first = cut.run(results.next()).await.flatten();
+        let ended = first.is_some();
+        let values = stream::iter(first).chain(results).map(Result::unwrap);
+        assert_eq!(values.collect::<Vec<_>>().await, [0, 1, 2, 3, 4]);
+        ended
+    });
+}
+
+#[test]
+fn a_pool_gets_its_room_back() {
+    for call in 0..3 {
+        at_every_await(async |cut| {
+            let pool = WorkerPool::new(1, 0, |()| after(10, Ok(())));
+            let ticket = pool.try_submit(()).unwrap();
+            let ended = match call {
+                0 => cut.run(pool.submit(())).await.is_some(),
+                1 => cut.run(pool.submit_timeout((), ms(50))).await.is_some(),
+                _ => cut.run(ticket).await.is_some(),
+            };
+            sleep(ms(50)).await;
+            assert_eq!(
+                [(); 2].map(|job| pool.try_submit(job).is_ok()),
+                [true, false]
+            );
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_pool_can_be_shut_down_again() {
+    for (patience, drains) in [(1000, true), (15, false)] {
+        at_every_await(async |cut| {
+            let pool = WorkerPool::new(1, 4, |()| after(10, Ok(())));
+            let tickets = [(); 3].map(|job| pool.try_submit(job).unwrap());
+            let ended = cut.run(pool.shutdown(ms(patience))).await.is_some();
+            let again = pool.shutdown(ms(1000)).await;
+            let done = futures::future::join_all(tickets)
+                .await
+                .iter()
+                .all(Result::is_ok);
+            assert!(again.is_ok() == done && (done || !drains));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_wait_group_keeps_its_count_and_its_other_waiters() {
+    for call in 0..5 {
+        at_every_await(async |cut| {
+            let members = WaitGroup::new();
+            drop_after(10, members.add());
+            drop_after(20, members.add());
+            let same = members.clone();
+            let other = behind(async move { same.wait().await });
+            let wait = match call {
+                0 => members.wait().boxed(),
+                1 => members.wait_timeout(ms(50)).map(drop).boxed(),
+                2 => members
+                    .wait_with_deadline(Instant::now() + ms(15))
+                    .map(drop)
+                    .boxed(),
+                3 => members.wait_for_less_than(2).boxed(),
+                _ => members.wait_and_drain().boxed(),
+            };
+            let ended = cut.run(wait).await.is_some();
+            let drained = call == 4 && members.is_empty();
+            other.await;
+            assert_eq!((members.len(), members.add().is_err()), (0, drained));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_single_flight_serves_its_other_callers_and_frees_the_key() {
+    for (linger, shared, timed) in (0..8).map(|bits| (5 * (bits & 1), bits & 2 > 0, bits & 4 > 0)) {
+        at_every_await(async |cut| {
+            let (flights, load) = (SingleFlight::with_linger(ms(linger)), || after(10, Ok(7)));
+            let same = flights.clone();
+            let other = shared.then(|| behind(async move { same.run(0, load).await }));
+            let ended = match timed {
+                true => cut
+                    .run(flights.run_timeout(0, ms(50), load))
+                    .await
+                    .is_some(),
+                false => cut.run(flights.run(0, load)).await.is_some(),
+            };
+            if let Some(other) = other {
+                assert_eq!(other.await.unwrap(), 7);
+            }
+            sleep(ms(linger + 1)).await;
+            assert!(flights.is_empty());
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_rate_limiter_gets_its_tokens_back() {
+    for (call, tokens) in [1, 1, 2, 2].into_iter().enumerate() {
+        at_every_await(async |cut| {
+            let (limiter, start) = (RateLimiter::new(ms(100), 3), Instant::now());
+            limiter.try_acquire_many(3).unwrap();
+            let same = limiter.clone();
+            let next = behind(async move { same.acquire_many(3).await });
+            let acquire = match call {
+                0 => limiter.acquire().map(Ok).boxed(),
+                1 => limiter.acquire_timeout(ms(500)).boxed(),
+                2 => limiter.acquire_many(2).boxed(),
+                _ => limiter.acquire_many_timeout(2, ms(500)).boxed(),
+            };
+            let ended = cut.run(acquire).await.is_some();
+            next.await.unwrap();
+            assert_eq!(start.elapsed(), ms(300 + 100 * tokens * u64::from(ended)));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_retry_drops_its_attempt_and_leaves_its_parent_alone() {
+    for filters in [false, true] {
+        at_every_await(async |cut| {
+            let (parent, alive) = (Ctx::new(), Alive::default());
+            let retry = Retry::new().parent(&parent).attempt_timeout(ms(10));
+            let attempt = || hold::<()>(alive.guard());
+            let ended = match filters {
+                true => cut.run(retry.run_if(attempt, |_| true)).await.is_some(),
+                false => cut.run(retry.run(attempt)).await.is_some(),
+            };
+            assert_eq!((alive.count(), parent.is_cancelled()), (0, false));
+            ended
+        });
+    }
+}
