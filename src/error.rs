@@ -225,7 +225,7 @@ impl<E> Error<E> {
 impl<E: fmt::Debug> Error<E> {
     /// Takes the error that the task returned, if it returned one. Everything else is logged.
     pub fn into_task_error(self) -> Option<E> {
-        self.take_task_error().inspect_err(Self::log_unseen).ok()
+        self.take_task_error().map_err(Self::discard).ok()
     }
 
     /// Takes a panic's payload, for [`std::panic::resume_unwind`]. Everything else is logged.
@@ -233,9 +233,10 @@ impl<E: fmt::Debug> Error<E> {
     /// # Errors
     ///
     /// Gives the error back whole if its kind is not [`ErrorKind::Panicked`].
-    pub fn try_into_panic(self) -> Result<Box<dyn Any + Send>, Self> {
+    pub fn try_into_panic(mut self) -> Result<Box<dyn Any + Send>, Self> {
         if self.kind() == ErrorKind::Panicked {
             self.log_all_but_the_first();
+            drop_each(self.0.others.drain(..));
         }
         match self.0.reason {
             Reason::Panicked(panic) => Ok(panic.into_payload()),
@@ -243,9 +244,10 @@ impl<E: fmt::Debug> Error<E> {
         }
     }
 
-    fn take_task_error(self) -> Result<E, Self> {
+    fn take_task_error(mut self) -> Result<E, Self> {
         if self.task_error().is_some() {
             self.log_all_but_the_first();
+            drop_each(self.0.others.drain(..));
         }
         match self.0.reason {
             Reason::Failed(error) => Ok(error),

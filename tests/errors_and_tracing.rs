@@ -1,12 +1,17 @@
 //! How failures read, convert, and reach `tracing`.
 
+mod support;
+
 use std::future::pending;
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use taskgroup::{Error, OnError, TaskGroup};
+use futures::{StreamExt, stream};
+use support::*;
+use taskgroup::{Error, ErrorKind, OnError, Retry, SingleFlight, TaskGroup, WorkerPool};
 use tokio::time::sleep;
+use tracing::Instrument;
 use tracing::subscriber::DefaultGuard;
 
 const MS: Duration = Duration::from_millis(1);
@@ -15,6 +20,7 @@ const MS: Duration = Duration::from_millis(1);
 struct Log(Arc<Mutex<Vec<u8>>>);
 
 impl Log {
+    /// Every test here calls this: tracing could cache an event as unwanted in one that did not.
     fn start() -> (Self, DefaultGuard) {
         let log = Self::default();
         let writer = log.clone();
@@ -24,9 +30,20 @@ impl Log {
         (log, tracing::subscriber::set_default(subscriber.finish()))
     }
 
+    fn text(&self) -> String {
+        String::from_utf8(self.0.lock().unwrap().clone()).unwrap()
+    }
+
+    fn count(&self, part: &str) -> usize {
+        self.text()
+            .lines()
+            .filter(|line| line.contains(part))
+            .count()
+    }
+
     #[track_caller]
     fn assert_line_with(&self, parts: &[&str]) {
-        let text = String::from_utf8(self.0.lock().unwrap().clone()).unwrap();
+        let text = self.text();
         let found = text
             .lines()
             .any(|line| parts.iter().all(|part| line.contains(part)));
@@ -127,4 +144,136 @@ async fn a_queued_task_runs_in_the_span_of_its_spawn() {
         group.wait().await.unwrap(),
         spans.map(|span| span.id().unwrap())
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_kept_failure_is_a_debug_event_with_names() {
+    let (log, _guard) = Log::start();
+    two_failures().await;
+    log.assert_line_with(&["DEBUG", "task failed", r#"task="db""#, "task_id=0", "first"]);
+    assert_eq!(log.count("ERROR"), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_plain_cancellation_is_not_logged() {
+    let (log, _guard) = Log::start();
+    let group: Group = Group::new();
+    group.spawn(pending());
+    group.cancel();
+    sleep(MS).await;
+    drop(group);
+    assert_eq!(log.count(""), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_conversion_logs_the_tasks_that_are_still_running() {
+    let (log, _guard) = Log::start();
+    let group: Group = builder().timeout(ms(5)).build();
+    group.spawn(async { panic!("bang") });
+    group
+        .named("stuck")
+        .spawn_graceful(Duration::MAX, |_| pending());
+    group.wait().await.unwrap_err().try_into_panic().unwrap();
+    log.assert_line_with(&["ERROR", "still running", r#"task="stuck""#]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_that_comes_after_its_tasks_timeout_is_logged() {
+    let (log, _guard) = Log::start();
+    let group: Group = builder().task_timeout(MS).build();
+    group.spawn_graceful(ms(50), |_| after(10, Err("late")));
+    assert_eq!(group.wait().await.unwrap_err().kind(), ErrorKind::TimedOut);
+    log.assert_line_with(&["ERROR", "late"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_retry_is_an_event() {
+    let (log, _guard) = Log::start();
+    let retry = Retry::new().backoff(ms(10), ms(1000)).jitter(false);
+    retry.run(|| after::<()>(0, Err("busy"))).await.unwrap_err();
+    log.assert_line_with(&["WARN", "retrying", "busy", "task_id=0", "delay=10ms"]);
+    log.assert_line_with(&["WARN", "retrying", "busy", "task_id=1", "delay=20ms"]);
+    assert_eq!(log.count("retrying"), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_failures_of_a_races_losers_are_logged() {
+    let (log, _guard) = Log::start();
+    let entrants = [after(1, Err("loser")), after(2, Ok(())), after(3, Ok(()))];
+    builder().race(entrants).await.unwrap();
+    log.assert_line_with(&["WARN", "loser"]);
+    assert_eq!(log.count("WARN") + log.count("ERROR"), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_whose_receiver_has_left_is_logged() {
+    let (log, _guard) = Log::start();
+    let pool = WorkerPool::new(1, 1, |()| after::<()>(1, Err("job")));
+    drop(pool.try_submit(()));
+    let flights = SingleFlight::with_linger(ms(50));
+    flights
+        .run_timeout(0, MS, || after::<()>(5, Err("load")))
+        .await
+        .unwrap_err();
+    let results = stream::iter([Ok(()), Err("item")]);
+    let mut results = builder()
+        .on_error(OnError::Continue)
+        .map_stream(results, |result| after(1, result));
+    results.next().await.unwrap().unwrap();
+    drop(results);
+    let work = |()| after(1, Err("skipped"));
+    builder()
+        .on_error(OnError::Log)
+        .for_each([()], work)
+        .await
+        .unwrap();
+    sleep(ms(10)).await;
+    for failure in ["job", "load", "item", "skipped"] {
+        log.assert_line_with(&["ERROR", failure]);
+    }
+    assert_eq!(log.count("ERROR"), 4);
+}
+
+#[tokio::test(start_paused = true)]
+async fn items_jobs_and_loads_run_in_their_callers_span() {
+    let _log = Log::start();
+    let current = |()| async { Done::Ok(tracing::Span::current().id()) };
+    let (pool, span) = (
+        WorkerPool::new(1, 1, current),
+        tracing::info_span!("request"),
+    );
+    let seen = async {
+        [
+            builder().map([()], current).await.unwrap().remove(0),
+            pool.submit(()).await.unwrap().await.unwrap(),
+            SingleFlight::new().run(0, || current(())).await.unwrap(),
+        ]
+    };
+    assert_eq!(
+        seen.instrument(span.clone()).await,
+        [(); 3].map(|()| span.id())
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_message_shows_an_error_chain_and_counts_the_unfinished() {
+    let _log = Log::start();
+    let group: TaskGroup<(), anyhow::Error> = builder().name("sync").build();
+    group
+        .named("db")
+        .spawn(async { Err(anyhow::anyhow!("refused").context("connect")) });
+    let message = group.wait().await.unwrap_err().to_string();
+    assert_eq!(
+        message,
+        r#"task "db" of group "sync" failed: connect: refused"#
+    );
+
+    let group: Group = Group::new();
+    for name in ["a", "b", "c", "d", "e"] {
+        group.named(name).spawn(pending());
+    }
+    let error = group.wait_timeout(MS).await.unwrap_err();
+    let message = r#"the operation timed out waiting for task "a", task "b", task "c" and 2 more"#;
+    assert_eq!(error.to_string(), message);
+    assert_eq!(io::Error::from(error).kind(), io::ErrorKind::TimedOut);
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tracing::{Level, field};
 
 use super::message::Sentence;
-use super::{Error, ErrorKind, quietly};
+use super::{Error, ErrorKind, drop_each, quietly};
 use crate::task::{Name, TaskInfo};
 
 // A macro, because the level and the message of an event are constants.
@@ -88,6 +88,12 @@ impl<E: Debug> Error<E> {
     /// Logs and drops an error that no caller will see.
     pub(crate) fn discard(self) {
         self.log_unseen();
+        self.drop_quietly();
+    }
+
+    /// Drops each failure apart, since any of their destructors may panic.
+    pub(crate) fn drop_quietly(mut self) {
+        drop_each(self.0.others.drain(..));
         quietly(|| drop(self));
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::TryFutureExt;
 
-use crate::error::{Error, Panic, Reason, catch, quietly};
+use crate::error::{Error, Panic, Reason, catch, drop_each};
 use crate::group::{Builder, OnError, Outcome, TaskBuilder, TaskGroup};
 use crate::time::Timer;
 
@@ -170,10 +170,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
         match self.group.end().await.into_first_value() {
             (Some(value), Some(error)) if error.still_running().is_empty() => {
                 error.log_superseded();
-                quietly(|| drop(error));
+                error.drop_quietly();
                 Ok(value)
             }
-            (_, Some(error)) => Err(error),
+            (value, Some(error)) => {
+                drop_each(value);
+                Err(error)
+            }
             (value, None) => Ok(value.expect("an entrant leaves a value or an error")),
         }
     }
