@@ -6,6 +6,8 @@ mod ctx;
 mod error;
 mod fanout;
 mod group;
+#[cfg(all(test, taskgroup_loom))]
+mod models;
 mod retry;
 mod shim;
 mod sync;

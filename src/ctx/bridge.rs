@@ -80,7 +80,7 @@ impl Wake for TokenWaker {
                 false
             }
         });
-        if queued == Ok(true) {
+        if queued.unwrap_or(false) {
             return;
         }
         let _draining = Draining;

@@ -7,12 +7,10 @@
 use std::cell::{Cell, RefCell};
 use std::sync::{Arc, Weak};
 
-use futures::task::AtomicWaker;
-
 use super::roster::{Census, News, Roster};
 use super::slots::Heir;
 use crate::ctx::Ctx;
-use crate::shim::per_thread;
+use crate::shim::{AtomicWaker, per_thread};
 
 /// A group, whatever its tasks' types.
 pub(super) trait Group: Send + Sync {

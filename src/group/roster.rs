@@ -5,12 +5,12 @@ use std::mem;
 use std::sync::Weak;
 use std::time::Duration;
 
-use futures::task::AtomicWaker;
 use slab::Slab;
 use tokio::time::Instant;
 
 use super::family::{Adopter, Group};
 use super::slots::{Heir, Slots};
+use crate::shim::AtomicWaker;
 use crate::task::TaskInfo;
 
 /// An empty roster with room for more than this gives its memory back.

@@ -16,7 +16,6 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::task::AtomicWaker;
 use tokio::time::Instant;
 
 use super::family::{Group, adopting};
@@ -27,7 +26,7 @@ use super::task::{Launch, Member};
 use super::{OnError, Outcome, Reservation};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::error::{Error, quietly};
-use crate::shim::{Handle, Mutex, MutexGuard};
+use crate::shim::{AtomicWaker, Handle, Mutex, MutexGuard};
 use crate::task::{Name, TaskId, TaskInfo};
 
 #[derive(Clone, Debug, Default)]

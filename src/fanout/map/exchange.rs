@@ -6,10 +6,8 @@
 use std::collections::VecDeque;
 use std::task::{Context, Poll, Waker};
 
-use futures::task::AtomicWaker;
-
 use crate::error::{Unseen, drop_each};
-use crate::shim::Mutex;
+use crate::shim::{AtomicWaker, Mutex};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);

@@ -15,14 +15,13 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use futures::task::AtomicWaker;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::error::{Error, Unseen, catch, quietly};
 use crate::group::run_guarded;
-use crate::shim::{self, Mutex};
+use crate::shim::{self, AtomicWaker, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
 

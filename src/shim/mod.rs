@@ -1,0 +1,24 @@
+//! The locks, atomics and spawning that our protocols use. Under `--cfg taskgroup_loom` they are
+//! loom's, so that `models` checks the real code.
+
+#[cfg_attr(all(test, taskgroup_loom), path = "modelled.rs")]
+#[cfg_attr(not(all(test, taskgroup_loom)), path = "real.rs")]
+mod parts;
+
+use std::sync::PoisonError;
+
+pub(crate) use parts::*;
+
+/// A mutex without poisoning: destructors take our locks, and must not panic on them.
+#[derive(Default)]
+pub(crate) struct Mutex<T>(PoisoningMutex<T>);
+
+impl<T> Mutex<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(PoisoningMutex::new(value))
+    }
+
+    pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

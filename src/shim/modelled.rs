@@ -1,0 +1,161 @@
+//! loom's parts, and a stand-in for tokio's scheduler that gives each task a loom thread.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+pub(super) use loom::sync::Mutex as PoisoningMutex;
+pub(crate) use loom::sync::{MutexGuard, atomic};
+
+use super::Mutex;
+use atomic::{AtomicBool, Ordering};
+
+/// loom's default is too small for our frames.
+const STACK_WORDS: usize = 32 * 1024;
+
+macro_rules! per_thread {
+    ($(#[$doc:meta])* static $name:ident: $type:ty = const $init:block;) => {
+        loom::thread_local!(
+            static $name: $type = $init;
+        );
+    };
+}
+pub(crate) use per_thread;
+
+/// std's, with its orderings shown to loom.
+pub(crate) struct OnceLock<T> {
+    value: std::sync::OnceLock<T>,
+    is_set: AtomicBool,
+    setting: Mutex<()>,
+}
+
+impl<T> OnceLock<T> {
+    pub(crate) fn new() -> Self {
+        Self {
+            value: std::sync::OnceLock::new(),
+            is_set: AtomicBool::new(false),
+            setting: Mutex::default(),
+        }
+    }
+
+    pub(crate) fn get(&self) -> Option<&T> {
+        self.is_set
+            .load(Ordering::Acquire)
+            .then(|| self.value.get())?
+    }
+
+    pub(crate) fn get_or_init(&self, make: impl FnOnce() -> T) -> &T {
+        self.get().unwrap_or_else(|| {
+            let _setting = self.setting.lock();
+            let value = self.value.get_or_init(make);
+            self.is_set.store(true, Ordering::Release);
+            value
+        })
+    }
+}
+
+pub(crate) struct AtomicWaker(Mutex<Option<Waker>>);
+
+impl AtomicWaker {
+    pub(crate) fn new() -> Self {
+        Self(Mutex::default())
+    }
+
+    pub(crate) fn register(&self, waker: &Waker) {
+        let _old = self.0.lock().replace(waker.clone());
+    }
+
+    pub(crate) fn wake(&self) {
+        let waker = self.0.lock().take();
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+#[derive(Default)]
+struct Task {
+    woken: loom::sync::Notify,
+    is_aborted: AtomicBool,
+    is_finished: AtomicBool,
+}
+
+impl Wake for Task {
+    fn wake(self: Arc<Self>) {
+        self.woken.notify();
+    }
+}
+
+impl Task {
+    /// The output, unless the task is aborted. Either way the future has been dropped.
+    fn run<F: Future>(self: &Arc<Self>, future: F) -> Option<F::Output> {
+        let (mut future, waker) = (pin!(future), Waker::from(Arc::clone(self)));
+        while !self.is_aborted.load(Ordering::Acquire) {
+            if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+                return Some(output);
+            }
+            self.woken.wait();
+        }
+        None
+    }
+}
+
+pub(crate) struct JoinHandle<T>(Arc<Task>, std::marker::PhantomData<T>);
+
+impl<T> JoinHandle<T> {
+    pub(crate) fn abort(&self) {
+        self.0.is_aborted.store(true, Ordering::Release);
+        self.0.woken.notify();
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.0.is_finished.load(Ordering::Acquire)
+    }
+}
+
+pub(crate) fn thread<T: 'static + Send>(
+    run: impl FnOnce() -> T + Send + 'static,
+) -> loom::thread::JoinHandle<T> {
+    let builder = loom::thread::Builder::new().stack_size(STACK_WORDS);
+    builder.spawn(run).expect("loom's threads always start")
+}
+
+pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
+    Arc::new(Task::default())
+        .run(future)
+        .expect("nothing can abort it")
+}
+
+pub(crate) fn spawn(future: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
+    let task = Arc::new(Task::default());
+    let handle = JoinHandle(Arc::clone(&task), std::marker::PhantomData);
+    thread(move || {
+        task.run(future);
+        task.is_finished.store(true, Ordering::Release);
+    });
+    handle
+}
+
+pub(crate) fn spawn_blocking(work: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
+    spawn(async { work() })
+}
+
+#[derive(Clone, Debug)]
+pub struct Handle;
+
+impl Handle {
+    pub(crate) fn try_current() -> Result<Self, std::convert::Infallible> {
+        Ok(Self)
+    }
+
+    pub(crate) fn enter(&self) {}
+
+    pub(crate) fn spawn(
+        &self,
+        future: impl Future<Output = ()> + Send + 'static,
+    ) -> JoinHandle<()> {
+        spawn(future)
+    }
+
+    pub(crate) fn spawn_blocking(&self, work: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
+        spawn_blocking(work)
+    }
+}
