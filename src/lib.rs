@@ -27,3 +27,7 @@ pub use time::{
     Elapsed, IdleTimeout, StreamTimeoutExt, Timer, WithDeadline, timeout, wait_with_deadline,
 };
 pub use tokio_util::sync::CancellationToken;
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/from-go.md")]
+mod from_go_page {}
