@@ -6,6 +6,8 @@ mod ctx;
 mod error;
 mod fanout;
 mod group;
+#[cfg(doctest)]
+mod misuse;
 #[cfg(all(test, taskgroup_loom))]
 mod models;
 mod retry;
