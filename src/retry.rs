@@ -117,11 +117,12 @@ impl Retry {
     ///
     /// As cancel safe as an attempt.
     #[track_caller]
-    pub fn run<T, E: Debug, F>(
+    pub fn run<T, E: Debug, F, A>(
         &self,
-        attempt: impl FnMut() -> F,
-    ) -> impl Future<Output = Result<T, Error<E>>>
+        attempt: A,
+    ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A>
     where
+        A: FnMut() -> F,
         F: Future<Output = Result<T, E>>,
     {
         self.run_if(attempt, |_| true)
@@ -129,40 +130,44 @@ impl Retry {
 
     /// Like [`run`](Self::run), but gives up at once on an error that is not `retryable`.
     #[track_caller]
-    pub fn run_if<T, E: Debug, F>(
+    pub fn run_if<T, E: Debug, F, A, R>(
         &self,
-        mut attempt: impl FnMut() -> F,
-        mut retryable: impl FnMut(&E) -> bool,
-    ) -> impl Future<Output = Result<T, Error<E>>>
+        mut attempt: A,
+        mut retryable: R,
+    ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A, R>
     where
+        A: FnMut() -> F,
+        R: FnMut(&E) -> bool,
         F: Future<Output = Result<T, E>>,
     {
         let location = Location::caller();
+        let policy = self.clone();
         async move {
-            let own_deadline = deadline_after(Instant::now(), self.timeout);
-            let deadline = earlier(own_deadline, self.parent.as_ref().and_then(Ctx::deadline));
+            let own_deadline = deadline_after(Instant::now(), policy.timeout);
+            let deadline = earlier(own_deadline, policy.parent.as_ref().and_then(Ctx::deadline));
             let mut timer = Timer::new();
-            let mut delay = self.first_delay;
+            let mut delay = policy.first_delay;
             let mut last = None;
             let mut index = 0;
             let cause = loop {
-                let (expiry, is_final) = self.attempt_expiry(deadline);
+                let (expiry, is_final) = policy.attempt_expiry(deadline);
                 let call = timer.within(expiry, async { attempt().await });
-                let error = match self.unless_cancelled(call).await {
+                let error = match policy.unless_cancelled(call).await {
                     Ok(Ok(Ok(value))) => return Ok(value),
                     Ok(Ok(Err(error))) => Error::failed(error),
                     Ok(Err(_)) if is_final => break Cancelled::DEADLINE,
-                    Ok(Err(_)) => Error::new(Reason::TimedOut(self.attempt_timeout)),
+                    Ok(Err(_)) => Error::new(Reason::TimedOut(policy.attempt_timeout)),
                     Err(cause) => break cause,
                 };
                 let error = error.in_task(TaskInfo::new(index, None, location));
                 index += 1;
-                if index == self.attempts || error.task_error().is_some_and(|own| !retryable(own)) {
+                if index == policy.attempts || error.task_error().is_some_and(|own| !retryable(own))
+                {
                     return Err(error);
                 }
 
-                let pause = self.jittered(delay);
-                delay = delay.saturating_mul(2).min(self.max_delay);
+                let pause = policy.jittered(delay);
+                delay = delay.saturating_mul(2).min(policy.max_delay);
                 let out_of_time = deadline.is_some_and(|at| pause >= at - Instant::now());
                 if !out_of_time {
                     error.log_retry(pause);
@@ -171,7 +176,7 @@ impl Retry {
                 if out_of_time {
                     break Cancelled::DEADLINE;
                 }
-                if let Err(cause) = self.unless_cancelled(timer.sleep(pause)).await {
+                if let Err(cause) = policy.unless_cancelled(timer.sleep(pause)).await {
                     break cause;
                 }
             };

@@ -130,3 +130,44 @@ async fn so_can_those_that_fail_with_a_boxed_error() {
     })
     .await;
 }
+
+/// rustc can fail to prove these `Send`, with "implementation of `FnOnce` is not general enough".
+#[tokio::test(start_paused = true)]
+async fn so_can_those_whose_input_has_a_closure_that_borrows() {
+    let task = tokio::spawn(async {
+        let (words, all) = (Vec::from([String::from("a")]), TaskGroup::builder);
+        let length = |word: &String| word.len() as u8;
+        let mut seen = all()
+            .map(words.iter().map(|word| length(word) + 1), echo)
+            .await?;
+        all()
+            .for_each(
+                words.iter().filter(|word| word.is_empty()).cloned(),
+                async |_| io::Result::Ok(()),
+            )
+            .await?;
+        let items = futures::StreamExt::map(stream::iter(&words), |word| length(word) + 2);
+        seen.extend(
+            all()
+                .map_stream(items, echo)
+                .try_collect::<Vec<_>>()
+                .await?,
+        );
+        seen.push(
+            all()
+                .race(words.iter().map(|word| echo(length(word) + 3)))
+                .await?,
+        );
+        anyhow::Ok(seen)
+    });
+    assert_eq!(task.await.unwrap().unwrap(), [2, 3, 4]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_maps_input_need_not_be_send_and_a_retry_need_not_outlive_its_run() {
+    let local = std::rc::Rc::new(1);
+    let items = (0..2).map(move |item| item + *local);
+    assert_eq!(TaskGroup::builder().map(items, echo).await.unwrap(), [1, 2]);
+    let run = Retry::new().attempts(2).run(|| echo(3));
+    assert_eq!(tokio::spawn(run).await.unwrap().unwrap(), 3);
+}

@@ -35,6 +35,10 @@ impl Builder {
     ///
     /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
     /// assert_eq!(TaskGroup::builder().limit(2).map(1..=4, double).await?, [2, 4, 6, 8]);
+    ///
+    /// // An async block that uses `?` has to name its error type.
+    /// let odd = |n| async move { Ok::<_, BoxError>(double(n).await? + 1) };
+    /// assert_eq!(TaskGroup::builder().map(1..=2, odd).await?, [3, 5]);
     /// # Ok(()) }
     /// ```
     ///
@@ -49,12 +53,13 @@ impl Builder {
     /// Dropping the future cancels the work, and drops the items that were read ahead.
     #[track_caller]
     #[doc(alias("par_map", "try_join_all"))]
-    pub fn map<I, U, E, F>(
+    pub fn map<I, U, E, F, Iter>(
         self,
-        items: impl IntoIterator<Item = I>,
+        items: impl IntoIterator<Item = I, IntoIter = Iter>,
         work: impl Fn(I) -> F + Send + Sync + 'static,
     ) -> impl Future<Output = Result<Vec<U>, Error<E>>>
     where
+        Iter: Iterator<Item = I>,
         I: Send + 'static,
         U: Send + 'static,
         E: Debug + Send + 'static,
@@ -96,12 +101,13 @@ impl Builder {
     /// ```
     #[track_caller]
     #[doc(alias = "for_each_concurrent")]
-    pub fn for_each<I, E, F>(
+    pub fn for_each<I, E, F, Iter>(
         self,
-        items: impl IntoIterator<Item = I>,
+        items: impl IntoIterator<Item = I, IntoIter = Iter>,
         work: impl Fn(I) -> F + Send + Sync + 'static,
     ) -> impl Future<Output = Result<(), Error<E>>>
     where
+        Iter: Iterator<Item = I>,
         I: Send + 'static,
         E: Debug + Send + 'static,
         F: Future<Output = Result<(), E>> + Send + 'static,
@@ -181,9 +187,13 @@ impl Builder {
 }
 
 /// Runs a map to its end, and passes each value, with its item's index, to `store`.
-async fn drive<I, U, E, F>(
+///
+/// The iterator and the item are parameters of their own, here and in `Driver`. As associated
+/// types, they would keep rustc from proving the caller `Send` if the input has a closure that
+/// takes a reference.
+async fn drive<I, U, E, F, Iter: Iterator<Item = I>>(
     builder: Builder,
-    items: impl IntoIterator<Item = I>,
+    items: impl IntoIterator<Item = I, IntoIter = Iter>,
     work: impl Fn(I) -> F + Send + Sync + 'static,
     mut store: impl FnMut(usize, U),
     location: &'static Location<'static>,
@@ -197,7 +207,7 @@ where
     let items = catch(|| items.into_iter()).map_err(Error::panicked)?;
     let input = futures::stream::iter(items);
     let mut driver = Driver::new(builder, input, work, Consumer::Future, location);
-    let mut collect = |driver: &mut Driver<_, _, _, _>, cx: &Context<'_>| {
+    let mut collect = |driver: &mut Driver<_, _, _, _, _>, cx: &Context<'_>| {
         driver.collect(cx);
         driver.released += driver.results.len();
         for (index, result) in driver.results.drain(..) {

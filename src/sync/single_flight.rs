@@ -19,6 +19,8 @@ use flight::Table;
 /// once a load has ended, the next call loads afresh. For a cache that also shares its loads, use
 /// the `moka` crate.
 ///
+/// A key's `Hash` and `Eq` run under a lock, so they must not call back into the `SingleFlight`.
+///
 /// # Examples
 ///
 /// ```
@@ -72,6 +74,8 @@ where
     /// # Errors
     ///
     /// Every caller gets the load's error, or its panic. If no caller is left, it is logged.
+    /// The error is shared, so it has no [`flatten`](Error::flatten): use `?`, or
+    /// [`task_error`](Error::task_error).
     ///
     /// # Cancel safety
     ///

@@ -43,9 +43,9 @@ struct Crew<I, U, E, F> {
     location: &'static Location<'static>,
 }
 
-pub(super) struct Driver<S: Stream, U, E, F> {
+pub(super) struct Driver<S, I, U, E, F> {
     group: TaskGroup<(), E>,
-    crew: Arc<Crew<S::Item, U, E, F>>,
+    crew: Arc<Crew<I, U, E, F>>,
     /// The input while it has more to give, with a hold that keeps the group open meanwhile.
     input: Option<(Pin<Box<S>>, Option<Reservation>)>,
     input_ran_out: bool,
@@ -58,16 +58,17 @@ pub(super) struct Driver<S: Stream, U, E, F> {
     pub(super) released: usize,
     /// Results for the consumer to take.
     pub(super) results: Vec<Finished<U, E>>,
-    batch: Vec<(usize, S::Item)>,
+    batch: Vec<(usize, I)>,
     wakers: Vec<Waker>,
 }
 
-impl<S, U, E, F, Fut> Driver<S, U, E, F>
+impl<S, I, U, E, F, Fut> Driver<S, I, U, E, F>
 where
-    S: Stream<Item: Send + 'static>,
+    S: Stream<Item = I>,
+    I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
-    F: Fn(S::Item) -> Fut + Send + Sync + 'static,
+    F: Fn(I) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<U, E>> + Send + 'static,
 {
     pub(super) fn new(

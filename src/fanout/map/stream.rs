@@ -77,7 +77,7 @@ impl<U, E> Drop for Line<U, E> {
     }
 }
 
-pub(super) fn map_stream<S, U, E, F, Fut>(
+pub(super) fn map_stream<S, I, U, E, F, Fut>(
     builder: Builder,
     input: S,
     work: F,
@@ -85,10 +85,11 @@ pub(super) fn map_stream<S, U, E, F, Fut>(
     location: &'static Location<'static>,
 ) -> impl Stream<Item = Result<U, Error<E>>> + Unpin
 where
-    S: Stream<Item: Send + 'static>,
+    S: Stream<Item = I>,
+    I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
-    F: Fn(S::Item) -> Fut + Send + Sync + 'static,
+    F: Fn(I) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<U, E>> + Send + 'static,
 {
     let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
@@ -111,14 +112,15 @@ where
                 location,
             ));
         }
-        let collect = |driver: &mut Driver<S, U, E, F>, line: &mut Line<U, E>, cx: &Context<'_>| {
-            driver.collect(cx);
-            for (index, result) in driver.results.drain(..) {
-                if result.is_some() || !failure_is_a_gap {
-                    line.insert(index, result);
+        let collect =
+            |driver: &mut Driver<S, I, U, E, F>, line: &mut Line<U, E>, cx: &Context<'_>| {
+                driver.collect(cx);
+                for (index, result) in driver.results.drain(..) {
+                    if result.is_some() || !failure_is_a_gap {
+                        line.insert(index, result);
+                    }
                 }
-            }
-        };
+            };
         if let Some(driver) = &mut running {
             let mut next = line.pop();
             if next.is_none() {
