@@ -27,7 +27,7 @@ const DEEP: usize = 10_000;
 
 /// Goes round the test harness, which would hide the output of a run that passes.
 fn report(line: std::fmt::Arguments<'_>) {
-    writeln!(std::io::stdout(), "{line}").unwrap();
+    writeln!(std::io::stdout().lock(), "{line}").unwrap();
 }
 
 /// Waits until tokio counts only the soak's own task.

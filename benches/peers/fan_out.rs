@@ -1,33 +1,39 @@
 use std::convert::Infallible;
 use std::future::pending;
-use std::time::Duration;
+use std::hint::black_box;
 
-use futures::{StreamExt, stream};
 use taskgroup::{CancellationToken, TaskGroup};
+use tokio::runtime::Handle;
 use tokio::task::{JoinSet, yield_now};
+use tokio_util::task::TaskTracker;
 
 use crate::{Workload, per_operation, workload};
 
 const TASKS: usize = 30_000;
 const PARKED: usize = 20_000;
-const ITEMS: usize = 100_000;
 
-async fn yield_once() -> Result<(), Infallible> {
+pub(crate) async fn yield_once<T>(value: T) -> Result<T, Infallible> {
     yield_now().await;
-    Ok(())
+    Ok(value)
 }
 
-async fn group(size: usize) -> f64 {
-    per_operation(TASKS, async {
-        for _ in 0..TASKS / size {
-            let group = TaskGroup::new();
-            for _ in 0..size {
-                group.spawn(yield_once());
-            }
-            group.wait().await.unwrap();
+/// Repeats a fan-out of `size`, and returns the time for each task.
+pub(crate) async fn repeat<F: Future<Output = ()>>(size: usize, fan_out: fn(usize) -> F) -> f64 {
+    let times = TASKS.div_ceil(size);
+    per_operation(times * size, async {
+        for _ in 0..times {
+            fan_out(size).await;
         }
     })
     .await
+}
+
+async fn group(size: usize) {
+    let group = TaskGroup::new();
+    for _ in 0..size {
+        group.spawn(yield_once(()));
+    }
+    group.wait().await.unwrap();
 }
 
 async fn drain<T: 'static>(mut set: JoinSet<T>) {
@@ -36,28 +42,59 @@ async fn drain<T: 'static>(mut set: JoinSet<T>) {
     }
 }
 
-async fn join_set(size: usize) -> f64 {
-    per_operation(TASKS, async {
-        for _ in 0..TASKS / size {
-            drain((0..size).map(|_| yield_once()).collect()).await;
-        }
-    })
-    .await
+async fn join_set(size: usize) {
+    drain((0..size).map(|_| yield_once(())).collect()).await;
 }
 
-async fn join_set_with_token(size: usize) -> f64 {
-    per_operation(TASKS, async {
-        for _ in 0..TASKS / size {
-            let token = CancellationToken::new();
-            let task = |_| token.clone().run_until_cancelled_owned(yield_once());
-            drain((0..size).map(task).collect()).await;
-        }
-    })
-    .await
+async fn with_token(size: usize) {
+    let token = CancellationToken::new();
+    let task = |_| token.clone().run_until_cancelled_owned(yield_once(()));
+    drain((0..size).map(task).collect()).await;
+}
+
+pub(crate) async fn tracker(size: usize) {
+    let tracker = TaskTracker::new();
+    for _ in 0..size {
+        tracker.spawn(yield_once(()));
+    }
+    tracker.close();
+    tracker.wait().await;
+}
+
+async fn handles(size: usize) {
+    for handle in Vec::from_iter((0..size).map(|_| tokio::spawn(yield_once(())))) {
+        handle.await.unwrap().unwrap();
+    }
+}
+
+async fn group_values(size: usize) {
+    let group = TaskGroup::new();
+    for value in 0..size {
+        group.spawn(yield_once(value));
+    }
+    black_box(group.wait().await.unwrap());
+}
+
+/// In the order of completion, which spares it the sorting that ours does.
+async fn join_set_values(size: usize) {
+    black_box(
+        JoinSet::from_iter((0..size).map(yield_once))
+            .join_all()
+            .await,
+    );
+}
+
+async fn handles_values(size: usize) {
+    let mut values = Vec::with_capacity(size);
+    for handle in Vec::from_iter((0..size).map(|value| tokio::spawn(yield_once(value)))) {
+        values.push(handle.await.unwrap().unwrap());
+    }
+    black_box(values);
 }
 
 async fn let_tasks_park() {
-    tokio::time::sleep(Duration::from_millis(10)).await;
+    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+    assert!(Handle::current().metrics().num_alive_tasks() > PARKED);
 }
 
 async fn cancel_group() -> f64 {
@@ -79,29 +116,41 @@ async fn shut_down_join_set() -> f64 {
     per_operation(PARKED, set.shutdown()).await
 }
 
-async fn for_each() -> f64 {
-    let run = TaskGroup::builder()
-        .limit(64)
-        .for_each(0..ITEMS, |_| yield_once());
-    per_operation(ITEMS, async { run.await.unwrap() }).await
-}
-
-async fn buffered<F: Future>(start: fn(usize) -> F) -> f64 {
-    let results = stream::iter(0..ITEMS).map(start).buffer_unordered(64);
-    per_operation(ITEMS, results.for_each(|_| async {})).await
+async fn cancel_token() -> f64 {
+    let token = CancellationToken::new();
+    let task = |_| token.clone().run_until_cancelled_owned(pending::<()>());
+    let set = (0..PARKED).map(task).collect();
+    let_tasks_park().await;
+    per_operation(PARKED, async {
+        token.cancel();
+        drain(set).await;
+    })
+    .await
 }
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Fan-out of 3": group(3),
-            "`JoinSet` + token": join_set_with_token(3), "`JoinSet`": join_set(3)),
-        workload!("Fan-out of 100": group(100),
-            "`JoinSet`": join_set(100), "`JoinSet` + token": join_set_with_token(100)),
-        workload!("Fan-out of 10,000": group(10_000),
-            "`JoinSet`": join_set(10_000), "`JoinSet` + token": join_set_with_token(10_000)),
-        workload!("Cancel 20,000 parked": cancel_group(), "`JoinSet::shutdown`": shut_down_join_set()),
-        workload!("`for_each`, limit 64": for_each(),
-            "`buffer_unordered` over `spawn`": buffered(|_| tokio::spawn(yield_once())),
-            "plain `buffer_unordered`": buffered(|_| yield_once())),
+        workload!("Fan-out of 3" <= 1.0: repeat(3, group),
+            "`JoinSet` + token": repeat(3, with_token),
+            "`JoinSet`": repeat(3, join_set),
+            "bare `JoinHandle`s": repeat(3, handles)),
+        workload!("Fan-out of 100" <= 0.9: repeat(100, group),
+            "`JoinSet`": repeat(100, join_set),
+            "`JoinSet` + token": repeat(100, with_token),
+            "`TaskTracker`": repeat(100, tracker),
+            "bare `JoinHandle`s": repeat(100, handles)),
+        workload!("Fan-out of 10,000" <= 0.9: repeat(10_000, group),
+            "`JoinSet`": repeat(10_000, join_set),
+            "`JoinSet` + token": repeat(10_000, with_token),
+            "`TaskTracker`": repeat(10_000, tracker),
+            "bare `JoinHandle`s": repeat(10_000, handles)),
+        workload!("Fan-out of 1,000,000": repeat(1_000_000, group),
+            "`JoinSet`": repeat(1_000_000, join_set)),
+        workload!("100 tasks with values": repeat(100, group_values),
+            "`JoinSet::join_all`": repeat(100, join_set_values),
+            "bare `JoinHandle`s": repeat(100, handles_values)),
+        workload!("Cancel 20,000 parked" <= 1.1: cancel_group(),
+            "`JoinSet::shutdown`": shut_down_join_set(),
+            "`JoinSet` + token": cancel_token()),
     ]
 }

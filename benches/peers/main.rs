@@ -1,15 +1,19 @@
-//! Our time over a peer's, as medians of interleaved rounds. An argument filters the workloads.
+//! Our time over a peer's, as medians of interleaved rounds: `peers [FILTER] [--chart FILE.svg]`
 
 mod fan_out;
+mod maps;
 mod primitives;
+mod report;
 mod timeouts;
 
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use report::{Comparison, Row};
+use taskgroup::BoxError;
 use tokio::runtime::{Builder, Runtime};
 
-const ROUNDS: usize = 15;
+const ROUNDS: usize = 31;
 /// A timeout that no workload reaches.
 const LIMIT: Duration = Duration::from_secs(10);
 
@@ -18,14 +22,17 @@ type Run = fn() -> BoxFuture<'static, f64>;
 
 struct Workload {
     name: &'static str,
+    /// The ratio to the first peer, on two workers, that we aim to stay within.
+    target: Option<f64>,
     ours: Run,
     peers: Vec<(&'static str, Run)>,
 }
 
 macro_rules! workload {
-    ($name:literal: $ours:expr, $($peer:literal: $theirs:expr),+ $(,)?) => {
+    ($name:literal $(<= $target:literal)?: $ours:expr, $($peer:literal: $theirs:expr),+ $(,)?) => {
         $crate::Workload {
             name: $name,
+            target: None$(.or(Some($target)))?,
             ours: || Box::pin($ours),
             peers: vec![$(($peer, || Box::pin($theirs))),+],
         }
@@ -39,57 +46,87 @@ async fn per_operation(operations: usize, work: impl Future<Output = ()>) -> f64
     start.elapsed().as_nanos() as f64 / operations as f64
 }
 
-/// The time of each round: ours, then each peer's.
-fn rounds(runtime: &Runtime, workload: &Workload) -> Vec<Vec<f64>> {
-    let peers = workload.peers.iter().map(|(_, run)| *run);
-    let runs: Vec<Run> = [workload.ours].into_iter().chain(peers).collect();
-    let mut times = vec![Vec::new(); runs.len()];
-    for _ in 0..ROUNDS {
-        for (times, run) in times.iter_mut().zip(&runs) {
-            times.push(runtime.block_on(runtime.spawn(run())).unwrap());
-        }
-    }
-    times
-}
-
 fn median(values: impl Iterator<Item = f64>) -> f64 {
     let mut values: Vec<f64> = values.collect();
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
-fn main() -> std::io::Result<()> {
-    let filter = std::env::args()
-        .skip(1)
-        .find(|arg| !arg.starts_with('-'))
-        .unwrap_or_default();
+/// Compares us with each peer.
+fn measure(runtime: &Runtime, workload: &Workload) -> Vec<Comparison> {
+    let peers = workload.peers.iter().map(|(_, run)| *run);
+    let mut runs = Vec::from_iter([workload.ours].into_iter().chain(peers).enumerate());
+    let (mut times, mut rng) = (vec![Vec::new(); runs.len()], fastrand::Rng::with_seed(1));
+    for _ in 0..ROUNDS {
+        // Each run leaves the allocator and the caches to the next, so vary who follows whom.
+        rng.shuffle(&mut runs);
+        for (index, run) in &runs {
+            times[*index].push(runtime.block_on(runtime.spawn(run())).unwrap());
+        }
+    }
+    let ours = times.remove(0);
+    let compare = |theirs: &Vec<f64>| Comparison {
+        ours: median(ours.iter().copied()),
+        theirs: median(theirs.iter().copied()),
+        // Round by round, since the machine's speed can change in the middle of a run.
+        ratio: median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs)),
+    };
+    times.iter().map(compare).collect()
+}
+
+fn main() -> Result<(), BoxError> {
+    let (mut filter, mut chart) = (String::new(), None);
+    let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
+    while let Some(arg) = args.next() {
+        match arg.as_str() {
+            "--chart" => chart = Some(args.next().ok_or("--chart needs a file name")?),
+            flag if flag.starts_with('-') => return Err(format!("unknown flag {flag}").into()),
+            _ => filter = arg,
+        }
+    }
+    let all = [
+        timeouts::all(),
+        fan_out::all(),
+        maps::all(),
+        primitives::all(),
+    ];
+    let workloads = Vec::from_iter(
+        all.iter()
+            .flatten()
+            .filter(|each| each.name.contains(&filter)),
+    );
+    if workloads.is_empty() {
+        return Err(format!("no workload's name contains {filter}").into());
+    }
+
     let two = Builder::new_multi_thread()
         .worker_threads(2)
         .enable_time()
         .build()?;
     let one = Builder::new_current_thread().enable_time().build()?;
-    println!(
-        "| Workload | Peer | Two workers: ns, ours / peer's | Ratio | One thread: ns | Ratio |"
-    );
-    println!("|---|---|---|---|---|---|");
-    let workloads = [timeouts::all(), fan_out::all(), primitives::all()];
-    for workload in workloads
-        .iter()
-        .flatten()
-        .filter(|workload| workload.name.contains(&filter))
-    {
-        let results = [&two, &one].map(|runtime| rounds(runtime, workload));
-        for (index, (peer, _)) in workload.peers.iter().enumerate() {
-            print!("| {} | {peer} |", workload.name);
-            for times in &results {
-                let (ours, theirs) = (&times[0], &times[index + 1]);
-                // Round by round, since the machine's speed can change in the middle of a run.
-                let ratio = median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs));
-                let [ours, theirs] = [ours, theirs].map(|times| median(times.iter().copied()));
-                print!(" {ours:.0} / {theirs:.0} | {ratio:.2} |");
-            }
-            println!();
+    let mut headlines = Vec::new();
+    println!("{}", report::HEADER);
+    for workload in workloads {
+        let comparisons = measure(&two, workload)
+            .into_iter()
+            .zip(measure(&one, workload));
+        for (index, (two_workers, one_thread)) in comparisons.enumerate() {
+            let (peer, _) = workload.peers[index];
+            let target = workload.target.filter(|_| index == 0);
+            let row = Row {
+                workload: workload.name,
+                peer,
+                target,
+                two_workers,
+                one_thread,
+            };
+            println!("{row}");
+            headlines.extend((index == 0).then_some(row));
         }
+    }
+    if let Some(path) = chart {
+        std::fs::write(&path, report::chart(&headlines))
+            .map_err(|error| format!("cannot write {path}: {error}"))?;
     }
     Ok(())
 }

@@ -1,8 +1,10 @@
 use std::hint::black_box;
+use std::pin::Pin;
 
 use taskgroup::Timer;
 use tokio::sync::mpsc::{UnboundedReceiver, unbounded_channel};
 use tokio::task::JoinSet;
+use tokio::time::{Instant, Sleep, sleep};
 
 use crate::{LIMIT, Workload, per_operation, workload};
 
@@ -19,6 +21,34 @@ trait Receive: Default + Send + 'static {
 impl Receive for Timer {
     async fn receive(&mut self, inbox: &mut Inbox) -> Option<usize> {
         self.timeout(LIMIT, inbox.recv()).await.unwrap()
+    }
+}
+
+struct Reset(Pin<Box<Sleep>>);
+
+impl Default for Reset {
+    fn default() -> Self {
+        Self(Box::pin(sleep(LIMIT)))
+    }
+}
+
+impl Receive for Reset {
+    async fn receive(&mut self, inbox: &mut Inbox) -> Option<usize> {
+        self.0.as_mut().reset(Instant::now() + LIMIT);
+        tokio::select! {
+            biased;
+            message = inbox.recv() => message,
+            () = &mut self.0 => panic!("timed out"),
+        }
+    }
+}
+
+#[derive(Default)]
+struct Untimed;
+
+impl Receive for Untimed {
+    async fn receive(&mut self, inbox: &mut Inbox) -> Option<usize> {
+        inbox.recv().await
     }
 }
 
@@ -74,11 +104,17 @@ async fn parked<R: Receive>() -> f64 {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Timed receive, ready": ready::<Timer>(),
-            "`tokio::time::timeout`": ready::<Tokio>(), "pingora-timeout": ready::<Pingora>()),
-        workload!("Timed receive, parks": parked::<Timer>(),
-            "`tokio::time::timeout`": parked::<Tokio>(), "pingora-timeout": parked::<Pingora>()),
-        workload!("The same, free `timeout`": parked::<Free>(),
+        workload!("Timed receive, ready" <= 0.65: ready::<Timer>(),
+            "`tokio::time::timeout`": ready::<Tokio>(),
+            "`Sleep::reset` each turn": ready::<Reset>(),
+            "pingora-timeout": ready::<Pingora>(),
+            "no timeout": ready::<Untimed>()),
+        workload!("Timed receive, parks" <= 0.3: parked::<Timer>(),
+            "`tokio::time::timeout`": parked::<Tokio>(),
+            "`Sleep::reset` each turn": parked::<Reset>(),
+            "pingora-timeout": parked::<Pingora>(),
+            "no timeout": parked::<Untimed>()),
+        workload!("Free `timeout`, parks" <= 1.0: parked::<Free>(),
             "`tokio::time::timeout`": parked::<Tokio>()),
     ]
 }

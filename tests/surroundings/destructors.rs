@@ -20,7 +20,10 @@ async fn each_running_queued_or_refused_future_is_a_failure_of_its_own() {
     }
     let (graceful, blocking) = (Bomb, Bomb);
     group.spawn_graceful(ms(1), |_| hold(graceful));
-    group.spawn_blocking(|_| Ok(drop(blocking)));
+    group.spawn_blocking(|_| {
+        drop(blocking);
+        Ok(())
+    });
     sleep(ms(1)).await;
     group.cancel();
     group.spawn(hold(Bomb));
