@@ -2,14 +2,16 @@
 //!
 //! With no URL, it starts a few services on loopback and checks those.
 
+use std::env;
 use std::future::pending;
 use std::num::NonZeroUsize;
-use std::process::ExitCode;
+use std::process::exit;
+use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use axum::{Router, routing::get};
-use reqwest::{Client, StatusCode, Url};
+use reqwest::{Client, NoProxy, Proxy, StatusCode, Url};
 use taskgroup::{ErrorKind, OnError, TaskGroup};
 use tokio::{net::TcpListener, time::sleep};
 
@@ -19,23 +21,33 @@ struct Options {
     limit: usize,
 }
 
-fn parse(mut args: impl Iterator<Item = String>) -> Result<Options> {
+fn number<T: FromStr>(flag: &str, value: Option<String>, wanted: &str) -> Result<T> {
+    let value = value.with_context(|| format!("{flag} needs {wanted}"))?;
+    value
+        .parse()
+        .map_err(|_| anyhow!("{flag} needs {wanted}, not {value:?}"))
+}
+
+fn parse_args() -> Result<Options> {
+    let mut args = env::args_os().skip(1).map(|arg| {
+        arg.into_string()
+            .map_err(|arg| anyhow!("{arg:?} is not UTF-8"))
+    });
     let mut options = Options {
         urls: Vec::new(),
         timeout: Duration::from_secs(2),
         limit: 16,
     };
-    while let Some(arg) = args.next() {
-        let mut number = || {
-            let value = args
-                .next()
-                .with_context(|| format!("{arg} needs a number"))?;
-            let number = value.parse::<NonZeroUsize>().map(NonZeroUsize::get);
-            number.with_context(|| format!("{arg} needs a number above 0, not {value:?}"))
-        };
+    while let Some(arg) = args.next().transpose()? {
         match arg.as_str() {
-            "--timeout-ms" => options.timeout = Duration::from_millis(number()? as u64),
-            "--limit" => options.limit = number()?,
+            "--timeout-ms" => {
+                let millis = number(&arg, args.next().transpose()?, "a whole number")?;
+                options.timeout = Duration::from_millis(millis);
+            }
+            "--limit" => {
+                let limit = number(&arg, args.next().transpose()?, "a number above 0")?;
+                options.limit = NonZeroUsize::get(limit);
+            }
             flag if flag.starts_with('-') => bail!("unknown flag {flag:?}"),
             text => match Url::parse(text) {
                 Ok(url) if matches!(url.scheme(), "http" | "https") => options.urls.push(url),
@@ -44,6 +56,29 @@ fn parse(mut args: impl Iterator<Item = String>) -> Result<Options> {
         }
     }
     Ok(options)
+}
+
+/// Honours the environment's proxies, except for loopback: a proxy would check its own.
+fn client() -> reqwest::Result<Client> {
+    let var = |name: &str| {
+        env::var(name.to_uppercase())
+            .or_else(|_| env::var(name))
+            .unwrap_or_default()
+    };
+    let direct = format!(
+        "localhost,127.0.0.0/8,::1,::ffff:127.0.0.0/104,{}",
+        var("no_proxy")
+    );
+    let proxies = [
+        Proxy::http(var("http_proxy")),
+        Proxy::https(var("https_proxy")),
+        Proxy::all(var("all_proxy")),
+    ];
+    let mut builder = Client::builder().no_proxy();
+    for proxy in proxies.into_iter().flatten() {
+        builder = builder.proxy(proxy.no_proxy(NoProxy::from_string(&direct)));
+    }
+    builder.build()
 }
 
 /// Prints a row for each service, and returns whether all are healthy.
@@ -55,25 +90,33 @@ async fn check_all(client: &Client, options: &Options) -> bool {
         .build();
     for url in &options.urls {
         let request = client.get(url.clone());
-        group.spawn(async move {
+        // A plain task would be dropped at the deadline. A graceful one can report its time.
+        group.spawn_graceful(Duration::from_secs(60), |ctx| async move {
             let start = Instant::now();
-            Ok((request.send().await, start.elapsed()))
+            Ok((ctx.run(request.send()).await, start.elapsed()))
         });
     }
 
     let mut healthy = true;
-    println!("{:<40} {:<30} TIME", "SERVICE", "OUTCOME");
+    println!("{:<40}  {:<30}  TIME", "SERVICE", "OUTCOME");
     for (url, result) in options.urls.iter().zip(group.wait_all().await) {
-        healthy &= matches!(&result, Ok((Ok(response), _)) if response.status().is_success());
+        healthy &= matches!(&result, Ok((Ok(Ok(response)), _)) if response.status().is_success());
         let (outcome, time) = match result {
-            Ok((Ok(response), time)) => (response.status().to_string(), time),
-            Ok((Err(error), time)) => (anyhow::Error::new(error).root_cause().to_string(), time),
-            Err(error) if error.kind() == ErrorKind::TimedOut => {
-                ("timed out".into(), options.timeout)
+            Ok((answer, time)) => {
+                let outcome = match answer {
+                    Ok(Ok(response)) => response.status().to_string(),
+                    Ok(Err(error)) => anyhow!(error).root_cause().to_string(),
+                    Err(_cancelled) => "timed out".into(),
+                };
+                (outcome, format!("{} ms", time.as_millis()))
             }
-            Err(error) => (error.to_string(), Duration::ZERO),
+            // It was still queued behind the limit.
+            Err(error) if error.kind() == ErrorKind::TimedOut => {
+                ("timed out".into(), "not started".into())
+            }
+            Err(error) => (error.to_string(), "-".into()),
         };
-        println!("{:<40} {outcome:<30} {} ms", url.as_str(), time.as_millis());
+        println!("{:<40}  {outcome:<30}  {time}", url.as_str());
     }
     healthy
 }
@@ -112,25 +155,19 @@ async fn start_services() -> Result<Vec<Url>> {
 }
 
 #[tokio::main]
-async fn main() -> Result<ExitCode> {
-    let mut options = match parse(std::env::args().skip(1)) {
-        Ok(options) => options,
-        Err(error) => {
-            eprintln!("{error}\nusage: health_check [--timeout-ms N] [--limit N] [URL]...");
-            return Ok(ExitCode::from(2));
-        }
-    };
+async fn main() -> Result<()> {
+    let mut options = parse_args().unwrap_or_else(|error| {
+        eprintln!("{error}\nusage: health_check [--timeout-ms N] [--limit N] [URL]...");
+        exit(2)
+    });
+    let client = client()?;
     if !options.urls.is_empty() {
-        let healthy = check_all(&Client::builder().build()?, &options).await;
-        return Ok(if healthy {
-            ExitCode::SUCCESS
-        } else {
-            ExitCode::FAILURE
-        });
+        let healthy = check_all(&client, &options).await;
+        // Returning would wait, past the deadline, for any DNS lookup that is still blocked.
+        exit(if healthy { 0 } else { 1 });
     }
-    let client = Client::builder().no_proxy().build()?;
     options.urls = start_services().await?;
     check_all(&client, &options).await;
     fail_fast(&client, &options.urls).await;
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

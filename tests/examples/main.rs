@@ -1,0 +1,4 @@
+//! The examples, run as a user would run them, against servers and files made here.
+
+mod harness;
+mod health_check;
