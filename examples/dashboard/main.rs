@@ -2,6 +2,8 @@
 
 mod service;
 
+use std::io;
+use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -24,25 +26,38 @@ async fn slow_posts() -> &'static str {
     "3 posts"
 }
 
-async fn stop_signal() {
+/// Installs the handlers at once, which an `async fn` would leave until its first poll.
+fn stop_signal() -> io::Result<impl Future<Output = ()>> {
     #[cfg(unix)]
-    let terminate = async {
+    let (mut interrupt, mut terminate) = {
         use tokio::signal::unix::{SignalKind, signal};
-        signal(SignalKind::terminate())
-            .expect("SIGTERM can be handled")
-            .recv()
-            .await
+        (
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        )
     };
-    #[cfg(not(unix))]
-    let terminate = std::future::pending::<()>();
-    tokio::select! {
-        _ = tokio::signal::ctrl_c() => {}
-        _ = terminate => {}
-    }
+    #[cfg(windows)]
+    let (mut interrupt, mut terminate) = {
+        use tokio::signal::windows::{ctrl_break, ctrl_c};
+        (ctrl_c()?, ctrl_break()?)
+    };
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+        eprintln!("shutting down");
+    })
 }
 
 #[tokio::main]
-async fn main() -> Result<(), BoxError> {
+async fn main() -> Result<ExitCode, BoxError> {
+    let mut args = std::env::args_os().skip(1).peekable();
+    let serve = args.next_if(|arg| arg == "--serve").is_some();
+    if let Some(extra) = args.next() {
+        eprintln!("unexpected argument {extra:?}\nusage: dashboard [--serve]");
+        return Ok(ExitCode::from(2));
+    }
     let client = reqwest::Client::builder().no_proxy().build()?;
     let app = dashboard(BackEnds {
         client: client.clone(),
@@ -50,30 +65,22 @@ async fn main() -> Result<(), BoxError> {
         posts: start(Router::new().route("/", get(slow_posts))).await?,
         stats: start(Router::new().route("/", get(flaky_stats))).await?,
     });
-    match std::env::args().nth(1).as_deref() {
-        Some("--serve") => {
-            let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-            println!("serving on http://{}/", listener.local_addr()?);
-            axum::serve(listener, app)
-                .with_graceful_shutdown(stop_signal())
-                .await?;
-        }
-        Some(other) => return Err(format!("unknown argument {other}; try --serve").into()),
-        None => {
-            let url = start(app).await?;
-            for millis in [1000, 1000, 10] {
-                let response = client
-                    .get(&url)
-                    .header(TIMEOUT_HEADER, millis)
-                    .send()
-                    .await?;
-                println!(
-                    "within {millis} ms: {}: {}",
-                    response.status(),
-                    response.text().await?
-                );
-            }
+    if serve {
+        // Whoever has read the address may send a signal straight away.
+        let stop = stop_signal()?;
+        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
+        println!("serving on http://{}/", listener.local_addr()?);
+        axum::serve(listener, app)
+            .with_graceful_shutdown(stop)
+            .await?;
+    } else {
+        let url = start(app).await?;
+        for millis in [1000, 1000, 10] {
+            let request = client.get(&url).header(TIMEOUT_HEADER, millis);
+            let response = request.send().await?;
+            let status = response.status();
+            println!("within {millis} ms: {status}: {}", response.text().await?);
         }
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }

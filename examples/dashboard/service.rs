@@ -61,9 +61,10 @@ async fn page(State(to): State<Arc<BackEnds>>, headers: HeaderMap) -> (StatusCod
     let calls = TaskGroup::builder().parent(&ctx);
     let user = call(&to.client, &to.user, &ctx);
     let posts = call(&to.client, &to.posts, &ctx);
-    let stats = calls
-        .clone()
-        .hedge(HEDGE_AFTER, 3, move || call(&to.client, &to.stats, &ctx));
+    // The hedge ends with the task that awaits it. With a deadline of its own, it could report
+    // the timeout first, and that would count as a failed call.
+    let attempt = move || call(&to.client, &to.stats, &ctx);
+    let stats = TaskGroup::builder().hedge(HEDGE_AFTER, 3, attempt);
     let stats = async { stats.await.map_err(|error| error.flatten()) };
 
     match calls.try_join((user, posts, stats)).await {

@@ -1,4 +1,5 @@
 //! The examples, run as a user would run them, against servers and files made here.
 
+mod dashboard;
 mod harness;
 mod health_check;

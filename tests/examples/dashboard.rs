@@ -1,0 +1,280 @@
+#[path = "../../examples/dashboard/service.rs"]
+mod service;
+
+use std::future::pending;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
+
+use axum::routing::{MethodRouter, get};
+use axum::{Router, http::HeaderMap, http::StatusCode};
+use service::{BackEnds, TIMEOUT_HEADER, dashboard, start};
+use taskgroup::WaitGroup;
+
+use crate::harness::{example, in_time, run};
+
+const AN_HOUR: &str = "3600000";
+
+struct Dashboard {
+    client: reqwest::Client,
+    url: String,
+}
+
+impl Dashboard {
+    async fn over(user: MethodRouter, stats: MethodRouter) -> Self {
+        let client = reqwest::Client::builder().no_proxy().build().unwrap();
+        let serve = async |handler| start(Router::new().route("/", handler)).await.unwrap();
+        let back_ends = BackEnds {
+            client: client.clone(),
+            user: serve(user).await,
+            posts: serve(get("posts")).await,
+            stats: serve(stats).await,
+        };
+        let url = start(dashboard(back_ends)).await.unwrap();
+        Self { client, url }
+    }
+
+    async fn get(&self, timeout: Option<&str>) -> (u16, String) {
+        let mut request = self.client.get(&self.url);
+        if let Some(timeout) = timeout {
+            request = request.header(TIMEOUT_HEADER, timeout.as_bytes());
+        }
+        let response = in_time(request.send()).await.unwrap();
+        (response.status().as_u16(), response.text().await.unwrap())
+    }
+}
+
+/// The timeout that each call to a back end carried, and when it came.
+#[derive(Clone, Default)]
+struct Calls(Arc<Mutex<Vec<(u128, Instant)>>>);
+
+impl Calls {
+    /// A back end that hangs on its first `hangs` calls.
+    fn back_end(&self, hangs: usize, answer: &'static str) -> MethodRouter {
+        let calls = self.clone();
+        get(move |headers: HeaderMap| async move {
+            let millis = headers[TIMEOUT_HEADER].to_str().unwrap().parse().unwrap();
+            calls.0.lock().unwrap().push((millis, Instant::now()));
+            if calls.0.lock().unwrap().len() <= hangs {
+                pending::<()>().await;
+            }
+            answer
+        })
+    }
+
+    /// Checks that each call got `budget` less no more than the time spent, and gives the least.
+    #[track_caller]
+    fn assert_within(&self, budget: u128, start: Instant) -> Option<u128> {
+        let calls = self.0.lock().unwrap();
+        for (millis, arrival) in calls.iter() {
+            let least = budget.saturating_sub((*arrival - start).as_millis() + 1);
+            assert!((least..=budget).contains(millis), "{millis} of {budget} ms");
+        }
+        calls.iter().map(|(millis, _)| *millis).min()
+    }
+}
+
+#[tokio::test]
+async fn a_hung_call_is_hedged_and_each_call_is_told_the_time_that_remains() {
+    let (user, stats) = (Calls::default(), Calls::default());
+    let page = Dashboard::over(user.back_end(0, "user"), stats.back_end(1, "stats")).await;
+    let start = Instant::now();
+    assert_eq!(
+        page.get(Some(AN_HOUR)).await,
+        (200, "user; posts; stats".into())
+    );
+    assert!(user.assert_within(3_600_000, start).is_some());
+    // The second attempt comes after the hedging delay, which it must not be promised again.
+    assert!(stats.assert_within(3_600_000, start).unwrap() <= 3_600_000 - 50);
+}
+
+#[tokio::test]
+async fn without_the_header_the_timeout_is_one_second() {
+    let user = Calls::default();
+    let page = Dashboard::over(user.back_end(usize::MAX, "user"), get("stats")).await;
+    let start = Instant::now();
+    assert_eq!(page.get(None).await.0, 504);
+    assert!(start.elapsed().as_millis() >= 1000);
+    user.assert_within(1000, start);
+}
+
+#[tokio::test]
+async fn a_hung_back_end_is_a_504() {
+    let page = Dashboard::over(get(pending::<()>), get("stats")).await;
+    assert_eq!(page.get(Some("50")).await.0, 504);
+    assert_eq!(page.get(Some("0")).await.0, 504);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 4)]
+async fn a_504_does_not_depend_on_who_sees_the_deadline_first_when_only_the_hedged_call_hangs() {
+    let page = Dashboard::over(get("user"), get(pending::<()>)).await;
+    for _ in 0..20 {
+        let requests = (0..5).map(|_| page.get(Some("20")));
+        for (status, body) in futures::future::join_all(requests).await {
+            assert_eq!(status, 504, "{body}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_failing_back_end_is_a_502_without_waiting_for_the_rest() {
+    let (failing, hung) = (get(StatusCode::NOT_FOUND), get(pending::<()>));
+    for (user, stats) in [(failing.clone(), hung.clone()), (hung, failing)] {
+        let (status, body) = Dashboard::over(user, stats).await.get(Some(AN_HOUR)).await;
+        assert_eq!(status, 502);
+        assert!(body.contains("404"), "{body}");
+    }
+}
+
+#[tokio::test]
+async fn a_bad_header_is_a_400_and_calls_nobody() {
+    let user = Calls::default();
+    let page = Dashboard::over(user.back_end(0, "user"), get("stats")).await;
+    for value in ["", "soon", "-1", "1.5", "é", "99999999999999999999"] {
+        let (status, body) = page.get(Some(value)).await;
+        assert_eq!(status, 400, "{value:?}");
+        assert!(body.contains(TIMEOUT_HEADER), "{body}");
+    }
+    assert!(user.0.lock().unwrap().is_empty());
+}
+
+#[tokio::test]
+async fn the_longest_timeout_is_served() {
+    let page = Dashboard::over(get("user"), get("stats")).await;
+    assert_eq!(page.get(Some(&u64::MAX.to_string())).await.0, 200);
+}
+
+#[tokio::test]
+async fn the_calls_stop_when_the_client_goes_away() {
+    let calls = WaitGroup::new();
+    let (arrived, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
+    let hung = |name: &'static str| {
+        let (calls, arrived) = (calls.clone(), arrived.clone());
+        get(move || async move {
+            let _call = calls.add().unwrap();
+            arrived.send(name).unwrap();
+            pending::<()>().await
+        })
+    };
+    let page = Dashboard::over(hung("user"), hung("stats")).await;
+    let both_called = async {
+        let first = arrivals.recv().await;
+        while arrivals.recv().await == first {}
+    };
+    tokio::select! {
+        response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
+        () = both_called => assert!(calls.len() >= 2),
+    }
+    in_time(calls.wait()).await;
+}
+
+#[tokio::test]
+async fn by_default_it_prints_three_requests_to_itself() {
+    let run = run(&mut example("dashboard")).await;
+    assert_eq!(run.code, Some(0), "{run:?}");
+    let lines: Vec<_> = run.stdout.lines().collect();
+    let [first, second, hurried] = lines[..] else {
+        panic!("{run:?}")
+    };
+    // A busy machine may miss any deadline.
+    for line in [first, second] {
+        assert!(
+            line.ends_with("200 OK: Ada; 3 posts; 42 views") || line.contains(": 504"),
+            "{run:?}"
+        );
+    }
+    assert!(hurried.starts_with("within 10 ms: "), "{run:?}");
+}
+
+#[cfg(unix)]
+mod unix {
+    use std::process::Stdio;
+
+    use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
+    use tokio::net::TcpStream;
+    use tokio::process::Command;
+
+    use super::*;
+    use crate::harness::not_utf8;
+
+    async fn first_line(from: impl AsyncRead + Unpin) -> String {
+        let mut lines = BufReader::new(from).lines();
+        in_time(lines.next_line())
+            .await
+            .unwrap()
+            .expect("it exited")
+    }
+
+    #[tokio::test]
+    async fn an_unknown_argument_is_named_and_exits_2() {
+        for args in [
+            vec!["--odd".into()],
+            vec![not_utf8("odd")],
+            vec!["--serve".into(), "odd".into()],
+        ] {
+            let run = run(example("dashboard").args(args)).await;
+            assert_eq!(run.code, Some(2), "{run:?}");
+            assert!(run.stderr.contains("odd"), "{run:?}");
+        }
+    }
+
+    #[tokio::test]
+    async fn a_request_in_flight_is_answered_after_sigterm_or_sigint() {
+        for signal in ["TERM", "INT"] {
+            let mut command = example("dashboard");
+            command.arg("--serve").env("TOKIO_WORKER_THREADS", "1");
+            let mut server = command
+                .stdout(Stdio::piped())
+                .stderr(Stdio::piped())
+                .spawn()
+                .unwrap();
+            let line = first_line(server.stdout.as_mut().unwrap()).await;
+            let url = line.strip_prefix("serving on ").unwrap().to_owned();
+
+            // Holding back the last line keeps the request in flight for as long as we like.
+            let address = url.trim_start_matches("http://").trim_end_matches('/');
+            let mut stream = TcpStream::connect(address).await.unwrap();
+            let head =
+                format!("GET / HTTP/1.1\r\nhost: {address}\r\n{TIMEOUT_HEADER}: {AN_HOUR}\r\n");
+            stream.write_all(head.as_bytes()).await.unwrap();
+            // Once its only worker has answered a later request, it has begun to read ours.
+            let client = reqwest::Client::builder().no_proxy().build().unwrap();
+            assert_eq!(Dashboard { client, url }.get(Some(AN_HOUR)).await.0, 200);
+
+            let kill = format!("kill -{signal} {}", server.id().unwrap());
+            assert_eq!(
+                run(Command::new("sh").args(["-c", &kill])).await.code,
+                Some(0)
+            );
+            assert_eq!(
+                first_line(server.stderr.as_mut().unwrap()).await,
+                "shutting down"
+            );
+            stream.write_all(b"\r\n").await.unwrap();
+            let mut response = String::new();
+            in_time(stream.read_to_string(&mut response)).await.unwrap();
+            assert!(response.starts_with("HTTP/1.1 200"), "{response:?}");
+            assert!(response.ends_with("Ada; 3 posts; 42 views"), "{response:?}");
+            assert_eq!(in_time(server.wait()).await.unwrap().code(), Some(0));
+        }
+    }
+
+    #[tokio::test]
+    async fn a_signal_sent_as_soon_as_the_address_is_printed_is_handled() {
+        for signal in ["TERM", "INT"].repeat(10) {
+            let mut command = example("dashboard");
+            let mut server = command
+                .arg("--serve")
+                .stdout(Stdio::piped())
+                .stderr(Stdio::null())
+                .spawn()
+                .unwrap();
+            // A shell that is already waiting on the pipe signals sooner than a new process could.
+            let kill = format!("read line && kill -{signal} {}", server.id().unwrap());
+            let address: Stdio = server.stdout.take().unwrap().try_into().unwrap();
+            let killer = run(Command::new("sh").args(["-c", &kill]).stdin(address)).await;
+            assert_eq!(killer.code, Some(0), "{killer:?}");
+            let status = in_time(server.wait()).await.unwrap();
+            assert_eq!(status.code(), Some(0), "{status}");
+        }
+    }
+}
