@@ -1,15 +1,17 @@
 //! Hashes every file under a directory, as `sha256sum` would: `hash_tree [DIR]`
+//!
+//! The default is this crate's `src`. Symbolic links inside the directory are skipped.
 
-use std::fs::File;
 use std::io::{self, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
 
 use anyhow::{Context, Result};
 use futures::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use sha2::{Digest, Sha256};
 use taskgroup::TaskGroup;
-use tokio::task::spawn_blocking;
+use tokio::{fs::File, io::AsyncReadExt, task::spawn_blocking};
 use walkdir::WalkDir;
 
 fn list_files(root: PathBuf) -> Result<Vec<PathBuf>> {
@@ -23,11 +25,20 @@ fn list_files(root: PathBuf) -> Result<Vec<PathBuf>> {
     Ok(files)
 }
 
+/// Awaits each read, so that a failure elsewhere can stop it in the middle of a large file.
+async fn digest(path: &Path) -> io::Result<String> {
+    let mut file = File::open(path).await?;
+    let (mut hasher, mut buffer) = (Sha256::new(), vec![0; 64 * 1024]);
+    while let count @ 1.. = file.read(&mut buffer).await? {
+        hasher.update(&buffer[..count]);
+    }
+    Ok(format!("{:x}", hasher.finalize()))
+}
+
 /// The file's line of output.
-fn hash(path: PathBuf) -> Result<Vec<u8>> {
-    let mut hasher = Sha256::new();
-    File::open(&path)
-        .and_then(|mut file| io::copy(&mut file, &mut hasher))
+async fn line_for(path: PathBuf) -> Result<Vec<u8>> {
+    let digest = digest(&path)
+        .await
         .with_context(|| format!("cannot read {}", path.display()))?;
 
     // `sha256sum` escapes these bytes, and marks such a line with a backslash.
@@ -40,30 +51,28 @@ fn hash(path: PathBuf) -> Result<Vec<u8>> {
         }
     }
     let mark = if name == raw { "" } else { "\\" };
-    Ok([
-        format!("{mark}{:x}  ", hasher.finalize()).as_bytes(),
-        &name,
-        b"\n",
-    ]
-    .concat())
+    Ok([format!("{mark}{digest}  ").as_bytes(), &name, b"\n"].concat())
 }
 
 #[tokio::main]
-async fn main() -> Result<()> {
-    let root = std::env::args_os()
-        .nth(1)
-        .map_or("src".into(), PathBuf::from);
+async fn main() -> Result<ExitCode> {
+    let mut args = std::env::args_os().skip(1).map(PathBuf::from);
+    let root = args
+        .next()
+        .unwrap_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("src"));
+    if let Some(extra) = args.next() {
+        eprintln!("unexpected argument {extra:?}\nusage: hash_tree [DIR]");
+        return Ok(ExitCode::from(2));
+    }
     let files = spawn_blocking(|| list_files(root)).await??;
     let progress = ProgressBar::new(files.len() as u64);
     let mut lines = TaskGroup::builder()
         .limit(8)
-        .map_stream(stream::iter(files), |path| async {
-            spawn_blocking(|| hash(path)).await?
-        });
+        .map_stream(stream::iter(files), line_for);
     while let Some(line) = lines.try_next().await.map_err(|error| error.flatten())? {
         progress.suspend(|| io::stdout().write_all(&line))?;
         progress.inc(1);
     }
     progress.finish_and_clear();
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }

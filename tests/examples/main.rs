@@ -3,4 +3,6 @@
 mod cached_lookup;
 mod dashboard;
 mod harness;
+#[cfg(unix)]
+mod hash_tree;
 mod health_check;
