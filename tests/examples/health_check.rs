@@ -229,3 +229,19 @@ async fn hosts_listed_in_no_proxy_are_reached_directly() {
     .await;
     assert_outcomes(&run, 0, &["200 OK", "200 OK"]);
 }
+
+#[tokio::test]
+async fn https_is_tunnelled_through_its_own_proxy() {
+    let [healthy, ..] = services().await;
+    let (asked, mut requests) = tokio::sync::mpsc::unbounded_channel();
+    let refuse = move |method: axum::http::Method| async move {
+        asked.send(method).unwrap();
+        StatusCode::FORBIDDEN
+    };
+    let tunnel = serve(Router::new().fallback(refuse)).await;
+    let settings = [("https_proxy", tunnel), ("http_proxy", proxy().await)];
+    let url = elsewhere(&healthy).replace("http:", "https:");
+    let run = run(health_check().envs(settings).arg(url)).await;
+    assert_eq!(run.code, Some(1), "{run:?}");
+    assert_eq!(requests.try_recv().unwrap(), "CONNECT");
+}
