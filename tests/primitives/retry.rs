@@ -1,0 +1,342 @@
+use std::cell::Cell;
+use std::collections::HashSet;
+use std::future::ready;
+use std::panic::AssertUnwindSafe;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use futures::FutureExt;
+use taskgroup::ErrorKind::{self, Cancelled, Failed, TimedOut};
+use taskgroup::{CancellationToken, Ctx, Error, Retry};
+use tokio::time::{Instant, sleep};
+
+use crate::refusal::assert_refused;
+use crate::support::{Alive, Done, after, all_of, hold, ms, paused_runtime};
+use crate::{HOUR, drop_after, on_two_runtimes, timed};
+
+/// How long an attempt takes, and what it gives.
+type Attempt = (u64, Done);
+
+const BUSY: Attempt = (0, Err("busy"));
+const HANGS: Attempt = (HOUR, Err("late"));
+const WORKS: Attempt = (0, Ok(()));
+
+/// The kind and the attempt's index, of an error and then of its others.
+type Failures = Vec<(ErrorKind, Option<usize>)>;
+
+#[derive(Debug)]
+struct Run {
+    failures: Failures,
+    /// When each attempt started.
+    starts: Vec<u128>,
+    ended: u128,
+}
+
+fn failures(error: &Error<&str>) -> Failures {
+    let summary = |error: &Error<_>| (error.kind(), error.task().map(|task| task.id().index()));
+    all_of(error).map(summary).collect()
+}
+
+/// Plays `script`, whose last attempt repeats. "fatal" is not worth retrying.
+async fn play(retry: Retry, script: &[Attempt]) -> Run {
+    let (start, mut starts) = (Instant::now(), Vec::new());
+    let attempt = || {
+        let (millis, result) = script[starts.len().min(script.len() - 1)];
+        starts.push(start.elapsed().as_millis());
+        async move {
+            if millis == 0 {
+                result
+            } else {
+                after(millis, result).await
+            }
+        }
+    };
+    let result = retry.run_if(attempt, |error| *error != "fatal").await;
+    Run {
+        failures: result.err().as_ref().map(failures).unwrap_or_default(),
+        starts,
+        ended: start.elapsed().as_millis(),
+    }
+}
+
+impl Run {
+    fn delays(&self) -> Vec<u128> {
+        self.starts
+            .windows(2)
+            .map(|pair| pair[1] - pair[0])
+            .collect()
+    }
+}
+
+fn steady() -> Retry {
+    Retry::new().jitter(false)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_success_ends_the_run() {
+    let run = play(steady().attempts(9), &[BUSY, WORKS]).await;
+    assert_eq!(
+        (run.failures, run.starts, run.ended),
+        (vec![], vec![0, 100], 100)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_default_is_three_attempts_with_a_jittered_backoff_from_100_ms() {
+    let mut seen = HashSet::new();
+    for _ in 0..50 {
+        let delays = play(Retry::default(), &[BUSY]).await.delays();
+        assert!(matches!(delays[..], [50..=100, 100..=200]), "{delays:?}");
+        seen.insert(delays);
+    }
+    assert!(seen.len() > 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_error_is_the_last_attempts_with_no_wait_after_it() {
+    let (retry, mut errors) = (steady(), ["one", "two", "three"].into_iter());
+    let run = retry.run(|| ready(Done::<()>::Err(errors.next().unwrap())));
+    let (result, took) = timed(run).await;
+    let error = result.unwrap_err();
+    assert_eq!((error.task_error(), took), (Some(&"three"), ms(300)));
+    assert_eq!(failures(&error), [(Failed, Some(2))]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_delay_doubles_up_to_its_cap() {
+    let run = play(steady().attempts(6).backoff(ms(10), ms(50)), &[BUSY]).await;
+    assert_eq!(run.delays(), [10, 20, 40, 50, 50]);
+    let run = play(steady().attempts(10), &[BUSY]).await;
+    assert_eq!(run.delays()[6..], [6400, 10_000, 10_000]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_first_delay_is_capped_too() {
+    let run = play(steady().backoff(ms(500), ms(50)), &[BUSY]).await;
+    assert_eq!(run.delays(), [50, 50]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_thousand_jittered_delays_stay_between_half_the_cap_and_the_cap() {
+    let run = play(Retry::new().attempts(1000).backoff(ms(1), ms(50)), &[BUSY]).await;
+    assert_eq!(run.failures, [(Failed, Some(999))]);
+    assert!(run.delays().iter().all(|delay| *delay <= 50));
+    assert!(run.delays()[6..].iter().all(|delay| *delay >= 25));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_zero_backoff_lets_other_tasks_run() {
+    let other = tokio::spawn(async {});
+    let retry = Retry::new().attempts(10_000).backoff(ms(0), ms(0));
+    let run = retry.run(|| ready(other.is_finished().then_some(()).ok_or("busy")));
+    let (result, took) = timed(run).await;
+    assert!(result.is_ok() && took.is_zero());
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_that_is_not_retryable_ends_the_run_at_once() {
+    let run = play(steady().attempts(9), &[BUSY, (0, Err("fatal"))]).await;
+    assert_eq!((run.failures, run.ended), (vec![(Failed, Some(1))], 100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn attempts_may_borrow_and_need_not_be_send() {
+    let calls = Cell::new(0);
+    let attempt = || async {
+        calls.set(calls.get() + 1);
+        after(
+            1,
+            if calls.get() < 3 {
+                Err("busy")
+            } else {
+                Ok(&calls)
+            },
+        )
+        .await
+    };
+    assert_eq!(Retry::new().run(attempt).await.unwrap().get(), 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_unwinds_to_the_caller() {
+    let retry = Retry::new();
+    let run = retry.run::<(), (), _>(|| async { panic!("bang") });
+    let payload = AssertUnwindSafe(run).catch_unwind().await.unwrap_err();
+    assert_eq!(payload.downcast_ref(), Some(&"bang"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_that_hangs_is_followed_by_one_that_succeeds() {
+    let run = play(steady().attempt_timeout(ms(800)), &[HANGS, (700, Ok(()))]).await;
+    assert_eq!((run.failures, run.starts), (vec![], vec![0, 900]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_that_times_out_is_retried_whatever_the_test_for_errors() {
+    let retry = steady().attempt_timeout(ms(800));
+    let run = retry.run_if(|| hold::<()>(()), |_| false);
+    assert_eq!(failures(&run.await.unwrap_err()), [(TimedOut, Some(2))]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_arrives_with_a_timeout_wins() {
+    let parent = Ctx::new().with_timeout(ms(100));
+    for retry in [
+        steady().parent(parent),
+        steady().timeout(ms(100)),
+        steady().attempt_timeout(ms(100)),
+    ] {
+        let run = play(retry, &[(100, Ok(()))]).await;
+        assert_eq!((run.failures, run.ended), (vec![], 100));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_timeout_cuts_an_attempt_short_and_keeps_the_last_error() {
+    for retry in [steady(), steady().attempt_timeout(ms(450))] {
+        let run = play(retry.timeout(ms(500)), &[BUSY, HANGS]).await;
+        assert_eq!(
+            (run.failures, run.ended),
+            (vec![(TimedOut, None), (Failed, Some(0))], 500)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_backoff_that_would_reach_the_deadline_is_not_begun() {
+    for (timeout, last, ended) in [(50, 0, 0), (100, 0, 0), (299, 1, 100)] {
+        let run = play(steady().timeout(ms(timeout)), &[BUSY]).await;
+        assert_eq!(
+            (run.failures, run.ended),
+            (vec![(TimedOut, None), (Failed, Some(last))], ended)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_timeout_counts_from_the_first_poll_of_each_run() {
+    let retry = steady().timeout(ms(100));
+    for run in [(); 2].map(|()| retry.run(|| after(90, Ok(())))) {
+        sleep(ms(500)).await;
+        run.await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_zero_timeout_tries_once() {
+    let retry = steady().timeout(Duration::ZERO);
+    assert_eq!(play(retry.clone(), &[WORKS]).await.failures, []);
+    for attempt in [BUSY, HANGS] {
+        let run = play(retry.clone(), &[attempt]).await;
+        assert_eq!(
+            (run.failures[0].0, run.starts, run.ended),
+            (TimedOut, vec![0], 0)
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_longest_timeouts_mean_never() {
+    let retry = steady()
+        .timeout(Duration::MAX)
+        .attempt_timeout(Duration::MAX);
+    assert_eq!(play(retry, &[HANGS, (HOUR, Ok(()))]).await.failures, []);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_longest_backoff_waits_for_ever_unless_there_is_a_deadline() {
+    let retry = Retry::new().backoff(Duration::MAX, Duration::MAX);
+    drop_after(HOUR, play(retry.clone(), &[BUSY])).await;
+    assert_eq!(play(retry.timeout(ms(HOUR)), &[BUSY]).await.ended, 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_earlier_of_its_own_and_its_parents_deadline_holds() {
+    for (own, parents) in [(250, HOUR), (HOUR, 250)] {
+        for (second, last, ended) in [(HANGS, 0, 250), (BUSY, 1, 100)] {
+            let retry = steady()
+                .timeout(ms(own))
+                .parent(Ctx::new().with_timeout(ms(parents)));
+            let run = play(retry, &[BUSY, second]).await;
+            assert_eq!(
+                (run.failures, run.ended),
+                (vec![(TimedOut, None), (Failed, Some(last))], ended)
+            );
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_parent_cancelled_beforehand_allows_no_attempt() {
+    let token = CancellationToken::new();
+    token.cancel();
+    let run = play(steady().parent(token), &[WORKS]).await;
+    assert_eq!(
+        (run.failures, run.starts),
+        (vec![(Cancelled, None)], vec![])
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn cancelling_the_parent_ends_a_backoff_or_an_attempt_and_keeps_the_last_error() {
+    for at in [50, 150] {
+        let parent = Ctx::new();
+        let cancel = sleep(ms(at)).map(|()| parent.cancel());
+        let (run, ()) = tokio::join!(play(steady().parent(&parent), &[BUSY, HANGS]), cancel);
+        assert_eq!(
+            (run.failures, run.ended),
+            (vec![(Cancelled, None), (Failed, Some(0))], at.into())
+        );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn dropping_the_run_ends_a_backoff_or_an_attempt() {
+    for (at, expected) in [(50, 1), (150, 2)] {
+        let (alive, retry, mut calls) = (Alive::default(), steady(), 0);
+        let attempt = || {
+            calls += 1;
+            let (guard, is_first) = (alive.guard(), calls == 1);
+            async move {
+                if is_first {
+                    Err("busy")
+                } else {
+                    hold::<()>(guard).await
+                }
+            }
+        };
+        drop_after(at, retry.run(attempt)).await;
+        assert_eq!((calls, alive.count()), (expected, 0));
+    }
+}
+
+#[test]
+fn no_attempts_is_refused() {
+    assert_refused("pass at least 1", || Retry::new().attempts(0));
+}
+
+static SHARED: LazyLock<Retry> = LazyLock::new(|| {
+    steady()
+        .backoff(ms(1), ms(2))
+        .timeout(ms(HOUR))
+        .parent(Ctx::new())
+});
+
+async fn fail_twice() -> Duration {
+    let mut results = [Err("busy"), Err("busy"), Ok(())].into_iter();
+    let (result, took) = timed(SHARED.run(|| ready(results.next().unwrap()))).await;
+    result.unwrap();
+    took
+}
+
+#[test]
+fn a_static_policy_works_on_one_runtime_after_another() {
+    for _ in 0..3 {
+        assert_eq!(paused_runtime().block_on(fail_twice()), ms(3));
+    }
+}
+
+#[test]
+fn a_static_policy_works_on_two_runtimes_at_once() {
+    on_two_runtimes(|_| fail_twice());
+}

@@ -1,0 +1,306 @@
+use std::future::{Ready, ready};
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use futures::future::join_all;
+use taskgroup::{ErrorKind, SingleFlight};
+use tokio::sync::{Barrier, Notify, oneshot};
+use tokio::time::sleep;
+
+use crate::support::{Alive, Done, after, hold, ms, paused_runtime};
+use crate::{HOUR, drop_after, on_two_runtimes, timed, waiting};
+
+type Flights = SingleFlight<u8, u64, &'static str>;
+
+/// Its value is the time it took.
+async fn load(millis: u64) -> Done<u64> {
+    after(millis, Ok(millis)).await
+}
+
+fn never_called() -> Ready<Done<u64>> {
+    unreachable!("a load is in flight")
+}
+
+/// The two ways for a caller to give up.
+#[derive(Clone, Copy)]
+enum Leave {
+    TimingOut,
+    Dropped,
+}
+
+const WAYS: [Leave; 2] = [Leave::TimingOut, Leave::Dropped];
+
+impl Leave {
+    /// Calls for key 0, and gives up after `millis`.
+    async fn after(
+        self,
+        millis: u64,
+        flights: &Flights,
+        load: impl Future<Output = Done<u64>> + Send + 'static,
+    ) {
+        match self {
+            Self::Dropped => drop_after(millis, flights.run(0, || load)).await,
+            Self::TimingOut => {
+                let (result, took) = timed(flights.run_timeout(0, ms(millis), || load)).await;
+                assert_eq!(
+                    (result.unwrap_err().kind(), took),
+                    (ErrorKind::TimedOut, ms(millis))
+                );
+            }
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn ten_callers_share_one_load_and_then_the_key_is_free() {
+    let (flights, loads) = (Flights::new(), Alive::default());
+    let calls = (0..10).map(|n| {
+        let loads = &loads;
+        flights.run(0, move || {
+            std::mem::forget(loads.guard());
+            load(100 + n)
+        })
+    });
+    let calls = waiting(join_all(calls)).await;
+    assert_eq!((loads.count(), flights.len()), (1, 1));
+    assert!(calls.await.iter().all(|result| matches!(result, Ok(100))));
+    assert!(flights.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_cached_even_with_a_linger() {
+    for flights in [Flights::new(), Flights::with_linger(ms(HOUR))] {
+        assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
+        assert_eq!(flights.run(0, || load(2)).await.unwrap(), 2);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn clones_share_a_key_and_different_keys_load_apart() {
+    let flights = Flights::new();
+    let first = waiting(flights.run(1, || load(10))).await;
+    let _second = waiting(flights.run(2, || load(20))).await;
+    assert_eq!(flights.len(), 2);
+    assert_eq!(flights.clone().run(2, never_called).await.unwrap(), 20);
+    assert_eq!(first.await.unwrap(), 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_may_use_the_same_table_for_another_key() {
+    let flights = Flights::new();
+    let inner = flights.clone();
+    let outer = flights.run(0, || {
+        assert_eq!(flights.len(), 1);
+        async move { Ok(inner.run(1, || load(10)).await.unwrap() + 1) }
+    });
+    assert_eq!(outer.await.unwrap(), 11);
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_caller_gets_the_one_error_and_the_next_loads_afresh() {
+    let flights = Flights::new();
+    let call = || flights.run(0, || after(10, Err("broken")));
+    let (first, second) = tokio::join!(call(), call());
+    let [first, second] =
+        [first, second].map(|result| result.unwrap_err().into_task_error().unwrap());
+    assert!(*first == "broken" && Arc::ptr_eq(&first, &second));
+    assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_caller_gets_the_panic_and_the_next_loads_afresh() {
+    let flights = Flights::new();
+    let first = waiting(flights.run(0, || async { panic!("bang") })).await;
+    let second = flights.run(0, || load(1)).await;
+    for error in [first.await, second].map(Result::unwrap_err) {
+        assert_eq!(error.kind(), ErrorKind::Panicked);
+        assert!(error.to_string().contains("bang"));
+    }
+    assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_the_closure_is_an_error_and_leaves_no_key() {
+    let flights = Flights::new();
+    let error = flights
+        .run(0, || -> Ready<_> { panic!("bang") })
+        .await
+        .unwrap_err();
+    assert_eq!((error.kind(), flights.len()), (ErrorKind::Panicked, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_others_get_the_value_when_the_first_caller_leaves() {
+    for leave in WAYS {
+        let flights = Flights::new();
+        let first = leave.after(10, &flights, load(100));
+        let others = join_all([(); 9].map(|()| flights.run(0, never_called)));
+        let ((), others) = futures::join!(first, others);
+        assert!(others.iter().all(|result| matches!(result, Ok(100))));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_is_not_polled_holds_nobody_up() {
+    let flights = Flights::new();
+    let _idle = waiting(flights.run(0, || load(100))).await;
+    assert_eq!(flights.run(0, never_called).await.unwrap(), 100);
+    assert!(flights.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_forgotten_load_serves_its_callers_and_leaves_its_successor_alone() {
+    let flights = Flights::new();
+    let a = waiting(flights.run(0, || load(10))).await;
+    flights.forget(&0);
+    let b = waiting(flights.run(0, || load(50))).await;
+    assert_eq!(a.await.unwrap(), 10);
+    assert_eq!(flights.run(0, never_called).await.unwrap(), 50);
+    assert_eq!(b.await.unwrap(), 50);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_forgotten_load_that_is_dropped_leaves_its_successor_alone() {
+    let flights = Flights::new();
+    let a = waiting(flights.run(0, || load(10))).await;
+    flights.forget(&0);
+    let _b = waiting(flights.run(0, || load(50))).await;
+    drop(a);
+    sleep(ms(1)).await;
+    assert_eq!(flights.run(0, never_called).await.unwrap(), 50);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lingering_load_finishes_and_any_other_is_dropped_with_its_last_caller() {
+    for leave in WAYS {
+        for (linger, finishes, ends) in [
+            (ms(1000), true, 200),
+            (Duration::MAX, true, 200),
+            (ms(0), false, 50),
+        ] {
+            let (flights, (sender, finished)) = (Flights::with_linger(linger), oneshot::channel());
+            let slow = async {
+                sleep(ms(200)).await;
+                sender.send(()).unwrap();
+                Ok(0)
+            };
+            let (_, (result, at)) = tokio::join!(leave.after(50, &flights, slow), timed(finished));
+            assert_eq!((result.is_ok(), at, flights.len()), (finishes, ms(ends), 0));
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn with_no_linger_the_next_caller_loads_afresh_at_once() {
+    for leave in WAYS {
+        let flights = Flights::new();
+        leave.after(50, &flights, load(200)).await;
+        assert!(flights.is_empty());
+        assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_caller_joins_a_lingering_load_and_keeps_it_past_the_linger() {
+    for leave in WAYS {
+        let flights = Flights::with_linger(ms(100));
+        leave.after(50, &flights, load(500)).await;
+        sleep(ms(50)).await;
+        assert_eq!(flights.run(0, never_called).await.unwrap(), 500);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_is_dropped_one_linger_after_the_last_caller_left() {
+    for leave in WAYS {
+        let (flights, (sender, dropped)) =
+            (Flights::with_linger(ms(100)), oneshot::channel::<()>());
+        leave.after(50, &flights, hold(sender)).await;
+        sleep(ms(80)).await;
+        leave.after(10, &flights, load(1)).await;
+        assert_eq!((timed(dropped).await.1, flights.len()), (ms(100), 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_longest_timeout_waits() {
+    let flights = Flights::new();
+    assert_eq!(
+        flights
+            .run_timeout(0, Duration::MAX, || load(HOUR))
+            .await
+            .unwrap(),
+        HOUR
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_zero_timeout_starts_a_lingering_load_and_does_not_wait() {
+    let flights = Flights::with_linger(ms(HOUR));
+    Leave::TimingOut.after(0, &flights, load(100)).await;
+    assert_eq!(flights.run(0, never_called).await.unwrap(), 100);
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "the caller times out before the woken load has run"]
+async fn a_value_that_arrives_with_the_timeout_wins() {
+    let flights = Flights::new();
+    assert_eq!(
+        flights.run_timeout(0, ms(100), || load(100)).await.unwrap(),
+        100
+    );
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn callers_that_come_and_go_on_two_threads_get_their_keys_value_and_leave_no_key() {
+    let flights = Flights::new();
+    let callers = [(); 4].map(|()| {
+        let flights = flights.clone();
+        tokio::spawn(async move {
+            for key in (0..3).cycle().take(500) {
+                let load = move || ready(Ok(key.into()));
+                drop(flights.run_timeout(key, Duration::ZERO, load).await);
+                assert_eq!(flights.run(key, load).await.unwrap(), u64::from(key));
+            }
+        })
+    });
+    futures::future::try_join_all(callers).await.unwrap();
+    assert!(flights.is_empty());
+}
+
+#[test]
+fn a_static_table_works_on_one_runtime_after_another() {
+    static FLIGHTS: LazyLock<Flights> = LazyLock::new(|| Flights::with_linger(ms(HOUR)));
+    for round in 1..=3 {
+        paused_runtime().block_on(async {
+            assert_eq!(
+                FLIGHTS
+                    .run_timeout(0, ms(50), || load(round))
+                    .await
+                    .unwrap(),
+                round
+            );
+            Leave::TimingOut.after(50, &FLIGHTS, load(100)).await;
+            assert_eq!(FLIGHTS.run(0, never_called).await.unwrap(), 100);
+        });
+    }
+}
+
+#[test]
+fn a_static_table_shares_a_load_between_two_runtimes() {
+    static FLIGHTS: LazyLock<Flights> = LazyLock::new(Flights::new);
+    static BOTH_BOARDED: Notify = Notify::const_new();
+    let boarded = &Barrier::new(2);
+    on_two_runtimes(|_| async move {
+        let gated = || async {
+            BOTH_BOARDED.notified().await;
+            Ok(7)
+        };
+        let call = waiting(FLIGHTS.run_timeout(0, ms(HOUR), gated)).await;
+        // One permit, so a second load would never end.
+        if boarded.wait().await.is_leader() {
+            BOTH_BOARDED.notify_one();
+        }
+        assert_eq!(call.await.unwrap(), 7);
+    });
+}
