@@ -60,13 +60,16 @@ impl Builder {
                 Err(panic) => return Err(Error::panicked(panic)),
             };
             let mut is_empty = true;
-            while let Some(entrant) = catch(|| futures.next()).transpose() {
+            loop {
+                let Some(slot) = race.next_slot().await else {
+                    return race.finish().await;
+                };
+                let Some(entrant) = catch(|| futures.next()).transpose() else {
+                    break;
+                };
                 is_empty = false;
                 let is_last = entrant.is_err();
-                // A refused entrant is spawned all the same, for the group to account for it.
-                let slot = race.group.reserve().await;
-                let is_last = is_last || slot.is_err();
-                race.enter(slot.unwrap_or_else(|_| race.group.task()), entrant);
+                race.enter(slot, entrant);
                 if is_last {
                     break;
                 }
@@ -126,11 +129,7 @@ impl Builder {
                     let failure = race.group.more_ended_than(replaced);
                     replaced += usize::from(timer.timeout(delay, failure).await.is_ok());
                 }
-                let Ok(slot) = race.group.reserve().await else {
-                    // Stands for the attempts that were never made.
-                    race.group
-                        .task()
-                        .spawn_at(location, ready(Outcome::Stopped));
+                let Some(slot) = race.next_slot().await else {
                     break;
                 };
                 race.enter(slot, catch(&mut attempt));
@@ -149,6 +148,17 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
     fn new(builder: Builder, location: &'static Location<'static>) -> Self {
         let group = builder.on_error(OnError::Continue).build();
         Self { group, location }
+    }
+
+    /// Waits for room for an entrant. `None` once the race is won or stopped.
+    async fn next_slot(&self) -> Option<TaskBuilder<T, E>> {
+        let slot = self.group.reserve().await.ok();
+        if slot.is_none() {
+            // Stands for the entrants that were never made.
+            let stopped = ready(Outcome::Stopped);
+            self.group.task().spawn_at(self.location, stopped);
+        }
+        slot
     }
 
     /// Spawns an entrant, or reports the panic of the code that was to make one.

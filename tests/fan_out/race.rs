@@ -87,6 +87,14 @@ async fn under_a_limit_a_failure_makes_room_for_the_next_entrant() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn under_a_limit_an_entrant_is_taken_only_once_it_has_a_slot() {
+    let mut taken = 0;
+    let steps = [Fail(10), Take(10), Take(10)].into_iter();
+    let run = limit(1).race(steps.inspect(|_| taken += 1).map(act));
+    assert_eq!((run.await.unwrap(), taken), (10, 2));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_winner_stops_a_long_input_with_no_limit() {
     let taken = Counter::default();
     let entrants = (0..100_000).map(|_| ready(Done::Ok(taken.bump())));
