@@ -8,19 +8,19 @@ use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::sync::{Mutex, TryAcquireError};
-use tokio::time::Instant;
+use tokio::sync::{Mutex, Notify, TryAcquireError};
 
 pub use ticket::{SubmitError, Ticket};
 
 use crate::ctx::Ctx;
 use crate::error::{BoxError, Error};
 use crate::group::{Builder, OnError, TaskGroup};
-use crate::time::{Expiry, timeout};
+use crate::time::timeout;
 use queue::Queue;
 use worker::{Handler, Stateful, Stateless, Worker};
 
@@ -53,6 +53,8 @@ pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Inner<J, T, E>>);
 
 struct Inner<J, T, E> {
     workers: Mutex<Workers>,
+    /// Notified when the workers may have ended.
+    progress: Arc<Notify>,
     queue: Arc<Queue<J, T, E>>,
     ctx: Ctx,
 }
@@ -194,6 +196,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         let workers = Mutex::new(Workers::Running(group));
         Self(Arc::new(Inner {
             workers,
+            progress: Arc::default(),
             queue,
             ctx,
         }))
@@ -256,35 +259,57 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// If the future is dropped after its first poll, the pool stays closed and goes on with its
     /// queue.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
+        self.0.queue.close();
+        if let Ok(result) = timeout(duration, self.ended()).await {
+            return result;
+        }
+        // A job that ends together with the timeout counts as finished, so let woken workers run.
+        tokio::task::yield_now().await;
+        self.0.ctx.expire();
+        self.ended().await
+    }
+
+    /// Waits until the workers have ended. The lock is not held while waiting, so that a call
+    /// that is no longer polled holds up no other.
+    async fn ended(&self) -> Result<(), Error<E>> {
         let Inner {
             workers,
             queue,
-            ctx,
+            progress,
+            ..
         } = &*self.0;
-        queue.close();
-        let start = Instant::now();
-        let mut workers = match timeout(duration, workers.lock()).await {
-            Ok(workers) => workers,
-            Err(_) => {
-                // Another call is waiting, with more patience. This ends its wait too.
-                ctx.expire();
-                workers.lock().await
-            }
-        };
-        let result = match &mut *workers {
-            Workers::Ended(result) => return widen(result),
-            Workers::Running(group) => {
-                let left = duration.saturating_sub(start.elapsed());
-                let ending = group.end_within(Expiry::After(left)).await;
-                queue.abandon();
-                let dropped = queue.unfinished();
-                let result = ending.into_workers_result(dropped.is_empty());
-                result.map_err(|error| error.with_unfinished(dropped))
-            }
-        };
-        let widened = widen(&result);
-        *workers = Workers::Ended(result);
-        widened
+        let waker = Waker::from(Arc::new(WakeAll(Arc::clone(progress))));
+        loop {
+            let progressed = progress.notified();
+            let mut workers = workers.lock().await;
+            let polled = match &mut *workers {
+                Workers::Ended(result) => return widen(result),
+                Workers::Running(group) => group.poll_end(&mut Context::from_waker(&waker)),
+            };
+            let Poll::Ready(ending) = polled else {
+                drop(workers);
+                progressed.await;
+                continue;
+            };
+            queue.abandon();
+            let dropped = queue.unfinished();
+            let result = ending.into_workers_result(dropped.is_empty());
+            let result = result.map_err(|error| error.with_unfinished(dropped));
+            let widened = widen(&result);
+            *workers = Workers::Ended(result);
+            drop(workers);
+            progress.notify_waiters();
+            return widened;
+        }
+    }
+}
+
+/// A group wakes one owner, and a pool may have many calls waiting for its end.
+struct WakeAll(Arc<Notify>);
+
+impl Wake for WakeAll {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_waiters();
     }
 }
 

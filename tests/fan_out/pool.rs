@@ -323,6 +323,36 @@ async fn of_two_shutdowns_at_once_the_shorter_timeout_holds_for_both() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_job_that_ends_at_the_timeout_of_a_second_shutdown_is_finished() {
+    let pool = full_pool(builder());
+    for result in join_all([HOUR, 200].map(|millis| pool.shutdown(ms(millis)))).await {
+        result.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_that_is_no_longer_polled_does_not_hold_up_another() {
+    let (pool, start) = (full_pool(builder()), Instant::now());
+    let mut idle = Box::pin(pool.shutdown(Duration::MAX));
+    assert!(futures::poll!(&mut idle).is_pending());
+    let second = tokio::time::timeout(ms(HOUR), pool.shutdown(ms(150)));
+    assert_eq!(second.await.unwrap().unwrap_err().kind(), TimedOut);
+    assert_eq!(start.elapsed(), ms(150));
+    assert_eq!(idle.await.unwrap_err().kind(), TimedOut);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn shutdowns_on_two_threads_all_return() {
+    for _ in 0..200 {
+        let pool = WorkerPool::new(2, 9, |_| ready(Ok(0)));
+        let tickets = submit_all(&pool, &[Take(0); 9]);
+        let shutdown = |pool: Pool| async move { pool.shutdown(Duration::MAX).await };
+        builder().for_each(vec![pool; 4], shutdown).await.unwrap();
+        assert_eq!(results(tickets).await, [Ok(0); 9]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_dropped_shutdown_leaves_the_pool_closed_and_working() {
     let pool = WorkerPool::new(1, 9, act);
     let tickets = submit_all(&pool, &[Take(100); 3]);
