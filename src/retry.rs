@@ -186,8 +186,10 @@ impl Retry {
 
     /// The next attempt's limit, and whether that is the whole run's.
     fn attempt_expiry(&self, deadline: Option<Instant>) -> (Expiry, bool) {
-        match deadline {
-            Some(at) if at - Instant::now() <= self.attempt_timeout => (Expiry::At(at), true),
+        // Never `Expiry::At`, which expires over a waiting value once the budget is spent.
+        match deadline.map(|at| (at, at - Instant::now())) {
+            Some((_, Duration::ZERO)) => (Expiry::After(Duration::ZERO), true),
+            Some((at, left)) if left <= self.attempt_timeout => (Expiry::Counting(at), true),
             _ => (Expiry::After(self.attempt_timeout), false),
         }
     }

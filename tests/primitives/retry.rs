@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 
 use crate::refusal::assert_refused;
 use crate::support::{Alive, Done, after, all_of, hold, ms, paused_runtime};
-use crate::{HOUR, drop_after, on_two_runtimes, timed};
+use crate::{HOUR, drop_after, on_two_runtimes, spend_the_budget, timed};
 
 /// How long an attempt takes, and what it gives.
 type Attempt = (u64, Done);
@@ -232,6 +232,17 @@ async fn a_zero_timeout_tries_once() {
             (run.failures[0].0, run.starts, run.ended),
             (TimedOut, vec![0], 0)
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_zero_timeout_finds_what_is_available_even_with_the_budget_spent() {
+    let lock = tokio::sync::Mutex::new(7);
+    let once = steady().attempts(1);
+    for retry in [once.clone().attempt_timeout(ms(0)), once.timeout(ms(0))] {
+        spend_the_budget().await;
+        let run = retry.run(|| async { Done::Ok(*lock.lock().await) });
+        assert_eq!(run.await.unwrap(), 7);
     }
 }
 
