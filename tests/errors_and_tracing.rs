@@ -277,3 +277,13 @@ async fn the_message_shows_an_error_chain_and_counts_the_unfinished() {
     assert_eq!(error.to_string(), message);
     assert_eq!(io::Error::from(error).kind(), io::ErrorKind::TimedOut);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_pool_that_was_idle_at_its_deadline_logs_no_failure() {
+    let (log, _guard) = Log::start();
+    let pool = builder().timeout(ms(5)).pool(2, 2, |()| after(1, Ok(())));
+    pool.submit(()).await.unwrap().await.unwrap();
+    sleep(ms(10)).await;
+    drop(pool);
+    assert_eq!(log.count("ERROR"), 0);
+}

@@ -22,7 +22,7 @@ fn an_impossible_setting_panics_where_it_is_made() {
             .unwrap();
     }));
     let job = |()| hold::<()>(());
-    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 14] = [
+    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 15] = [
         ("pass at least 1", &|| drop(builder().limit(0))),
         ("pass at least 1", &|| {
             drop(builder().hedge(ms(1), 0, || job(())))
@@ -36,6 +36,7 @@ fn an_impossible_setting_panics_where_it_is_made() {
         }),
         ("pass at least 1", &|| drop(RateLimiter::new(ms(1), 0))),
         ("pass at least 1", &|| drop(RateLimiter::per_second(0, 1))),
+        ("pass at least 1", &|| drop(RateLimiter::per_second(1, 0))),
         ("pass at least 1", &|| drop(Retry::new().attempts(0))),
         ("pass at most", &|| drop(Semaphore::new(usize::MAX))),
         ("add at most", &|| {

@@ -46,7 +46,8 @@ impl Builder {
     ///
     /// As for [`TaskGroup::wait`](crate::TaskGroup::wait), with an item's index as its
     /// [`TaskId`](crate::TaskId). A map that is stopped before its input has ended is an error,
-    /// and so is a panic in the iterator, under every policy.
+    /// and so is a panic in the iterator, under every policy. [`Error::unfinished`] lists the
+    /// items that were running at the deadline, and not those yet to start.
     ///
     /// # Cancel safety
     ///

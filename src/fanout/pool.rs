@@ -1,26 +1,26 @@
 //! A fixed number of workers behind a bounded queue.
 
+mod crew;
 mod queue;
 mod ticket;
 mod worker;
 
-use std::convert::Infallible;
 use std::fmt::{self, Debug};
 use std::panic::Location;
+use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
 use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use tokio::sync::{Mutex, Notify, TryAcquireError};
+use tokio::sync::TryAcquireError;
 
 pub use ticket::{SubmitError, Ticket};
 
-use crate::ctx::Ctx;
 use crate::error::{BoxError, Error};
-use crate::group::{Builder, OnError, TaskGroup};
-use crate::time::timeout;
+use crate::group::{Builder, OnError};
+use crate::time::{Expiry, timeout, within_a_last_turn};
+use crew::Crew;
 use queue::Queue;
 use worker::{Handler, Stateful, Stateless, Worker};
 
@@ -49,20 +49,7 @@ use worker::{Handler, Stateful, Stateless, Worker};
 /// # Ok(()) }
 /// ```
 #[must_use = "dropping the last handle cancels the pool"]
-pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Inner<J, T, E>>);
-
-struct Inner<J, T, E> {
-    workers: Mutex<Workers>,
-    /// Notified when the workers may have ended.
-    progress: Arc<Notify>,
-    queue: Arc<Queue<J, T, E>>,
-    ctx: Ctx,
-}
-
-enum Workers {
-    Running(TaskGroup<(), Infallible>),
-    Ended(Result<(), Error<Infallible>>),
-}
+pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Crew<J, T, E>>);
 
 impl Builder {
     /// Starts a [`WorkerPool`] with these settings, as [`WorkerPool::new`] does.
@@ -192,14 +179,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
             };
             group.named("pool worker").spawn(worker.run().map(Ok));
         }
-        let ctx = group.ctx().clone();
-        let workers = Mutex::new(Workers::Running(group));
-        Self(Arc::new(Inner {
-            workers,
-            progress: Arc::default(),
-            queue,
-            ctx,
-        }))
+        Self(Arc::new(Crew::new(group, queue)))
     }
 
     /// Waits for room, first come, first served, and queues `job`.
@@ -225,7 +205,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         duration: Duration,
     ) -> impl Future<Output = Result<Ticket<T, E>, SubmitError<J>>> {
         let location = Location::caller();
-        let Inner { queue, ctx, .. } = &*self.0;
+        let Crew { queue, ctx, .. } = &*self.0;
         async move {
             match timeout(duration, queue.room.acquire()).await {
                 Ok(Ok(room)) => queue.push(job, room, ctx, location),
@@ -238,7 +218,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// Like [`submit`](Self::submit), but fails with [`SubmitError::Full`] instead of waiting.
     #[track_caller]
     pub fn try_submit(&self, job: J) -> Result<Ticket<T, E>, SubmitError<J>> {
-        let Inner { queue, ctx, .. } = &*self.0;
+        let Crew { queue, ctx, .. } = &*self.0;
         match queue.room.try_acquire() {
             Ok(room) => queue.push(job, room, ctx, Location::caller()),
             Err(TryAcquireError::NoPermits) if !ctx.is_cancelled() => Err(SubmitError::Full(job)),
@@ -260,64 +240,13 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// queue.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
         self.0.queue.close();
-        if let Ok(result) = timeout(duration, self.ended()).await {
+        let mut ended = pin!(self.0.ended());
+        if let Ok(result) = within_a_last_turn(Expiry::After(duration), ended.as_mut()).await {
             return result;
         }
-        // A job that ends together with the timeout counts as finished, so let woken workers run.
-        tokio::task::yield_now().await;
         self.0.ctx.expire();
-        self.ended().await
+        ended.await
     }
-
-    /// Waits until the workers have ended. The lock is not held while waiting, so that a call
-    /// that is no longer polled holds up no other.
-    async fn ended(&self) -> Result<(), Error<E>> {
-        let Inner {
-            workers,
-            queue,
-            progress,
-            ..
-        } = &*self.0;
-        let waker = Waker::from(Arc::new(WakeAll(Arc::clone(progress))));
-        loop {
-            let progressed = progress.notified();
-            let mut workers = workers.lock().await;
-            let polled = match &mut *workers {
-                Workers::Ended(result) => return widen(result),
-                Workers::Running(group) => group.poll_end(&mut Context::from_waker(&waker)),
-            };
-            let Poll::Ready(ending) = polled else {
-                drop(workers);
-                progressed.await;
-                continue;
-            };
-            queue.abandon();
-            let dropped = queue.unfinished();
-            let result = ending.into_workers_result(dropped.is_empty());
-            let result = result.map_err(|error| error.with_unfinished(dropped));
-            let widened = widen(&result);
-            *workers = Workers::Ended(result);
-            drop(workers);
-            progress.notify_waiters();
-            return widened;
-        }
-    }
-}
-
-/// A group wakes one owner, and a pool may have many calls waiting for its end.
-struct WakeAll(Arc<Notify>);
-
-impl Wake for WakeAll {
-    fn wake(self: Arc<Self>) {
-        self.0.notify_waiters();
-    }
-}
-
-fn widen<E>(result: &Result<(), Error<Infallible>>) -> Result<(), Error<E>> {
-    result
-        .as_ref()
-        .copied()
-        .map_err(|error| error.duplicate().map(&|never| match never {}))
 }
 
 impl<J, T, E> Clone for WorkerPool<J, T, E> {

@@ -1,6 +1,6 @@
 use std::fmt::{self, Debug};
 use std::future::poll_fn;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -17,7 +17,7 @@ use super::shared::Shared;
 use super::{Builder, Ending, Reservation, Spawner};
 use crate::error::{BoxError, Error};
 use crate::task::TaskInfo;
-use crate::time::{Expiry, within};
+use crate::time::{Expiry, within_a_last_turn};
 
 /// Tasks that fail together and end together.
 ///
@@ -247,12 +247,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         poll_fn(|cx| self.poll_end(cx))
     }
 
-    pub(crate) async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
-        if let Ok(ending) = within(expiry, self.end()).await {
+    async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
+        if let Ok(ending) = within_a_last_turn(expiry, pin!(self.end())).await {
             return ending;
         }
-        // A value that arrives together with the deadline wins, so let woken tasks run.
-        tokio::task::yield_now().await;
         self.ctx().expire();
         self.end().await
     }
@@ -294,8 +292,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         Reservation::try_new(self.shared.clone())
     }
 
+    /// Ends the group without waiting, unless it has ended. All that is left is to drop it.
+    pub(crate) fn end_now(&self) -> Option<Ending<T, E>> {
+        self.shared.close(self.shared.state.lock())
+    }
+
     fn abandon(&self) {
-        if let Some(ending) = self.shared.close(self.shared.state.lock()) {
+        if let Some(ending) = self.end_now() {
             ending.discard();
         }
         family::orphan(self.shared.clone());

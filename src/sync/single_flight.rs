@@ -3,13 +3,14 @@ mod flight;
 use std::fmt::{self, Debug};
 use std::hash::Hash;
 use std::panic::Location;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
 use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Reason};
 use crate::shim::Mutex;
-use crate::time::timeout;
+use crate::time::{Expiry, within_a_last_turn};
 use flight::Table;
 
 /// Lets concurrent callers of one key share one load.
@@ -19,6 +20,7 @@ use flight::Table;
 /// once a load has ended, the next call loads afresh. For a cache that also shares its loads, use
 /// the `moka` crate.
 ///
+/// A load runs on the runtime of the caller that starts it, and needs that runtime to be driven.
 /// A key's `Hash` and `Eq` run under a lock, so they must not call back into the `SingleFlight`.
 ///
 /// # Examples
@@ -120,9 +122,11 @@ where
     where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
-        futures::FutureExt::map(timeout(duration, self.run(key, load)), move |result| {
+        let run = self.run(key, load);
+        async move {
+            let result = within_a_last_turn(Expiry::After(duration), pin!(run)).await;
             result.unwrap_or_else(|_| Err(Error::new(Reason::TimedOut(duration))))
-        })
+        }
     }
 
     /// Makes the next call for `key` load afresh. A load in flight still serves its own callers.

@@ -172,13 +172,17 @@ impl WaitGroup {
         self.len() == 0
     }
 
-    fn watch(&self, below: usize, drains: bool) -> impl Future<Output = ()> {
-        coop::cooperative(Watch {
-            group: &self.0,
+    async fn watch(&self, below: usize, drains: bool) {
+        let (group, ticket) = (&*self.0, None);
+        Watch {
+            group,
             below,
             drains,
-            ticket: None,
-        })
+            ticket,
+        }
+        .await;
+        // Afterwards, so that a spent budget cannot make the waiter miss its moment.
+        coop::consume_budget().await;
     }
 }
 

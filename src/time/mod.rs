@@ -9,6 +9,6 @@ mod timer;
 
 pub(crate) use expiry::{Expiry, deadline_after, earlier, reachable};
 pub use stream::{IdleTimeout, StreamTimeoutExt, WithDeadline};
-pub(crate) use timeout::within;
 pub use timeout::{Elapsed, timeout, wait_with_deadline};
+pub(crate) use timeout::{within, within_a_last_turn};
 pub use timer::Timer;

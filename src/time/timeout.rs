@@ -71,6 +71,19 @@ pub(crate) fn within<F: IntoFuture>(
     Timeout::new(Timer::new(), expiry, future.into_future())
 }
 
+/// For a future that other tasks complete. They may be due in the same tick as the limit, so they
+/// get one more turn, and a value wins the tie as it does in place.
+pub(crate) async fn within_a_last_turn<F: Future>(
+    expiry: Expiry,
+    mut future: Pin<&mut F>,
+) -> Result<F::Output, Elapsed> {
+    if let Ok(output) = within(expiry, future.as_mut()).await {
+        return Ok(output);
+    }
+    tokio::task::yield_now().await;
+    timeout(Duration::ZERO, future).await
+}
+
 pin_project! {
     /// `T` is an owned or a borrowed `Timer`.
     pub(super) struct Timeout<T, F> {

@@ -1,7 +1,5 @@
 //! The behaviour of `try_join`, the maps, races and pools.
 
-#[path = "../primitives/refusal.rs"]
-mod refusal;
 #[path = "../support/mod.rs"]
 mod support;
 

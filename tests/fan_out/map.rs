@@ -12,7 +12,6 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use crate::Step::{self, Fail, Panic, Take};
-use crate::refusal::assert_refused;
 use crate::support::{Alive, Done, after, builder, hold, ms};
 use crate::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
 
@@ -357,9 +356,4 @@ async fn a_deadline_stops_endless_ready_items() {
         let run = builder.for_each(repeat(()), |()| ready(Done::Ok(())));
         assert_eq!(run.await.unwrap_err().kind(), ErrorKind::TimedOut);
     }
-}
-
-#[test]
-fn a_limit_of_zero_is_refused() {
-    assert_refused("pass at least 1", || builder().limit(0));
 }

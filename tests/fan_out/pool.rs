@@ -8,7 +8,6 @@ use taskgroup::{Builder, Ctx, SubmitError, Ticket, WorkerPool};
 use tokio::time::{Instant, sleep};
 
 use crate::Step::{self, Fail, Panic, Take};
-use crate::refusal::assert_refused;
 use crate::support::{Alive, Done, after, builder, hold, ms, paused_runtime};
 use crate::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
 
@@ -448,9 +447,4 @@ fn a_pool_given_a_runtime_can_be_made_and_fed_outside_it() {
     let pool = builder().runtime(runtime.handle().clone()).pool(1, 1, act);
     let tickets = submit_all(&pool, &[Take(10)]);
     assert_eq!(runtime.block_on(results(tickets)), [Ok(10)]);
-}
-
-#[test]
-fn a_pool_of_no_workers_is_refused() {
-    assert_refused("pass at least 1", || WorkerPool::new(0, 1, act));
 }

@@ -7,7 +7,6 @@ use taskgroup::{Builder, Ctx, Error, ErrorKind};
 use tokio::time::Instant;
 
 use crate::Step::{self, Fail, Panic, Take};
-use crate::refusal::assert_refused;
 use crate::support::{Alive, Done, builder, hold, ms};
 use crate::{
     Counter, HOUR, POLICIES, act, act_holding, blamed, cancelled_after, drop_after, indices, limit,
@@ -282,11 +281,4 @@ async fn dropping_a_hedge_ends_every_attempt() {
     let alive = Alive::default();
     drop_after(70, builder().hedge(ms(50), 5, || hold::<u8>(alive.guard()))).await;
     assert_eq!(alive.count(), 0);
-}
-
-#[test]
-fn a_hedge_of_no_attempts_is_refused() {
-    assert_refused("pass at least 1", || {
-        builder().hedge(ms(50), 0, || act(Take(1)))
-    });
 }

@@ -1,6 +1,5 @@
 //! The behaviour of `WaitGroup`, `SingleFlight`, `RateLimiter` and `Retry`.
 
-mod refusal;
 #[path = "../support/mod.rs"]
 mod support;
 

@@ -6,7 +6,6 @@ use taskgroup::AcquireError::{ExceedsCapacity, NoPermits, TimedOut};
 use taskgroup::RateLimiter;
 use tokio::time::{Instant, sleep};
 
-use crate::refusal::assert_refused;
 use crate::support::{ms, paused_runtime};
 use crate::{HOUR, drop_after, on_two_runtimes, timed, waiting};
 
@@ -250,14 +249,6 @@ async fn waiting_spawns_no_task() {
             .num_alive_tasks(),
         0
     );
-}
-
-#[test]
-fn settings_that_could_never_work_are_refused() {
-    assert_refused("pass a longer one", || RateLimiter::new(Duration::ZERO, 1));
-    assert_refused("pass at least 1", || RateLimiter::new(ms(1), 0));
-    assert_refused("pass at least 1", || RateLimiter::per_second(0, 1));
-    assert_refused("pass at least 1", || RateLimiter::per_second(1, 0));
 }
 
 /// Each runtime's clock starts hours behind where the last one's stopped.

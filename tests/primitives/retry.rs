@@ -10,7 +10,6 @@ use taskgroup::ErrorKind::{self, Cancelled, Failed, TimedOut};
 use taskgroup::{CancellationToken, Ctx, Error, Retry};
 use tokio::time::{Instant, sleep};
 
-use crate::refusal::assert_refused;
 use crate::support::{Alive, Done, after, all_of, hold, ms, paused_runtime};
 use crate::{HOUR, drop_after, on_two_runtimes, spend_the_budget, timed};
 
@@ -160,7 +159,7 @@ async fn attempts_may_borrow_and_need_not_be_send() {
 #[tokio::test(start_paused = true)]
 async fn a_panic_unwinds_to_the_caller() {
     let retry = Retry::new();
-    let run = retry.run::<(), (), _>(|| async { panic!("bang") });
+    let run = retry.run::<(), (), _, _>(|| async { panic!("bang") });
     let payload = AssertUnwindSafe(run).catch_unwind().await.unwrap_err();
     assert_eq!(payload.downcast_ref(), Some(&"bang"));
 }
@@ -319,11 +318,6 @@ async fn dropping_the_run_ends_a_backoff_or_an_attempt() {
         drop_after(at, retry.run(attempt)).await;
         assert_eq!((calls, alive.count()), (expected, 0));
     }
-}
-
-#[test]
-fn no_attempts_is_refused() {
-    assert_refused("pass at least 1", || Retry::new().attempts(0));
 }
 
 static SHARED: LazyLock<Retry> = LazyLock::new(|| {

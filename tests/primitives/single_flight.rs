@@ -242,7 +242,6 @@ async fn a_zero_timeout_starts_a_lingering_load_and_does_not_wait() {
 }
 
 #[tokio::test(start_paused = true)]
-#[ignore = "the caller times out before the woken load has run"]
 async fn a_value_that_arrives_with_the_timeout_wins() {
     let flights = Flights::new();
     assert_eq!(

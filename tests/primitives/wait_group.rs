@@ -9,7 +9,6 @@ use taskgroup::{WaitGroup, WaitGuard};
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
-use crate::refusal::assert_refused;
 use crate::support::{Alive, hold, ms, on_drop, paused_runtime};
 use crate::{HOUR, drop_after, on_two_runtimes, spend_the_budget, timed, waiting};
 
@@ -79,7 +78,6 @@ async fn touching_zero_releases_the_earlier_waiters_only() {
 }
 
 #[tokio::test(start_paused = true)]
-#[ignore = "a first poll with no budget does not join the waiters"]
 async fn a_wait_counts_from_its_first_poll_even_with_the_budget_spent() {
     let (group, member) = with_one_member();
     spend_the_budget().await;
@@ -198,12 +196,6 @@ async fn dipping_below_a_threshold_releases_its_waiter() {
     drop(member);
     let _next = group.add().unwrap();
     assert!(wait.now_or_never().is_some());
-}
-
-#[test]
-fn a_threshold_of_zero_is_refused() {
-    let group = WaitGroup::new();
-    assert_refused("pass at least 1", || group.wait_for_less_than(0));
 }
 
 #[tokio::test(start_paused = true)]
