@@ -75,7 +75,7 @@ impl Builder {
                 }
                 values[index] = Some(value);
             };
-            match drive(self.keeping_failures(), items, work, store, location).await {
+            match drive(self.keeping_failures(), items, work, Some(store), location).await {
                 Ok(()) => Ok(values.into_iter().flatten().collect()),
                 Err(error) => {
                     drop_each(values);
@@ -113,7 +113,7 @@ impl Builder {
         E: Debug + Send + 'static,
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        drive(self, items, work, |_, ()| {}, Location::caller())
+        drive(self, items, work, None::<fn(_, _)>, Location::caller())
     }
 
     /// Like [`map`](Self::map), from a stream to a stream, in input order.
@@ -196,7 +196,7 @@ async fn drive<I, U, E, F, Iter: Iterator<Item = I>>(
     builder: Builder,
     items: impl IntoIterator<Item = I, IntoIter = Iter>,
     work: impl Fn(I) -> F + Send + Sync + 'static,
-    mut store: impl FnMut(usize, U),
+    mut store: Option<impl FnMut(usize, U)>,
     location: &'static Location<'static>,
 ) -> Result<(), Error<E>>
 where
@@ -207,12 +207,17 @@ where
 {
     let items = catch(|| items.into_iter()).map_err(Error::panicked)?;
     let input = futures::stream::iter(items);
-    let mut driver = Driver::new(builder, input, work, Consumer::Future, location);
+    let consumer = if store.is_some() {
+        Consumer::Future
+    } else {
+        Consumer::Tally
+    };
+    let mut driver = Driver::new(builder, input, work, consumer, location);
     let mut collect = |driver: &mut Driver<_, _, _, _, _>, cx: &Context<'_>| {
         driver.collect(cx);
-        driver.released += driver.results.len();
+        driver.released = driver.finished;
         for (index, result) in driver.results.drain(..) {
-            if let Some(Ok(value)) = result {
+            if let (Some(Ok(value)), Some(store)) = (result, &mut store) {
                 store(index, value);
             }
         }

@@ -1,8 +1,7 @@
 //! Runs a user's future so that every way it can end becomes an [`Outcome`].
 
-use std::future::poll_fn;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use crate::error::{Error, Reason, catch, quietly};
@@ -100,23 +99,28 @@ where
     })
 }
 
-/// Runs the future in `slot` as a task would be run, but in place.
-pub(crate) fn run_guarded<F, T, E>(
-    mut slot: Pin<&mut Option<F>>,
+/// Polls the future in `slot` as a task would be polled, but in place. At its end, `limit` is
+/// made ready for the next.
+#[inline]
+pub(crate) fn poll_guarded<F, T, E>(
+    slot: Pin<&mut Option<F>>,
     mut limit: Option<&mut TimeLimit>,
-) -> impl Future<Output = Result<T, Error<E>>>
+    cx: &mut Context<'_>,
+) -> Poll<Result<T, Error<E>>>
 where
     F: Future<Output = Result<T, E>>,
 {
-    if let Some(limit) = &mut limit {
+    let outcome = ready!(poll_to_end(slot, |future| poll_within(
+        limit.as_deref_mut(),
+        future,
+        cx
+    )));
+    if let Some(limit) = limit {
         limit.expiry = Expiry::After(limit.duration);
     }
-    poll_fn(move |cx| {
-        let poll = |future: Pin<&mut F>| poll_within(limit.as_deref_mut(), future, cx);
-        poll_to_end(slot.as_mut(), poll).map(|outcome| match outcome {
-            Outcome::Value(value) => Ok(value),
-            Outcome::Failure(error) => Err(error),
-            Outcome::Stopped | Outcome::Reported => unreachable!("a `Result` is neither"),
-        })
+    Poll::Ready(match outcome {
+        Outcome::Value(value) => Ok(value),
+        Outcome::Failure(error) => Err(error),
+        Outcome::Stopped | Outcome::Reported => unreachable!("a `Result` is neither"),
     })
 }

@@ -1,6 +1,6 @@
 //! The handles by which a cancellation aborts a group's plain tasks.
 //!
-//! They have a lock and a cache line of their own, which finishing tasks never touch. Sweeping
+//! They have a lock of their own, which finishing tasks seldom touch. Sweeping
 //! them from the spawning thread also frees each task's cell where it was allocated, which
 //! allocators do much faster.
 
@@ -21,6 +21,14 @@ struct List {
     left_by_last_sweep: usize,
 }
 
+impl List {
+    /// A finished task has dropped its future, so this runs no user code.
+    fn sweep(&mut self) {
+        self.handles.retain(|handle| !handle.is_finished());
+        self.left_by_last_sweep = self.handles.len();
+    }
+}
+
 impl Handles {
     #[inline]
     pub(super) fn keep(&self, handle: JoinHandle<()>, group: &Ctx) {
@@ -31,11 +39,17 @@ impl Handles {
             return handle.abort();
         }
         if list.handles.len() >= FIRST_SWEEP.max(2 * list.left_by_last_sweep) {
-            // A finished task has dropped its future, so this runs no user code.
-            list.handles.retain(|handle| !handle.is_finished());
-            list.left_by_last_sweep = list.handles.len();
+            list.sweep();
         }
         list.handles.push(handle);
+    }
+
+    /// Frees finished tasks when no spawn is coming to do so.
+    pub(super) fn sweep(&self) {
+        let mut list = self.0.lock();
+        list.sweep();
+        let kept = FIRST_SWEEP.max(2 * list.handles.len());
+        list.handles.shrink_to(kept);
     }
 
     /// The group's cause must be set first, so that `keep` catches what this misses.

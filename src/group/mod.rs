@@ -4,6 +4,7 @@ mod builder;
 mod family;
 mod guard;
 mod handles;
+mod mailbox;
 mod outcomes;
 mod patience;
 mod roster;
@@ -15,7 +16,7 @@ mod task_group;
 mod watchdog;
 
 pub use builder::{Builder, OnError};
-pub(crate) use guard::{Outcome, TimeLimit, run_guarded};
+pub(crate) use guard::{Outcome, TimeLimit, poll_guarded};
 pub(crate) use outcomes::Ending;
 pub(crate) use slots::Reservation;
 pub use spawn::{Spawner, TaskBuilder};

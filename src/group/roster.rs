@@ -16,15 +16,25 @@ use crate::task::TaskInfo;
 /// An empty roster with room for more than this gives its memory back.
 const KEPT_CAPACITY: usize = 1024;
 
-/// The fields that every spawn writes come first, next to the lock.
-#[repr(C)]
+/// A smaller group is not worth a mailbox. loom can only model a few tasks.
+const MAILBOX_FROM: usize = if cfg!(all(test, taskgroup_loom)) {
+    1
+} else {
+    8
+};
+/// The most tasks that stay on the roster after their end.
+const MAILBOX_ROOM: usize = 256;
+
+/// A task's place on the roster. Narrow, so that a tiny future fits tokio's smallest task cell.
+pub(super) type Key = u32;
+
 pub(super) struct Roster {
     /// Unfinished tasks, queued ones included.
     tasks: Slab<TaskInfo>,
     pub(super) spawned: usize,
     /// By key in `tasks`, for those that are not aborted. It is `Duration::MAX` for a blocking
     /// task. Kept apart so that plain tasks pay nothing for it.
-    graces: BTreeMap<usize, Duration>,
+    graces: BTreeMap<Key, Duration>,
     pub(super) slots: Slots,
     /// Failures that a watchdog is about to store.
     pub(super) reports_due: usize,
@@ -33,6 +43,8 @@ pub(super) struct Roster {
     /// The group that counts us among its orphans.
     pub(super) adopter: Option<Adopter>,
     pub(super) interest: Interest,
+    /// The most tasks at once since the last ebb.
+    peak: usize,
     /// When the graces began.
     graces_began: Option<Instant>,
     /// When a deadline was found to have passed.
@@ -67,6 +79,7 @@ impl Roster {
             orphans: Slab::new(),
             adopter: None,
             interest: Interest::Nothing,
+            peak: 0,
             graces_began: None,
             overdue_since: None,
         }
@@ -76,8 +89,8 @@ impl Roster {
         self.tasks.len()
     }
 
-    pub(super) fn info(&self, key: usize) -> &TaskInfo {
-        &self.tasks[key]
+    pub(super) fn info(&self, key: Key) -> &TaskInfo {
+        &self.tasks[key as usize]
     }
 
     /// Whether there is nothing left to wait for.
@@ -89,31 +102,77 @@ impl Roster {
             && (cancelled || !self.slots.any_reserved())
     }
 
-    /// Adds a task and returns its key.
+    /// Whether the next task would make the roster grow.
     #[inline]
-    pub(super) fn enrol(&mut self, info: TaskInfo, grace: Option<Duration>) -> usize {
+    pub(super) fn is_full(&self) -> bool {
+        self.tasks.len() == self.tasks.capacity()
+    }
+
+    #[inline]
+    pub(super) fn enrol(&mut self, info: TaskInfo, grace: Option<Duration>) -> Key {
         self.spawned += 1;
-        if self.tasks.len() == self.tasks.capacity() && self.tasks.len() < KEPT_CAPACITY {
-            // Growing holds the lock, so do it in few steps.
-            self.tasks.reserve(16.max(7 * self.tasks.len()));
+        if self.is_full() {
+            self.grow();
         }
-        let key = self.tasks.insert(info);
+        let key = self.tasks.insert(info) as Key;
         if let Some(grace) = grace {
             self.graces.insert(key, grace);
         }
         key
     }
 
+    /// Growing holds the lock, so the steps are few at first. Later ones waste at most a third.
+    #[cold]
+    fn grow(&mut self) {
+        let len = self.tasks.len();
+        let more = if len < KEPT_CAPACITY {
+            16.max(7 * len)
+        } else {
+            len / 2
+        };
+        assert!(
+            Key::try_from(len + more).is_ok(),
+            "too many unfinished tasks in one group"
+        );
+        self.tasks.reserve_exact(more);
+    }
+
     #[inline]
-    pub(super) fn remove(&mut self, key: usize) -> TaskInfo {
-        let info = self.tasks.remove(key);
+    pub(super) fn remove(&mut self, key: Key) -> TaskInfo {
+        self.peak = self.peak.max(self.tasks.len());
         if !self.graces.is_empty() {
             self.graces.remove(&key);
         }
+        self.tasks.remove(key as usize)
+    }
+
+    /// Whether a burst of tasks has mostly ended, so that it is time to free what they left.
+    #[inline]
+    pub(super) fn has_ebbed(&mut self) -> bool {
         if self.tasks.is_empty() && self.tasks.capacity() > KEPT_CAPACITY {
             self.tasks = Slab::new();
         }
-        info
+        let has_ebbed = self.peak > MAILBOX_ROOM && self.tasks.len() < self.peak / 4;
+        if has_ebbed {
+            self.peak = 0;
+        }
+        has_ebbed
+    }
+
+    /// How many tasks can succeed before anyone has to hear of it, if that is worth a mailbox.
+    #[inline]
+    pub(super) fn quiet_ends(&self) -> Option<usize> {
+        if self.spawned < MAILBOX_FROM || self.slots.is_limited() {
+            return None;
+        }
+        let all_but_the_last = self.tasks.len().saturating_sub(1);
+        let ends = match self.interest {
+            Interest::AnyChange => 0,
+            // A large roster is freed by the task that leaves it empty.
+            Interest::Nothing if self.tasks.capacity() <= KEPT_CAPACITY => MAILBOX_ROOM,
+            Interest::Nothing | Interest::Idle => all_but_the_last.min(MAILBOX_ROOM),
+        };
+        (ends > 0).then_some(ends)
     }
 
     pub(super) fn begin_graces(&mut self) {

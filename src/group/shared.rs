@@ -2,8 +2,8 @@
 //!
 //! Invariants:
 //! 1. A task is on the roster from its spawn until its future has been dropped, and its outcome
-//!    is stored under the same lock that takes it off. A refused task is no exception: it is
-//!    enrolled and dropped.
+//!    is stored under the same lock that takes it off, perhaps by way of the `Mailbox`. A refused
+//!    task is no exception: it is enrolled and dropped.
 //! 2. The context's cause is the only record of being cancelled. A spawn reads it under the lock,
 //!    and a canceller takes the lock after setting it, so each task is refused or is stopped.
 //!    `Handles` does the same under its own lock, for a task that was being started meanwhile.
@@ -20,8 +20,9 @@ use tokio::time::Instant;
 
 use super::family::{Group, adopting};
 use super::handles::Handles;
+use super::mailbox::Mailbox;
 use super::outcomes::{Ending, Outcomes};
-use super::roster::{Census, Interest, Roster};
+use super::roster::{Census, Interest, Key, Roster};
 use super::task::{Launch, Member};
 use super::{OnError, Outcome, Reservation};
 use crate::ctx::{Cancelled, Ctx, Listener};
@@ -37,19 +38,16 @@ pub(crate) struct Settings {
     pub(crate) runtime: Option<Handle>,
 }
 
-/// In this order, so that the lock shares a cache line with the `Arc`'s count, which a finishing
-/// task also writes, and what only spawns touch is far from both.
-#[repr(C)]
 pub(super) struct Shared<T, E> {
-    pub(super) state: Mutex<State<T, E>>,
+    state: Mutex<State<T, E>>,
     /// Woken as `Roster::interest` asks.
     pub(super) owner: AtomicWaker,
     pub(super) ctx: Ctx,
     pub(super) settings: Settings,
     handles: Handles,
+    mailbox: Mailbox<T>,
 }
 
-#[repr(C)]
 pub(super) struct State<T, E> {
     pub(super) roster: Roster,
     /// `None` once the owner has had its result, or has gone.
@@ -75,6 +73,25 @@ impl Spec {
     }
 }
 
+impl<T, E> Shared<T, E> {
+    /// The state, with every task that has ended taken off the roster.
+    #[inline]
+    pub(super) fn lock(&self) -> MutexGuard<'_, State<T, E>> {
+        let mut state = self.state.lock();
+        self.collect_mail(&mut state);
+        state
+    }
+
+    #[inline]
+    fn collect_mail(&self, state: &mut State<T, E>) {
+        if let (true, Some(outcomes)) = (self.mailbox.is_open(), &mut state.outcomes) {
+            let roster = &mut state.roster;
+            self.mailbox
+                .shut(|key, value| outcomes.push_value(roster.remove(key).id(), value));
+        }
+    }
+}
+
 impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     pub(super) fn new(ctx: Ctx, settings: Settings, limit: Option<usize>) -> Self {
         let state = State {
@@ -85,6 +102,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             ctx,
             settings,
             handles: Handles::default(),
+            mailbox: Mailbox::new(),
             owner: AtomicWaker::new(),
             state: Mutex::new(state),
         }
@@ -107,6 +125,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     ) -> Option<TaskId> {
         let group = Arc::clone(self);
         let mut state = self.state.lock();
+        if state.roster.is_full() {
+            self.collect_mail(&mut state);
+        }
         let roster = &mut state.roster;
         let id = TaskId(roster.spawned);
         let key = roster.enrol(TaskInfo::new(id.0, spec.name, spec.location), grace);
@@ -144,12 +165,24 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
     /// Takes a task, whose future has been dropped, off the roster.
     #[inline]
-    pub(super) fn finish(self: &Arc<Self>, key: usize, mut outcome: Outcome<T, E>) {
+    pub(super) fn finish(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
+        let outcome = match outcome {
+            Outcome::Value(value) => match self.mailbox.post(key, value) {
+                Ok(()) => return,
+                Err(value) => Outcome::Value(value),
+            },
+            other => other,
+        };
+        self.finish_under_lock(key, outcome);
+    }
+
+    #[inline(never)]
+    fn finish_under_lock(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
         if let Outcome::Failure(error) = outcome {
             let kept = adopting(self, || self.triage(error.in_task(self.info(key))));
             outcome = kept.map_or(Outcome::Reported, Outcome::Failure);
         }
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         if state.outcomes.is_none() && matches!(outcome, Outcome::Value(_) | Outcome::Failure(_)) {
             // While still on the roster, so that an adopter's wait covers the destructors.
             drop(state);
@@ -158,7 +191,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                 value => quietly(|| drop(value)),
             });
             outcome = Outcome::Reported;
-            state = self.state.lock();
+            state = self.lock();
         }
 
         let info = state.roster.remove(key);
@@ -182,15 +215,31 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             state.roster.slots.release()
         };
         let news = state.roster.news(cancelled, heir);
+        let has_ebbed = state.roster.has_ebbed();
+        // Not once cancelled: the outcomes may be gone, or an adopter waiting.
+        if let Some(room) = state.roster.quiet_ends().filter(|_| !cancelled) {
+            self.mailbox.open(room);
+        }
         drop(state);
+        if has_ebbed {
+            self.handles.sweep();
+        }
         if announce {
             self.ctx.cancel();
         }
         news.deliver(&self.owner);
     }
 
-    pub(super) fn info(&self, key: usize) -> TaskInfo {
-        self.state.lock().roster.info(key).clone()
+    /// Frees the tasks that have ended while the rest still run, instead of all at the end.
+    pub(super) fn sweep_before_waiting(&self) {
+        // An open mailbox is the sign that the group is wide, and that some have ended.
+        if self.mailbox.is_open() {
+            self.handles.sweep();
+        }
+    }
+
+    pub(super) fn info(&self, key: Key) -> TaskInfo {
+        self.lock().roster.info(key).clone()
     }
 
     /// Logs a failure, and gives it back unless the policy is to log and no more.
@@ -206,7 +255,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
     /// Stores a failure that does not end a task. `first` runs just before, under the same lock.
     pub(super) fn keep(&self, error: Error<E>, first: impl FnOnce()) {
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         let Some(outcomes) = &mut state.outcomes else {
             drop(state);
             return error.discard();
@@ -255,7 +304,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     /// Ends the group without waiting for its tasks, and lists them.
     pub(super) fn give_up(&self) -> Option<Ending<T, E>> {
         let mut own = Census::default();
-        let state = self.state.lock();
+        let state = self.lock();
         // Under the closing lock, so that each task has either an outcome or a place in this list.
         state.roster.count_into(&mut own);
         let mut ending = self.close(state)?;
@@ -273,11 +322,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
     fn deadline_passed(&self) {
-        if self.state.lock().roster.overdue_since.is_some() {
+        if self.lock().roster.overdue_since.is_some() {
             return;
         }
         let unfinished = self.census().tasks;
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         if state.roster.overdue_since.is_some() {
             return;
         }
@@ -298,7 +347,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
             // For a group made just as its parent's deadline passed.
             self.deadline_passed();
         }
-        let mut state = self.state.lock();
+        let mut state = self.lock();
         state.roster.begin_graces();
         let (queued, reservers) = state.roster.slots.evict();
         let news = state.roster.news(true, None);
@@ -320,6 +369,6 @@ impl<T: Send, E: Send> Group for Shared<T, E> {
     }
 
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster)) {
-        visit(&mut self.state.lock().roster);
+        visit(&mut self.lock().roster);
     }
 }

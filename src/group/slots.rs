@@ -48,6 +48,11 @@ impl Slots {
     }
 
     #[inline]
+    pub(super) fn is_limited(&self) -> bool {
+        self.free != UNLIMITED
+    }
+
+    #[inline]
     pub(super) fn try_take(&mut self) -> bool {
         match self.free {
             0 => return false,
@@ -78,7 +83,7 @@ impl Slots {
 
     #[inline]
     pub(super) fn release(&mut self) -> Option<Heir> {
-        if self.free == UNLIMITED {
+        if !self.is_limited() {
             return None;
         }
         if let Some(task) = self.queue.pop_front() {

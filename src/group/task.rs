@@ -12,6 +12,7 @@ use tracing::Span;
 
 use super::family::adopting;
 use super::guard::{poll_to_end, poll_within};
+use super::roster::Key;
 use super::shared::{Shared, Spec};
 use super::watchdog::{BACKSTOP, Watchdog};
 use super::{Outcome, TimeLimit};
@@ -24,7 +25,7 @@ use crate::time::{Expiry, Timer};
 /// A task's place on its group's roster.
 pub(super) struct Member<T, E> {
     pub(super) group: Arc<Shared<T, E>>,
-    pub(super) key: usize,
+    pub(super) key: Key,
 }
 
 /// A task that is ready to start. Dropping it instead ends it as stopped.
@@ -42,11 +43,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     {
         let extras = Extras::capture(self.settings.task_timeout);
-        self.submit(spec, None, |member| Task {
-            member,
-            extras,
-            future: Some(future),
-        })
+        self.submit(spec, None, |member| Task::new(member, extras, future))
     }
 
     #[track_caller]
@@ -62,11 +59,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let extras = Extras::capture(None);
         self.submit(spec, Some(grace), |member| {
             let run = run_gracefully(Arc::clone(&member.group), member.key, grace, make);
-            Unabortable(Task {
-                member,
-                extras,
-                future: Some(run),
-            })
+            Unabortable(Task::new(member, extras, run))
         })
     }
 
@@ -79,11 +72,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let extras = Extras::capture(None);
         self.submit(spec, Some(Duration::MAX), |member| {
             let (group, key) = (Arc::clone(&member.group), member.key);
-            Blocking(Task {
-                member,
-                extras,
-                future: Some(async move { run_blocking(&group, key, work) }),
-            })
+            Blocking(Task::new(member, extras, async move {
+                run_blocking(&group, key, work)
+            }))
         })
     }
 }
@@ -115,7 +106,9 @@ pin_project! {
         // `None` once the task has finished.
         #[pin]
         future: Option<F>,
-        member: Member<T, E>,
+        // Not a `Member`, whose padding the future can use.
+        group: Arc<Shared<T, E>>,
+        key: Key,
         extras: Option<Box<Extras>>,
     }
 
@@ -130,11 +123,23 @@ pin_project! {
         fn drop(this: Pin<&mut Self>) {
             let mut this = this.project();
             if this.future.is_some() {
-                let Member { group, key } = this.member;
+                let (group, key) = (&*this.group, *this.key);
                 let _entered = this.extras.as_ref().map(|extras| extras.span.enter());
                 let stop = || Outcome::Stopped.after_cleanup(|| this.future.set(None));
-                group.finish(*key, adopting(group, stop));
+                group.finish(key, adopting(group, stop));
             }
+        }
+    }
+}
+
+impl<F, T: Send + 'static, E: Debug + Send + 'static> Task<F, T, E> {
+    #[inline]
+    fn new(Member { group, key }: Member<T, E>, extras: Option<Box<Extras>>, future: F) -> Self {
+        Self {
+            future: Some(future),
+            group,
+            key,
+            extras,
         }
     }
 }
@@ -150,14 +155,14 @@ where
     #[inline]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let this = self.project();
-        let Member { group, key } = this.member;
+        let (group, key) = (&*this.group, *this.key);
         let (_entered, limit) = match this.extras.as_deref_mut() {
             Some(extras) => (Some(extras.span.enter()), extras.limit.as_mut()),
             None => (None, None),
         };
         let poll = || poll_to_end(this.future, |future| poll_within(limit, future, cx));
         let outcome = ready!(adopting(group, poll));
-        group.finish(*key, outcome);
+        group.finish(key, outcome);
         Poll::Ready(())
     }
 }
@@ -222,7 +227,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Drop for Failed<T, E> {
 
 async fn run_gracefully<F, T, E>(
     group: Arc<Shared<T, E>>,
-    key: usize,
+    key: Key,
     grace: Duration,
     make: impl FnOnce(Ctx) -> F,
 ) -> Outcome<T, E>
@@ -235,10 +240,11 @@ where
     let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx);
     // The task gets a child, so that cancelling it neither stops the group nor starts the grace.
     let own_ctx = ctx.child();
-    let outcome = match catch(|| make(own_ctx.clone())) {
+    // Made in place: moving the future here would keep room for it twice.
+    let mut slot = pin!(None);
+    let outcome = match catch(|| slot.set(Some(make(own_ctx.clone())))) {
         Err(panic) => Outcome::Failure(Error::panicked(panic)),
-        Ok(future) => {
-            let mut slot = pin!(Some(future));
+        Ok(()) => {
             let mut cancelled = pin!(ctx.cancelled());
             let mut expiry = watchdog.as_deref().map_or(Expiry::Never, Watchdog::expiry);
             let (mut timer, mut in_grace) = (Timer::new(), false);
@@ -265,7 +271,7 @@ where
 
 fn run_blocking<T: Send + 'static, E: Debug + Send + 'static>(
     group: &Arc<Shared<T, E>>,
-    key: usize,
+    key: Key,
     work: impl FnOnce(Ctx) -> Result<T, E>,
 ) -> Outcome<T, E> {
     if group.is_cancelled() {

@@ -72,6 +72,7 @@ use crate::time::{Expiry, within_a_last_turn};
 ///
 /// A finished task's future is dropped at once, and a zero-sized `T` is not stored. A
 /// `TaskGroup<()>` with [`OnError::Log`](crate::OnError::Log) can run an accept loop for ever.
+/// After a burst, 24 bytes for each of its tasks are kept until the group is next empty.
 #[must_use = "dropping a group cancels its tasks"]
 #[doc(alias("errgroup", "ErrGroup", "nursery", "JoinSet", "scope"))]
 pub struct TaskGroup<T = (), E = BoxError> {
@@ -198,7 +199,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         let shared = &*self.shared;
         let mut registered = false;
         let next = loop {
-            let mut state = shared.state.lock();
+            let mut state = shared.lock();
             let cause = shared.ctx.marked();
             let next = state
                 .outcomes
@@ -222,7 +223,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
             self.reported_stuck = true;
             let stuck = shared.census().tasks;
             if !stuck.is_empty() {
-                if let Some(outcomes) = &mut shared.state.lock().outcomes {
+                if let Some(outcomes) = &mut shared.lock().outcomes {
                     outcomes.forget_missed_deadline();
                 }
                 break Some(Err(
@@ -244,6 +245,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
 
     /// Waits for the end. The group cannot be waited for again.
     pub(crate) fn end(&mut self) -> impl Future<Output = Ending<T, E>> {
+        self.shared.sweep_before_waiting();
         poll_fn(|cx| self.poll_end(cx))
     }
 
@@ -258,7 +260,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Ending<T, E>> {
         let shared = &*self.shared;
         shared.owner.register(cx.waker());
-        let mut state = shared.state.lock();
+        let mut state = shared.lock();
         let ending = if state.roster.is_idle(shared.is_cancelled()) {
             self.on_drop = None;
             shared.close(state)
@@ -278,7 +280,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     pub(crate) fn more_ended_than(&mut self, seen: usize) -> impl Future<Output = ()> {
         poll_fn(move |cx| {
             self.shared.owner.register(cx.waker());
-            let roster = &mut self.shared.state.lock().roster;
+            let roster = &mut self.shared.lock().roster;
             if roster.spawned - roster.len() > seen || self.shared.is_cancelled() {
                 return Poll::Ready(());
             }
@@ -294,7 +296,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
 
     /// Ends the group without waiting, unless it has ended. All that is left is to drop it.
     pub(crate) fn end_now(&self) -> Option<Ending<T, E>> {
-        self.shared.close(self.shared.state.lock())
+        self.shared.close(self.shared.lock())
     }
 
     fn abandon(&self) {
@@ -329,7 +331,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Stream for TaskGroup<T, E> {
 
 impl<T, E> Debug for TaskGroup<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let tasks = self.shared.state.lock().roster.len();
+        let tasks = self.shared.lock().roster.len();
         f.debug_struct("TaskGroup")
             .field("name", &self.shared.settings.name)
             .field("tasks", &tasks)

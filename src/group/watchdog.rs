@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use super::Outcome;
 use super::family::Group;
+use super::roster::Key;
 use super::shared::Shared;
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::error::{Error, Reason, quietly};
@@ -32,11 +33,7 @@ pub(super) struct Watchdog<T, E> {
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
     /// Returns `None` if the task has no timeout that could come before the group's deadline.
-    pub(super) fn start(
-        group: &Arc<Shared<T, E>>,
-        key: usize,
-        delay: Duration,
-    ) -> Option<Arc<Self>> {
+    pub(super) fn start(group: &Arc<Shared<T, E>>, key: Key, delay: Duration) -> Option<Arc<Self>> {
         let timeout = group.settings.task_timeout?;
         let deadline = deadline_after(Instant::now(), timeout)?;
         if group.ctx.deadline().is_some_and(|at| at <= deadline) {

@@ -51,6 +51,27 @@ fn the_last_tasks_end_reaches_the_wait() {
 }
 
 #[test]
+fn values_that_go_by_way_of_the_mailbox_reach_the_wait() {
+    model(2, || {
+        let group = Group::new();
+        (0..3).for_each(|value| _ = group.spawn(async move { Ok(value) }));
+        assert_eq!(block_on(group.wait()).unwrap(), [0, 1, 2]);
+    });
+}
+
+#[test]
+fn a_value_on_its_way_to_the_mailbox_is_not_lost_to_a_drop() {
+    model(2, || {
+        let (outer, inner, alive) = (Group::new(), Group::new(), Alive::default());
+        inner.spawn(std::future::ready(Ok(alive.guard())));
+        inner.spawn(std::future::ready(Ok(alive.guard())));
+        outer.spawn(release(inner));
+        block_on(outer.wait()).unwrap();
+        assert_eq!(alive.count(), 0);
+    });
+}
+
+#[test]
 fn join_next_hears_of_each_end() {
     model(3, || {
         let mut group = Group::new();

@@ -229,3 +229,52 @@ async fn panics_in_a_task_a_destructor_or_a_closure_are_failures() {
         assert_eq!(payload.downcast_ref(), Some(&"bang"));
     }
 }
+
+/// Tasks that end last first, and enough of them that most end without the group's lock.
+fn wide(size: u64) -> Group<u64> {
+    let group = builder().on_error(OnError::Continue).build();
+    for task in 0..size {
+        group.spawn(after(
+            size - task,
+            if task == size / 2 {
+                Err("middle")
+            } else {
+                Ok(task)
+            },
+        ));
+    }
+    group
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wide_group_keeps_both_orders_and_ends_on_time() {
+    for (size, delay) in [(20, 0), (20, 15), (20, 99), (2000, 0), (2000, 1500)] {
+        let expected = (0..size).map(|task| {
+            if task == size / 2 {
+                Err("middle")
+            } else {
+                Ok(task)
+            }
+        });
+        let (first, second, start) = (wide(size), wide(size), Instant::now());
+        sleep(ms(delay)).await;
+        let (each, as_they_end) = tokio::join!(first.wait_all(), second.collect());
+        assert_eq!(start.elapsed(), ms(size.max(delay)));
+        assert_eq!(own_errors(each), Vec::from_iter(expected.clone()));
+        assert_eq!(own_errors(as_they_end), Vec::from_iter(expected.rev()));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wide_group_knows_of_each_end_at_once() {
+    let (mut group, start) = (wide(30), Instant::now());
+    for elapsed in 1..=30 {
+        assert!(group.join_next().await.is_some());
+        assert_eq!(
+            (start.elapsed(), group.len() as u64),
+            (ms(elapsed), 30 - elapsed)
+        );
+    }
+    let error = wide(30).wait_timeout(ms(10)).await.unwrap_err();
+    assert_eq!(error.unfinished().len(), 20);
+}

@@ -55,6 +55,8 @@ fn span(max_millis: u64) -> impl Strategy<Value = Duration> + Clone {
 }
 
 pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
+    // Wide groups take paths of their own, and are kept to the leaves to bound a tree's size.
+    let widest = if depth == 0 { 16 } else { 8 };
     let sometimes = || option::weighted(0.15, span(3 * max_millis));
     let leaf = prop_oneof![14 => Just(End::Succeed), 2 => Just(End::Fail), 1 => Just(End::Panic)];
     let end = match depth {
@@ -80,7 +82,7 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
     let policy = prop::sample::select(&[OnError::Cancel, OnError::Continue, OnError::Log][..]);
     let settings = (policy, option::of(1..4_usize), any::<bool>());
     let times = (sometimes(), sometimes(), sometimes());
-    (settings, times, collection::vec(task, 0..9), finish)
+    (settings, times, collection::vec(task, 0..=widest), finish)
         .prop_map(
             |((policy, limit, inherits), (timeout, task_timeout, cancel_after), tasks, finish)| {
                 Arc::new(Plan {

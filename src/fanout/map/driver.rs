@@ -7,7 +7,7 @@ use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
 use futures::Stream;
@@ -16,7 +16,7 @@ use tokio::task::coop;
 use super::exchange::{Exchange, Finished};
 use crate::error::{Error, Unseen, catch, drop_each};
 use crate::group::{
-    Builder, Ending, OnError, Reservation, Spawner, TaskGroup, TimeLimit, run_guarded,
+    Builder, Ending, OnError, Reservation, Spawner, TaskGroup, TimeLimit, poll_guarded,
 };
 use crate::task::{Name, TaskInfo};
 
@@ -26,7 +26,9 @@ const BATCH: usize = 128;
 /// Who takes a map's results.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Consumer {
-    /// A future, which wants one answer at the end.
+    /// A future that only wants to know that every item is done.
+    Tally,
+    /// A future that wants the values at the end.
     Future,
     /// A stream, which wants each result as it comes.
     Stream,
@@ -40,6 +42,7 @@ struct Crew<I, U, E, F> {
     task_timeout: Option<Duration>,
     /// Failures go to the consumer one by one, instead of to the group.
     yields_failures: bool,
+    consumer: Consumer,
     location: &'static Location<'static>,
 }
 
@@ -53,12 +56,12 @@ pub(super) struct Driver<S, I, U, E, F> {
     worker_name: Name,
     limit: usize,
     pulled: usize,
-    finished: usize,
+    pub(super) finished: usize,
     /// How many pulled items the consumer is done with. At most twice the limit are not.
     pub(super) released: usize,
     /// Results for the consumer to take.
     pub(super) results: Vec<Finished<U, E>>,
-    batch: Vec<(usize, I)>,
+    batch: Vec<I>,
     wakers: Vec<Waker>,
 }
 
@@ -90,6 +93,7 @@ where
             group: group.spawner(),
             task_timeout,
             yields_failures,
+            consumer,
             location,
         };
         Self {
@@ -111,8 +115,7 @@ where
     /// Fetches the results that are in, once `results` is empty, and has `cx` woken for more.
     pub(super) fn collect(&mut self, cx: &Context<'_>) {
         self.crew.exchange.driver.register(cx.waker());
-        self.crew.exchange.collect(&mut self.results);
-        self.finished += self.results.len();
+        self.finished = self.crew.exchange.collect(&mut self.results);
     }
 
     /// Pulls as much input as there is room for, and passes it to the workers.
@@ -133,7 +136,7 @@ where
             match catch(|| input.as_mut().poll_next(cx)) {
                 Ok(Poll::Pending) => break,
                 Ok(Poll::Ready(Some(item))) => {
-                    self.batch.push((self.pulled, item));
+                    self.batch.push(item);
                     self.pulled += 1;
                 }
                 Ok(Poll::Ready(None)) => (ended, self.input_ran_out) = (true, true),
@@ -196,31 +199,41 @@ where
     async fn work_as(self: Arc<Self>, worker: usize) -> Result<(), E> {
         let mut limit = self.task_timeout.map(TimeLimit::new);
         let mut slot = pin!(None);
-        let mut next = None;
         // An abort only takes effect at a yield, which always-ready items never come to.
-        let is_live = || self.group.ctx().marked().is_none();
-        loop {
-            if next.is_none() && is_live() {
-                next = poll_fn(|cx| self.exchange.poll_item(worker, cx)).await;
+        let ctx = self.group.ctx().clone();
+        let (mut index, mut next) = (0, None);
+        // One poll loop, since a yielding item would have to descend through each level of await.
+        poll_fn(|cx| {
+            loop {
+                let mut started = Ok(());
+                if slot.is_none() {
+                    if next.is_none() && ctx.marked().is_none() {
+                        next = ready!(self.exchange.poll_item(worker, cx));
+                    }
+                    let item;
+                    (index, item) = match next.take() {
+                        Some(next) => next,
+                        None => return Poll::Ready(Ok(())),
+                    };
+                    started = catch(|| slot.set(Some((self.work)(item))));
+                }
+                let result = match started {
+                    Ok(()) => ready!(poll_guarded(slot.as_mut(), limit.as_mut(), cx)),
+                    Err(panic) => Err(Error::panicked(panic)),
+                };
+                let result = match result {
+                    Ok(value) => Some(Ok(value)),
+                    Err(error) => self.fail(index, error).map(Err),
+                };
+                let result = (self.consumer != Consumer::Tally).then_some((index, result));
+                // A worker that is about to yield leaves the next item to one that is not.
+                let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
+                let wants_more = budget.is_ready() && ctx.marked().is_none();
+                next = self.exchange.hand_in(worker, result, wants_more);
+                ready!(budget);
             }
-            let Some((index, item)) = next.take() else {
-                return Ok(());
-            };
-            let result = match catch(|| slot.set(Some((self.work)(item)))) {
-                Ok(()) => run_guarded(slot.as_mut(), limit.as_mut()).await,
-                Err(panic) => Err(Error::panicked(panic)),
-            };
-            let result = match result {
-                Ok(value) => Some(Ok(value)),
-                Err(error) => self.fail(index, error).map(Err),
-            };
-            // A worker that is about to yield leaves the next item to one that is not.
-            let has_budget = coop::has_budget_remaining();
-            next = self
-                .exchange
-                .hand_in(worker, (index, result), has_budget && is_live());
-            coop::consume_budget().await;
-        }
+        })
+        .await
     }
 
     /// Applies the group's policy. Returns the failure if it is the consumer's to see.

@@ -12,6 +12,9 @@ use crate::shim::{AtomicWaker, Mutex};
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
 
+/// Every worker takes the lock for every item, so a map's speed is set by how many cache lines
+/// move between cores. The lock shares one with the fields that change under it each time.
+#[repr(C, align(64))]
 pub(super) struct Exchange<I, U, E> {
     state: Mutex<State<I, U, E>>,
     pub(super) driver: AtomicWaker,
@@ -19,18 +22,24 @@ pub(super) struct Exchange<I, U, E> {
     wake_at_backlog: usize,
 }
 
+#[repr(C)]
 struct State<I, U, E> {
-    items: VecDeque<(usize, I)>,
+    items: VecDeque<I>,
+    /// The index of the first of `items`.
+    taken: usize,
+    /// Items handed in, with or without a result.
+    finished: usize,
+    driver_is_waiting: bool,
+    input_ended: bool,
     results: Vec<Finished<U, E>>,
     /// By worker.
     desks: Vec<Desk>,
     /// Workers that have a waker on their desk.
     idle: Vec<usize>,
-    input_ended: bool,
-    driver_is_waiting: bool,
 }
 
 #[derive(Default)]
+#[repr(align(64))]
 struct Desk {
     /// The index of the item in hand. It stays there if the worker is stopped.
     item: Option<usize>,
@@ -41,6 +50,8 @@ impl<I, U, E> Exchange<I, U, E> {
     pub(super) fn new(wake_at_backlog: usize) -> Self {
         let state = State {
             items: VecDeque::new(),
+            taken: 0,
+            finished: 0,
             results: Vec::new(),
             desks: Vec::new(),
             idle: Vec::new(),
@@ -58,7 +69,7 @@ impl<I, U, E> Exchange<I, U, E> {
     /// `limit`. Returns the numbers of the workers that the driver must start.
     pub(super) fn supply(
         &self,
-        batch: &mut Vec<(usize, I)>,
+        batch: &mut Vec<I>,
         input_ended: bool,
         limit: usize,
         wakers: &mut Vec<Waker>,
@@ -83,11 +94,15 @@ impl<I, U, E> Exchange<I, U, E> {
         new
     }
 
-    /// Swaps the results into `results`, which is empty, and asks to hear of the next.
-    pub(super) fn collect(&self, results: &mut Vec<Finished<U, E>>) {
+    /// Swaps the results into `results`, which is empty, and asks to hear of the next. Returns
+    /// how many items have finished so far.
+    pub(super) fn collect(&self, results: &mut Vec<Finished<U, E>>) -> usize {
         let mut state = self.state.lock();
-        std::mem::swap(&mut state.results, results);
+        if !state.results.is_empty() {
+            std::mem::swap(&mut state.results, results);
+        }
         state.driver_is_waiting = true;
+        state.finished
     }
 
     /// Hands in a worker's result, and takes its next item if there is one.
@@ -95,16 +110,15 @@ impl<I, U, E> Exchange<I, U, E> {
     pub(super) fn hand_in(
         &self,
         worker: usize,
-        finished: Finished<U, E>,
+        result: Option<Finished<U, E>>,
         wants_more: bool,
     ) -> Option<(usize, I)> {
         let mut state = self.state.lock();
-        state.results.push(finished);
-        let next = if wants_more {
-            state.items.pop_front()
-        } else {
-            None
-        };
+        state.finished += 1;
+        if let Some(result) = result {
+            state.results.push(result);
+        }
+        let next = if wants_more { state.take_item() } else { None };
         state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
         let wake = state.driver_is_waiting && state.items.len() <= self.wake_at_backlog;
         state.driver_is_waiting &= !wake;
@@ -123,7 +137,7 @@ impl<I, U, E> Exchange<I, U, E> {
             // A stale timer woke it. The driver has yet to count it as busy.
             return Poll::Pending;
         }
-        let next = state.items.pop_front();
+        let next = state.take_item();
         if next.is_some() || state.input_ended {
             state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
             return Poll::Ready(next);
@@ -136,6 +150,15 @@ impl<I, U, E> Exchange<I, U, E> {
     /// The index of the item that a worker has, or had when it was stopped.
     pub(super) fn item_of(&self, worker: usize) -> Option<usize> {
         self.state.lock().desks.get(worker)?.item
+    }
+}
+
+impl<I, U, E> State<I, U, E> {
+    #[inline]
+    fn take_item(&mut self) -> Option<(usize, I)> {
+        let item = self.items.pop_front()?;
+        self.taken += 1;
+        Some((self.taken - 1, item))
     }
 }
 

@@ -1,6 +1,7 @@
 //! A pool's worker task.
 
 use std::fmt::Debug;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,7 +13,7 @@ use tracing::Instrument;
 use super::queue::{Job, Queue};
 use crate::ctx::Ctx;
 use crate::error::{Unseen, quietly};
-use crate::group::{TimeLimit, run_guarded};
+use crate::group::{TimeLimit, poll_guarded};
 use crate::task::Name;
 
 /// How a worker does a job.
@@ -91,8 +92,9 @@ impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
             };
             let id = info.id();
             let job = async {
-                let slot = pin!(Some(self.handler.handle(&mut state, input)));
-                let result = run_guarded(slot, limit.as_mut()).await.map_err(|error| {
+                let mut slot = pin!(Some(self.handler.handle(&mut state, input)));
+                let run = poll_fn(|cx| poll_guarded(slot.as_mut(), limit.as_mut(), cx));
+                let result = run.await.map_err(|error| {
                     let error = error.in_task(info).in_group(self.pool_name.as_ref());
                     error.log_occurred();
                     Unseen::new(error)

@@ -20,7 +20,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use crate::error::{Error, Unseen, catch, quietly};
-use crate::group::run_guarded;
+use crate::group::poll_guarded;
 use crate::shim::{self, AtomicWaker, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
@@ -173,16 +173,12 @@ struct Pilot<K: Hash + Eq, V, E> {
 impl<K: Hash + Eq, V, E: Debug> Pilot<K, V, E> {
     async fn fly(self, load: impl Future<Output = Result<V, E>>) {
         let mut slot = pin!(Some(load));
-        let result = {
-            let mut run = pin!(run_guarded(slot.as_mut(), None));
-            let mut linger = Linger::default();
-            poll_fn(|cx| match run.as_mut().poll(cx) {
-                Poll::Ready(result) => Poll::Ready(Some(result)),
-                Poll::Pending => self.poll_deserted(&mut linger, cx).map(|()| None),
-            })
-            .await
-        };
-        match result {
+        let mut linger = Linger::default();
+        let result = poll_fn(|cx| match poll_guarded(slot.as_mut(), None, cx) {
+            Poll::Ready(result) => Poll::Ready(Some(result)),
+            Poll::Pending => self.poll_deserted(&mut linger, cx).map(|()| None),
+        });
+        match result.await {
             Some(result) => self.land(result),
             None => quietly(|| slot.set(None)),
         }

@@ -1,0 +1,253 @@
+//! What is allocated, and what is kept. `--nocapture` prints the figures.
+
+#[path = "support/heap.rs"]
+mod heap;
+mod support;
+
+use std::future::pending;
+use std::hint::black_box;
+use std::task::Poll;
+
+use futures::{StreamExt, stream};
+use support::*;
+use taskgroup::*;
+use tokio::runtime::Handle;
+use tokio::task::{JoinSet, yield_now};
+use tokio::time::{Instant, sleep};
+
+const KIB: isize = 1024;
+
+async fn assert_warm_turns_allocate_nothing(call: &str, turns: usize, mut turn: impl AsyncFnMut()) {
+    for _ in 0..10 {
+        turn().await;
+    }
+    let warm = heap::allocations();
+    for _ in 0..turns {
+        turn().await;
+    }
+    assert_eq!(heap::allocations(), warm, "{call}");
+    assert_eq!(Handle::current().metrics().num_alive_tasks(), 0, "{call}");
+}
+
+/// Runs `wait`, which has to park until `held` is dropped.
+async fn until_released<F: Future>(held: impl Sized, wait: F) -> F::Output {
+    let release = async {
+        yield_now().await;
+        drop(held);
+    };
+    tokio::join!(biased; wait, release).0
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hundred_thousand_parked_waits_share_one_sleep() {
+    let mut timer = Timer::new();
+    let turn = async || timer.timeout(ms(1000), yield_now()).await.unwrap();
+    assert_warm_turns_allocate_nothing("Timer::timeout", 100_000, turn).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn seventy_thousand_timed_acquires_leave_nothing_behind() {
+    let semaphore = Semaphore::new(1);
+    let turn = async || {
+        let held = semaphore.acquire_timeout(ms(1000)).await.unwrap();
+        drop(
+            until_released(held, semaphore.acquire_timeout(ms(1000)))
+                .await
+                .unwrap(),
+        );
+    };
+    assert_warm_turns_allocate_nothing("Semaphore::acquire_timeout", 70_000, turn).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_warm_loop_over_any_timed_call_allocates_nothing() {
+    macro_rules! check {
+        ($($call:expr),+ $(,)?) => {$(
+            assert_warm_turns_allocate_nothing(stringify!($call), 1000, async || _ = $call.await).await;
+        )+};
+    }
+    let (mut timer, soon) = (Timer::new(), || Instant::now() + ms(1));
+    let (gate, members, limiter) = (
+        Semaphore::new(0),
+        WaitGroup::new(),
+        RateLimiter::new(ms(5), 1),
+    );
+    let mut quiet = stream::pending::<()>().idle_timeout(ms(1));
+    let (ctx, retry) = (
+        Ctx::new().with_timeout(ms(3_600_000)),
+        Retry::new().timeout(ms(50)),
+    );
+    let mut slow = stream::repeat(())
+        .then(|()| yield_now())
+        .boxed()
+        .with_deadline(soon() + ms(3_600_000));
+    check!(
+        timer.sleep(ms(1)),
+        timer.wait_with_deadline(soon(), pending::<()>()),
+        timeout(ms(1), yield_now()),
+        timeout(ms(1), pending::<()>()),
+        timeout(ms(9), timeout(ms(1), pending::<()>())),
+        wait_with_deadline(soon(), pending::<()>()),
+        quiet.next(),
+        slow.next(),
+        ctx.run(yield_now()),
+        gate.acquire_with_deadline(soon()),
+        until_released(members.add(), members.wait_timeout(ms(1))),
+        limiter.acquire_timeout(ms(10)),
+        retry.run(|| after(1, Ok(()))),
+    );
+    let _member = members.add();
+    check!(members.wait_with_deadline(soon()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn children_that_are_dropped_leave_nothing_in_their_parent() {
+    let (parent, before) = (Ctx::new(), heap::bytes());
+    let token = parent.token();
+    for _ in 0..1_000_000 {
+        drop(parent.child());
+    }
+    for _ in 0..10_000 {
+        drop((parent.with_timeout(ms(1000)), Ctx::from(token)));
+    }
+    assert!(heap::bytes() - before < 4 * KIB);
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_million_unit_tasks_leave_a_group_small() {
+    for limited in [true, false] {
+        let settings = if limited {
+            builder().limit(100)
+        } else {
+            builder()
+        };
+        let (before, group, mut peak): (_, Group, _) = (heap::bytes(), settings.build(), 0);
+        for _ in 0..20_000 {
+            for _ in 0..100 {
+                group.spawn(async { Ok(()) });
+            }
+            peak = peak.max(heap::bytes() - before);
+            // Not by asking the group, which an accept loop never does.
+            while Handle::current().metrics().num_alive_tasks() > 0 {
+                yield_now().await;
+            }
+        }
+        println!("2,000,000 tasks, 100 at a time: at most {} KiB", peak / KIB);
+        assert!(peak < 512 * KIB);
+        assert_eq!(group.wait().await.unwrap().len(), 2_000_000);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_gives_back_the_memory_of_a_burst() {
+    let (before, group): (_, Group) = (heap::bytes(), Group::new());
+    for _ in 0..20_000 {
+        group.spawn(after(1, Ok(())));
+    }
+    sleep(ms(2)).await;
+    for _ in 0..200 {
+        group.spawn(async { Ok(()) });
+        yield_now().await;
+    }
+    // tokio's run queue keeps 256 KiB of this.
+    let kept = heap::bytes() - before;
+    assert!(kept < 512 * KIB, "{kept} bytes");
+}
+
+#[tokio::test(start_paused = true)]
+async fn logged_failures_are_not_kept() {
+    let (before, group): (_, Group) = (
+        heap::bytes(),
+        builder().limit(8).on_error(OnError::Log).build(),
+    );
+    for _ in 0..50_000 {
+        group
+            .reserve()
+            .await
+            .unwrap()
+            .spawn(async { Err("bad request") });
+    }
+    assert!(heap::bytes() - before < 64 * KIB);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_maps_memory_follows_its_limit_and_not_its_input() {
+    let before = heap::bytes();
+    let work = move |_| async move {
+        if heap::bytes() - before < 64 * KIB {
+            Ok(())
+        } else {
+            Err("grew")
+        }
+    };
+    let (limited, items) = (|| builder().limit(16), || stream::iter(0..100_000));
+    limited().for_each(0..100_000, work).await.unwrap();
+    assert!(
+        limited()
+            .map_stream(items(), work)
+            .all(async |done| done.is_ok())
+            .await
+    );
+    assert!(
+        limited()
+            .map_stream_unordered(items(), work)
+            .all(async |done| done.is_ok())
+            .await
+    );
+}
+
+/// The bytes that each parked task takes, apart from its place in tokio's run queue.
+fn bytes_per_task<S>(tasks: usize, new: impl Fn() -> S, spawn: impl Fn(&mut S)) -> isize {
+    paused_runtime().block_on(async {
+        let (before, mut set) = (heap::bytes(), new());
+        for task in 0..tasks {
+            spawn(&mut set);
+            if task % 32 == 0 {
+                yield_now().await;
+            }
+        }
+        (heap::bytes() - before) / tasks as isize
+    })
+}
+
+#[test]
+fn a_parked_task_takes_less_than_in_a_join_set_with_a_token() {
+    /// The largest future that fits tokio's smallest task cell in a `JoinSet`.
+    fn small() -> impl Future<Output = Done> {
+        let state = [0_u8; 24];
+        std::future::poll_fn(move |_| {
+            black_box(&state);
+            Poll::Pending
+        })
+    }
+    // 17,497 is just past a growth of the group's lists, where they waste the most.
+    for tasks in [10_000, 17_497, 100_000, 1_000_000] {
+        let ours = bytes_per_task(tasks, Group::<()>::new, |group| _ = group.spawn(pending()));
+        let ours_small = bytes_per_task(tasks, Group::new, |group| _ = group.spawn(small()));
+        let bare = bytes_per_task(tasks, JoinSet::new, |set| _ = set.spawn(small()));
+        let token = CancellationToken::new();
+        let task = || token.clone().run_until_cancelled_owned(pending::<()>());
+        let with_token = bytes_per_task(tasks, JoinSet::new, |set| _ = set.spawn(task()));
+        println!(
+            "{tasks} parked tasks, bytes each: {ours}, or {ours_small} with a future of 24 bytes"
+        );
+        println!("  JoinSet takes {bare}, and {with_token} with a token");
+        assert!(ours.max(ours_small) <= with_token.min(312));
+    }
+}
+
+#[test]
+fn a_task_holds_its_future_once() {
+    const SIZE: usize = 1024;
+    async fn large() -> Done {
+        let buffer = [0_u8; SIZE];
+        pending::<()>().await;
+        black_box(&buffer);
+        Ok(())
+    }
+    let plain = bytes_per_task(1000, Group::new, |group| _ = group.spawn(large()));
+    let graceful = |group: &mut Group| _ = group.spawn_graceful(ms(1), |_| large());
+    let graceful = bytes_per_task(1000, Group::new, graceful);
+    println!("a future of {SIZE} bytes takes {plain}, or {graceful} in a graceful task");
+    assert!(plain < SIZE as isize + 312 && graceful < 2 * SIZE as isize);
+}
