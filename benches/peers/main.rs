@@ -6,14 +6,16 @@ mod primitives;
 mod report;
 mod timeouts;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
 use report::{Comparison, Row};
 use taskgroup::BoxError;
 use tokio::runtime::{Builder, Runtime};
 
-const ROUNDS: usize = 31;
+const ROUNDS: usize = 61;
+/// A slow workload gets fewer rounds, though at least five, once it has run for this long.
+const TIME_PER_WORKLOAD: Duration = Duration::from_secs(10);
 /// A timeout that no workload reaches.
 const LIMIT: Duration = Duration::from_secs(10);
 
@@ -41,7 +43,7 @@ macro_rules! workload {
 use workload;
 
 async fn per_operation(operations: usize, work: impl Future<Output = ()>) -> f64 {
-    let start = std::time::Instant::now();
+    let start = Instant::now();
     work.await;
     start.elapsed().as_nanos() as f64 / operations as f64
 }
@@ -57,7 +59,8 @@ fn measure(runtime: &Runtime, workload: &Workload) -> Vec<Comparison> {
     let peers = workload.peers.iter().map(|(_, run)| *run);
     let mut runs = Vec::from_iter([workload.ours].into_iter().chain(peers).enumerate());
     let (mut times, mut rng) = (vec![Vec::new(); runs.len()], fastrand::Rng::with_seed(1));
-    for _ in 0..ROUNDS {
+    let start = Instant::now();
+    for _ in (0..ROUNDS).take_while(|&round| round < 5 || start.elapsed() < TIME_PER_WORKLOAD) {
         // Each run leaves the allocator and the caches to the next, so vary who follows whom.
         rng.shuffle(&mut runs);
         for (index, run) in &runs {

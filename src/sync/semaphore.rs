@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use tokio::sync::{SemaphorePermit, TryAcquireError};
+use tokio::task::coop;
 use tokio::time::Instant;
 
 use super::AcquireError;
@@ -162,7 +163,15 @@ impl Semaphore {
 
     #[inline]
     async fn acquire_within(&self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
-        match within(expiry, self.0.permits.acquire_many(self.check(permits)?)).await {
+        let permits = self.check(permits)?;
+        // Free permits need no place in line. While anyone waits, none is free.
+        if coop::has_budget_remaining() {
+            if let Ok(taken) = self.0.permits.try_acquire_many(permits) {
+                coop::consume_budget().await;
+                return Ok(self.own(taken));
+            }
+        }
+        match within(expiry, self.0.permits.acquire_many(permits)).await {
             Ok(Ok(taken)) => Ok(self.own(taken)),
             Ok(Err(_)) => Err(AcquireError::Closed),
             Err(_) => Err(AcquireError::TimedOut),

@@ -38,6 +38,11 @@ impl Alarm {
         self.runtime
     }
 
+    #[inline]
+    pub(super) fn wakes(&self, waker: &Waker) -> bool {
+        self.waker.will_wake(waker)
+    }
+
     /// Whether this task is already going to be woken by `deadline`, so that nothing needs doing.
     #[inline]
     pub(super) fn covers(&self, deadline: Instant, waker: &Waker) -> bool {
@@ -55,7 +60,7 @@ impl Alarm {
     #[inline]
     fn is_armed_for(&self, waker: &Waker) -> bool {
         !self.sleep.is_elapsed()
-            && self.waker.will_wake(waker)
+            && self.wakes(waker)
             && self.task.is_some()
             && self.task == task::try_id()
     }

@@ -117,7 +117,7 @@ impl Timer {
     #[inline]
     pub(crate) fn poll_until(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
         if self.alarm.is_none() {
-            self.alarm = spares::take();
+            self.alarm = spares::take(cx.waker());
         }
         if matches!(&self.alarm, Some(alarm) if alarm.covers(deadline, cx.waker())) {
             return Poll::Pending;
@@ -129,7 +129,7 @@ impl Timer {
     /// Wakes `waker` at `deadline`, or when the runtime shuts down, with no further poll.
     #[track_caller]
     pub(crate) fn waking(deadline: Instant, waker: &Waker) -> Self {
-        let alarm = spares::take();
+        let alarm = spares::take(waker);
         let mut timer = Self { alarm };
         if let Some(alarm) = timer.usable_alarm(deadline, waker) {
             let cx = &mut Context::from_waker(waker);

@@ -52,9 +52,13 @@ impl Calls {
 fn assert_calls_back(expected: usize, test: impl AsyncFnOnce(Calls) + Send + 'static) {
     let (calls, (done, is_done)) = (Calls::default(), std::sync::mpsc::channel());
     let same = calls.clone();
+    // Joined, because a spare timer keeps its last waker until the thread ends.
+    let run = move || paused_runtime().block_on(test(same).then(|()| sleep(ms(1000))));
     std::thread::spawn(move || {
-        paused_runtime().block_on(test(same).then(|()| sleep(ms(1000))));
-        done.send(())
+        std::thread::spawn(run)
+            .join()
+            .map(|()| done.send(()))
+            .is_ok()
     });
     is_done
         .recv_timeout(ms(60_000))
@@ -156,8 +160,6 @@ fn from_the_wakers_of_the_primitives() {
         drop(member);
         sleep(ms(20)).await;
         futures::future::join_all(waits).await;
-        // A spare timer keeps its last waker until it is used again.
-        timeout(ms(1), pending::<()>()).await.unwrap_err();
     });
 }
 
