@@ -3,11 +3,12 @@
 use std::cell::Cell;
 use std::fmt::Debug;
 use std::future::{Ready, ready};
+use std::hash::Hash;
 use std::io;
 use std::time::Duration;
 
 use futures::{TryStreamExt, stream};
-use static_assertions::assert_impl_all;
+use static_assertions::{assert_impl_all, assert_not_impl_any};
 use taskgroup::*;
 
 assert_impl_all!(Timer: Send, Sync, Unpin, Debug, Default);
@@ -33,6 +34,84 @@ assert_impl_all!(Cancelled: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(AcquireError: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(Draining: Send, Sync, std::error::Error);
 assert_impl_all!(SubmitError<u8>: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(ErrorKind: Send, Sync, Unpin, Debug, Copy, Eq, Hash);
+assert_impl_all!(OnError: Send, Sync, Unpin, Debug, Copy, Eq, Default);
+assert_impl_all!(TaskId: Send, Sync, Unpin, Debug, Copy, Ord, Hash);
+assert_impl_all!(TaskInfo: Send, Sync, Unpin, Debug, Clone, Eq);
+assert_impl_all!(IdleTimeout<stream::Empty<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(WithDeadline<stream::Empty<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(Error<Cell<u8>>: Send, Unpin);
+assert_not_impl_any!(Error<Cell<u8>>: Sync);
+
+fn shareable<T: Send + Sync>(_: T) {}
+
+#[expect(dead_code, reason = "compiling is the test")]
+fn every_future_and_stream_is_send_and_sync(
+    (mut timer, ctx, retry): (Timer, Ctx, Retry),
+    (mut group, new_group): (TaskGroup, fn() -> TaskGroup),
+    (semaphore, members, limiter): (Semaphore, WaitGroup, RateLimiter),
+    (pool, flights): (WorkerPool<u8>, SingleFlight<u8, u8, io::Error>),
+    (time, at): (Duration, tokio::time::Instant),
+) {
+    macro_rules! check {
+        ($($future:expr),+ $(,)?) => { $(shareable($future);)+ };
+    }
+    let (all, items) = (TaskGroup::builder, || stream::iter([1]));
+    check!(
+        timer.timeout(time, echo(1)),
+        timer.wait_with_deadline(at, echo(1))
+    );
+    check!(timer.sleep(time), timer.sleep_until(at));
+    check!(timeout(time, echo(1)), wait_with_deadline(at, echo(1)));
+    check!(ctx.cancelled(), ctx.run(echo(1)));
+    check!(
+        group.reserve(),
+        group.spawner().reserve(),
+        group.join_next()
+    );
+    check!(new_group().wait(), new_group().wait_timeout(time));
+    check!(new_group().wait_all(), new_group().wait_with_deadline(at));
+    check!(all().try_join((echo(1), echo(2))));
+    check!(
+        all().map([1], echo),
+        all().for_each([1], |_| ready(io::Result::Ok(())))
+    );
+    check!(
+        all().map_stream(items(), echo),
+        all().map_stream_unordered(items(), echo)
+    );
+    check!(all().race([echo(1)]), all().hedge(time, 2, || echo(1)));
+    check!(
+        pool.submit(1),
+        pool.submit_timeout(1, time),
+        pool.shutdown(time)
+    );
+    check!(
+        semaphore.acquire(),
+        semaphore.acquire_timeout(time),
+        semaphore.acquire_with_deadline(at)
+    );
+    check!(
+        semaphore.acquire_many(2),
+        semaphore.acquire_many_timeout(2, time)
+    );
+    check!(
+        members.wait(),
+        members.wait_timeout(time),
+        members.wait_with_deadline(at)
+    );
+    check!(members.wait_for_less_than(2), members.wait_and_drain());
+    check!(
+        flights.run(1, || echo(1)),
+        flights.run_timeout(1, time, || echo(1))
+    );
+    check!(limiter.acquire(), limiter.acquire_timeout(time));
+    check!(
+        limiter.acquire_many(2),
+        limiter.acquire_many_timeout(2, time)
+    );
+    check!(retry.run(|| echo(1)), retry.run_if(|| echo(1), |_| true));
+}
 
 fn echo(n: u8) -> Ready<io::Result<u8>> {
     ready(Ok(n))
