@@ -2,6 +2,7 @@
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
 
+mod capacity;
 mod ctx;
 mod error;
 mod fanout;

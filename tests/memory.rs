@@ -140,18 +140,47 @@ async fn two_million_unit_tasks_leave_a_group_small() {
 
 #[tokio::test(start_paused = true)]
 async fn a_group_gives_back_the_memory_of_a_burst() {
-    let (before, group): (_, Group) = (heap::bytes(), Group::new());
-    for _ in 0..20_000 {
-        group.spawn(after(1, Ok(())));
+    let (plain, graceful, nesting) = (0, 1, 2);
+    // The first burst is only to grow tokio's own run queue.
+    let bursts = [
+        (nesting, None),
+        (plain, None),
+        (plain, Some(8)),
+        (graceful, None),
+        (nesting, None),
+    ];
+    for (round, (kind, limit)) in bursts.into_iter().enumerate() {
+        let settings = limit.map_or(builder(), |limit| builder().limit(limit));
+        let (before, group): (_, Group) = (heap::bytes(), settings.build());
+        for _ in 0..20_000 {
+            match kind {
+                0 => group.spawn(after(1, Ok(()))),
+                1 => group.spawn_graceful(ms(1), |_| after(1, Ok(()))),
+                _ => group.spawn(async {
+                    Group::<()>::new().spawn_graceful(ms(5), |_| pending());
+                    Ok(())
+                }),
+            };
+        }
+        sleep(ms(60_000)).await;
+        let kept = heap::bytes() - before;
+        assert!(
+            round == 0 || kept < 100 * KIB,
+            "round {round} kept {kept} bytes"
+        );
     }
-    sleep(ms(2)).await;
-    for _ in 0..200 {
-        group.spawn(async { Ok(()) });
-        yield_now().await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn outcomes_that_were_handed_out_leave_no_room_behind() {
+    let mut group: Group<u64> = builder().limit(8).on_error(OnError::Continue).build();
+    let before = heap::bytes();
+    for task in 0..40_000 {
+        let result = if task % 2 == 0 { Ok(task) } else { Err("odd") };
+        group.reserve().await.unwrap().spawn(async move { result });
     }
-    // tokio's run queue keeps 256 KiB of this.
-    let kept = heap::bytes() - before;
-    assert!(kept < 512 * KIB, "{kept} bytes");
+    while group.join_next().await.is_some() {}
+    assert!(heap::bytes() - before < 100 * KIB);
 }
 
 #[tokio::test(start_paused = true)]

@@ -20,7 +20,7 @@ pub use cancelled::Cancelled;
 pub(crate) use node::Listener;
 use node::Node;
 
-use crate::time::{deadline_after, reachable};
+use crate::time::{Timer, deadline_after, reachable};
 
 /// A [`CancellationToken`] with a deadline and a cause, like Go's `context.Context`.
 ///
@@ -188,6 +188,11 @@ impl Ctx {
     /// follows it with `cancel`, once the lock is released.
     pub(crate) fn mark(&self, cause: &Cancelled) -> &Cancelled {
         self.0.mark(cause)
+    }
+
+    /// Sets another timer for the deadline, which must have passed by `at`.
+    pub(crate) fn expire_at(&self, at: Instant) -> Timer {
+        self.0.expire_at(at)
     }
 
     /// Acts as if the deadline had just passed.

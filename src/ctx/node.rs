@@ -21,6 +21,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::Cancelled;
 use super::bridge::Bridge;
+use crate::capacity::ShrinkIfEmpty;
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::shim::{Mutex, OnceLock};
 use crate::time::{Timer, earlier};
@@ -30,6 +31,11 @@ pub(crate) trait Listener: Send + Sync {
     /// A deadline has passed. This comes before the cancellation that it causes can be seen, and
     /// comes even if the context was cancelled earlier.
     fn deadline_passed(&self);
+
+    /// Asked when the context's own timer fires. `true` takes on the duty to make it `expire`.
+    fn defers_expiry(&self) -> bool {
+        false
+    }
 
     fn cancelled(&self) {}
 }
@@ -93,12 +99,19 @@ impl Node {
         match self.deadline.map(|deadline| deadline + delay) {
             Some(deadline) if deadline <= Instant::now() => self.expire(),
             Some(deadline) if self.deadline != inherited => {
-                let waker = Waker::from(Arc::new(DeadlineWaker(Arc::downgrade(self))));
-                let timer = Timer::waking(deadline, &waker);
+                let timer = self.expire_at(deadline);
                 self.timer.get_or_init(|| timer);
             }
             _ => {}
         }
+    }
+
+    #[track_caller]
+    pub(super) fn expire_at(self: &Arc<Self>, at: Instant) -> Timer {
+        Timer::waking(
+            at,
+            &Waker::from(Arc::new(DeadlineWaker(Arc::downgrade(self)))),
+        )
     }
 
     /// Sets the cause if there is none, and tells nobody.
@@ -192,7 +205,10 @@ impl Drop for Node {
         }
         let mut link = self.parent.take();
         while let Some((parent, key)) = link {
-            parent.links.lock().children.remove(key);
+            let mut links = parent.links.lock();
+            links.children.remove(key);
+            links.children.shrink_if_empty();
+            drop(links);
             link = Arc::into_inner(parent).and_then(|mut parent| parent.parent.take());
         }
     }
@@ -204,7 +220,10 @@ impl Wake for DeadlineWaker {
     fn wake(self: Arc<Self>) {
         let Some(node) = self.0.upgrade() else { return };
         if node.deadline.is_some_and(|at| at <= Instant::now()) {
-            node.expire();
+            let listener = node.links.lock().listener.as_ref().and_then(Weak::upgrade);
+            if !listener.is_some_and(|listener| listener.defers_expiry()) {
+                node.expire();
+            }
         } else {
             // A runtime fires all its timers as it shuts down. Ours will not fire again, and
             // waiting for ever is worse than stopping early.

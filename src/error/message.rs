@@ -72,7 +72,7 @@ impl<E> Display for Sentence<'_, E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         self.write_subject(f)?;
         self.write_reason(f)?;
-        if matches!(self.error.0.reason, Reason::Stopped(_)) {
+        if matches!(self.error.0.reason, Reason::Stopped(_)) && self.error.task().is_none() {
             self.write_unfinished(f)?;
         }
         self.write_counts(f)

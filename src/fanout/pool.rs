@@ -241,7 +241,8 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
         self.0.queue.close();
         let mut ended = pin!(self.0.ended());
-        if let Ok(result) = within_a_last_turn(Expiry::After(duration), ended.as_mut()).await {
+        let (expiry, jobs) = (Expiry::After(duration), || self.0.queue.len());
+        if let Ok(result) = within_a_last_turn(expiry, ended.as_mut(), jobs).await {
             return result;
         }
         self.0.ctx.expire();

@@ -9,6 +9,7 @@ use std::sync::{Arc, Weak};
 
 use super::roster::{Census, News, Roster};
 use super::slots::Heir;
+use crate::capacity::ShrinkIfEmpty;
 use crate::ctx::Ctx;
 use crate::shim::{AtomicWaker, per_thread};
 
@@ -17,6 +18,9 @@ pub(super) trait Group: Send + Sync {
     fn ctx(&self) -> &Ctx;
 
     fn owner(&self) -> &AtomicWaker;
+
+    /// Whether its owner has had its result, or has gone.
+    fn has_ended(&self) -> bool;
 
     /// Calls `visit` once, under the group's lock.
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster));
@@ -75,6 +79,7 @@ impl Adopter {
         while let Some(Self { group, key }) = next {
             let news = group.change(&mut |roster| {
                 roster.orphans.remove(key);
+                roster.orphans.shrink_if_empty();
                 None
             });
             next = news.deliver_within_group(group.owner());
@@ -106,16 +111,21 @@ pub(super) fn orphan(group: Arc<dyn Group>) {
 pub(super) fn adopting<G: Group + 'static, R>(group: &Arc<G>, code: impl FnOnce() -> R) -> R {
     let outer = ORPHAN_COUNT.with(|cell| cell.replace(cell.get().or(Some(0))));
     let result = code();
-    let start = outer.unwrap_or(0);
-    if ORPHAN_COUNT.with(|cell| cell.replace(outer)) != Some(start) {
-        adopt_from(start, Arc::<G>::clone(group));
+    let count = ORPHAN_COUNT.with(|cell| cell.replace(outer));
+    if count != outer.or(Some(0)) {
+        adopt(outer, count, Arc::<G>::clone(group));
     }
     result
 }
 
+/// `outer` and `count` are the values of `ORPHAN_COUNT` before and after the task's code.
 #[cold]
-fn adopt_from(start: usize, group: Arc<dyn Group>) {
-    for orphan in ORPHANS.with(|orphans| orphans.borrow_mut().split_off(start)) {
+fn adopt(outer: Option<usize>, count: Option<usize>, group: Arc<dyn Group>) {
+    if outer.is_some() && group.has_ended() {
+        // Nobody may be waiting for this group, so leave them to the task that we run inside.
+        return ORPHAN_COUNT.with(|cell| cell.set(count));
+    }
+    for orphan in ORPHANS.with(|orphans| orphans.borrow_mut().split_off(outer.unwrap_or(0))) {
         if Arc::ptr_eq(&orphan, &group) {
             continue;
         }

@@ -2,6 +2,7 @@
 
 mod builder;
 mod family;
+mod graceful;
 mod guard;
 mod handles;
 mod mailbox;

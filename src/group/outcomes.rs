@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::fmt::Debug;
 use std::iter;
 
+use crate::capacity::ShrinkIfEmpty;
 use crate::ctx::Cancelled;
 use crate::error::{Error, drop_each};
 use crate::task::{Name, TaskId, TaskInfo};
@@ -38,6 +39,7 @@ impl<T> Values<T> {
 
     fn pop(&mut self) -> Option<T> {
         let identified = self.identified.pop_front().map(|(_, value)| value);
+        self.identified.shrink_if_empty();
         identified.or_else(|| self.anonymous.pop_front())
     }
 
@@ -107,6 +109,7 @@ impl<T, E> Outcomes<T, E> {
         self.setbacks_taken += 1;
         let cause = cause.unwrap_or(&Cancelled::PLAIN);
         let (_, setback) = self.setbacks.pop_front()?;
+        self.setbacks.shrink_if_empty();
         if cause.is_timeout() && matches!(setback, Setback::Stopped(_)) {
             self.forget_missed_deadline();
         }
@@ -229,7 +232,13 @@ impl<T, E: Debug> Ending<T, E> {
         let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
         for (_, setback) in self.outcomes.setbacks {
             let error = setback.into_error(&self.cause).in_group(group);
-            errors.insert(error.task().map(TaskInfo::id), error);
+            let id = error.task().map(TaskInfo::id);
+            // A task that has timed out can still panic as it is dropped with its runtime.
+            let error = match errors.remove(&id) {
+                Some(first) => first.followed_by([error]),
+                None => error,
+            };
+            errors.insert(id, error);
         }
         for task in self.still_running {
             let id = Some(task.id());

@@ -1,6 +1,6 @@
 //! The part of a group's state that does not depend on its tasks' types: who is still alive.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::mem;
 use std::sync::Weak;
 use std::time::Duration;
@@ -10,11 +10,9 @@ use tokio::time::Instant;
 
 use super::family::{Adopter, Group};
 use super::slots::{Heir, Slots};
+use crate::capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
 use crate::shim::AtomicWaker;
 use crate::task::TaskInfo;
-
-/// An empty roster with room for more than this gives its memory back.
-const KEPT_CAPACITY: usize = 1024;
 
 /// A smaller group is not worth a mailbox. loom can only model a few tasks.
 const MAILBOX_FROM: usize = if cfg!(all(test, taskgroup_loom)) {
@@ -35,6 +33,8 @@ pub(super) struct Roster {
     /// By key in `tasks`, for those that are not aborted. It is `Duration::MAX` for a blocking
     /// task. Kept apart so that plain tasks pay nothing for it.
     graces: BTreeMap<Key, Duration>,
+    /// Tasks that are being dropped with their runtime, and have already failed by a timeout.
+    reported: BTreeSet<Key>,
     pub(super) slots: Slots,
     /// Failures that a watchdog is about to store.
     pub(super) reports_due: usize,
@@ -73,6 +73,7 @@ impl Roster {
         Self {
             tasks: Slab::new(),
             graces: BTreeMap::new(),
+            reported: BTreeSet::new(),
             spawned: 0,
             slots: Slots::new(limit),
             reports_due: 0,
@@ -146,12 +147,18 @@ impl Roster {
         self.tasks.remove(key as usize)
     }
 
+    pub(super) fn mark_reported(&mut self, key: Key) {
+        self.reported.insert(key);
+    }
+
+    pub(super) fn take_reported(&mut self, key: Key) -> bool {
+        self.reported.remove(&key)
+    }
+
     /// Whether a burst of tasks has mostly ended, so that it is time to free what they left.
     #[inline]
     pub(super) fn has_ebbed(&mut self) -> bool {
-        if self.tasks.is_empty() && self.tasks.capacity() > KEPT_CAPACITY {
-            self.tasks = Slab::new();
-        }
+        self.tasks.shrink_if_empty();
         let has_ebbed = self.peak > MAILBOX_ROOM && self.tasks.len() < self.peak / 4;
         if has_ebbed {
             self.peak = 0;

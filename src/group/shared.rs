@@ -195,6 +195,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         }
 
         let info = state.roster.remove(key);
+        let is_reported = state.roster.take_reported(key);
         let was_cancelled = self.is_cancelled();
         let mut announce = false;
         match (outcome, &mut state.outcomes) {
@@ -204,7 +205,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                 // Only a runtime that is going away drops a task that we did not stop.
                 self.ctx.mark(&Cancelled::RUNTIME_GONE);
                 announce = !was_cancelled;
-                outcomes.push_stopped(info);
+                if !is_reported {
+                    outcomes.push_stopped(info);
+                }
             }
             _ => {}
         }
@@ -214,12 +217,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         } else {
             state.roster.slots.release()
         };
-        let news = state.roster.news(cancelled, heir);
         let has_ebbed = state.roster.has_ebbed();
         // Not once cancelled: the outcomes may be gone, or an adopter waiting.
         if let Some(room) = state.roster.quiet_ends().filter(|_| !cancelled) {
             self.mailbox.open(room);
         }
+        let news = state.roster.news(cancelled, heir);
         drop(state);
         if has_ebbed {
             self.handles.sweep();
@@ -366,6 +369,10 @@ impl<T: Send, E: Send> Group for Shared<T, E> {
 
     fn owner(&self) -> &AtomicWaker {
         &self.owner
+    }
+
+    fn has_ended(&self) -> bool {
+        self.lock().outcomes.is_none()
     }
 
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster)) {

@@ -9,6 +9,7 @@ use std::task::{Poll, Waker};
 use tokio::task::coop;
 
 use super::family::Group;
+use crate::capacity::ShrinkIfEmpty;
 use crate::ctx::Cancelled;
 
 /// Starts a queued task. Dropping it ends the task as stopped.
@@ -87,6 +88,7 @@ impl Slots {
             return None;
         }
         if let Some(task) = self.queue.pop_front() {
+            self.queue.shrink_if_empty();
             return Some(Heir::Task(task));
         }
         if let Some((_, waker)) = self.reservers.pop_first() {

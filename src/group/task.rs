@@ -1,8 +1,7 @@
 //! What runs on tokio for each kind of task. Each ends in exactly one call to `Shared::finish`.
 
 use std::fmt::Debug;
-use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -11,16 +10,15 @@ use pin_project_lite::pin_project;
 use tracing::Span;
 
 use super::family::adopting;
+use super::graceful::{run_blocking, run_gracefully};
 use super::guard::{poll_to_end, poll_within};
 use super::roster::Key;
 use super::shared::{Shared, Spec};
-use super::watchdog::{BACKSTOP, Watchdog};
 use super::{Outcome, TimeLimit};
 use crate::ctx::Ctx;
-use crate::error::{Error, Reason, catch};
+use crate::error::Error;
 use crate::shim::{self, Handle, JoinHandle};
 use crate::task::TaskId;
-use crate::time::{Expiry, Timer};
 
 /// A task's place on its group's roster.
 pub(super) struct Member<T, E> {
@@ -223,69 +221,4 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Drop for Failed<T, E> {
         let outcome = self.1.take().map_or(Outcome::Reported, Outcome::Failure);
         self.0.group.finish(self.0.key, outcome);
     }
-}
-
-async fn run_gracefully<F, T, E>(
-    group: Arc<Shared<T, E>>,
-    key: Key,
-    grace: Duration,
-    make: impl FnOnce(Ctx) -> F,
-) -> Outcome<T, E>
-where
-    F: Future<Output = Result<T, E>>,
-    T: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    let watchdog = Watchdog::start(&group, key, BACKSTOP);
-    let ctx = watchdog.as_deref().map_or(&group.ctx, Watchdog::ctx);
-    // The task gets a child, so that cancelling it neither stops the group nor starts the grace.
-    let own_ctx = ctx.child();
-    // Made in place: moving the future here would keep room for it twice.
-    let mut slot = pin!(None);
-    let outcome = match catch(|| slot.set(Some(make(own_ctx.clone())))) {
-        Err(panic) => Outcome::Failure(Error::panicked(panic)),
-        Ok(()) => {
-            let mut cancelled = pin!(ctx.cancelled());
-            let mut expiry = watchdog.as_deref().map_or(Expiry::Never, Watchdog::expiry);
-            let (mut timer, mut in_grace) = (Timer::new(), false);
-            let mut poll = |mut future: Pin<&mut F>, cx: &mut Context<'_>| loop {
-                if !in_grace && cancelled.as_mut().poll(cx).is_ready() {
-                    // The cause may be set and not yet announced: let the task see it first.
-                    ctx.cancel();
-                    (in_grace, expiry) = (true, Expiry::After(grace));
-                }
-                match ready!(expiry.poll_with(&mut timer, cx, |cx| future.as_mut().poll(cx))) {
-                    Ok(result) => return Poll::Ready(result.into()),
-                    Err(_) if in_grace => {
-                        let overran = Error::new(Reason::OverranGrace(grace));
-                        return Poll::Ready(Outcome::Failure(overran));
-                    }
-                    Err(_) => ctx.expire(),
-                }
-            };
-            poll_fn(|cx| poll_to_end(slot.as_mut(), |future| poll(future, cx))).await
-        }
-    };
-    Watchdog::judge(watchdog, outcome)
-}
-
-fn run_blocking<T: Send + 'static, E: Debug + Send + 'static>(
-    group: &Arc<Shared<T, E>>,
-    key: Key,
-    work: impl FnOnce(Ctx) -> Result<T, E>,
-) -> Outcome<T, E> {
-    if group.is_cancelled() {
-        // It was still in the queue of tokio's blocking pool.
-        return Outcome::Stopped;
-    }
-    let watchdog = Watchdog::start(group, key, Duration::ZERO);
-    let ctx = watchdog
-        .as_deref()
-        .map_or(&group.ctx, Watchdog::ctx)
-        .child();
-    let outcome = match catch(|| work(ctx.clone())) {
-        Ok(result) => result.into(),
-        Err(panic) => Outcome::Failure(Error::panicked(panic)),
-    };
-    Watchdog::judge(watchdog, outcome)
 }

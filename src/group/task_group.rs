@@ -155,7 +155,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     }
 
     /// Like [`wait`](Self::wait), with a deadline `duration` from now, at which the group is
-    /// cancelled. Tasks that are ready to run at that moment get one more turn.
+    /// cancelled. Tasks that are ready to run at that moment get one more turn if they share the
+    /// caller's thread, as they do on a paused clock.
     pub async fn wait_timeout(mut self, duration: Duration) -> Result<Vec<T>, Error<E>> {
         self.end_within(Expiry::After(duration)).await.into_result()
     }
@@ -250,7 +251,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     }
 
     async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
-        if let Ok(ending) = within_a_last_turn(expiry, pin!(self.end())).await {
+        let shared = Arc::clone(&self.shared);
+        let unfinished = move || shared.lock().roster.len();
+        if let Ok(ending) = within_a_last_turn(expiry, pin!(self.end()), unfinished).await {
             return ending;
         }
         self.ctx().expire();

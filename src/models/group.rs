@@ -77,9 +77,10 @@ fn join_next_hears_of_each_end() {
         let mut group = Group::new();
         group.spawn(async { Ok(1) });
         group.spawn(async { Ok(2) });
-        let [first, second, end] =
-            [(); 3].map(|()| block_on(group.join_next()).map(Result::unwrap));
-        assert_eq!((first.unwrap() + second.unwrap(), end), (3, None));
+        // Keeps the group from falling idle, which would wake the owner in any case.
+        let _slot = group.try_reserve();
+        let [first, second] = [(); 2].map(|()| block_on(group.join_next()).unwrap().unwrap());
+        assert_eq!(first + second, 3);
     });
 }
 

@@ -124,7 +124,8 @@ where
     {
         let run = self.run(key, load);
         async move {
-            let result = within_a_last_turn(Expiry::After(duration), pin!(run)).await;
+            let result =
+                within_a_last_turn(Expiry::After(duration), pin!(run), || self.len()).await;
             result.unwrap_or_else(|_| Err(Error::new(Reason::TimedOut(duration))))
         }
     }

@@ -4,7 +4,7 @@ use std::borrow::BorrowMut;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
-use std::{fmt, io};
+use std::{fmt, io, mem};
 
 use pin_project_lite::pin_project;
 use tokio::time::Instant;
@@ -71,17 +71,32 @@ pub(crate) fn within<F: IntoFuture>(
     Timeout::new(Timer::new(), expiry, future.into_future())
 }
 
-/// For a future that other tasks complete. They may be due in the same tick as the limit, so they
-/// get one more turn, and a value wins the tie as it does in place.
+/// For a future that other tasks complete. They may be due in the same tick as the limit, so those
+/// on this thread get one more turn, and a value wins the tie as it does in place.
+///
+/// tokio comes back to a `block_on` after a few dozen tasks. So a turn takes several yields, for as
+/// long as the count of `unfinished` tasks falls.
 pub(crate) async fn within_a_last_turn<F: Future>(
     expiry: Expiry,
     mut future: Pin<&mut F>,
+    unfinished: impl Fn() -> usize,
 ) -> Result<F::Output, Elapsed> {
-    if let Ok(output) = within(expiry, future.as_mut()).await {
-        return Ok(output);
+    const TASKS_PER_YIELD: usize = 32;
+    let elapsed = match within(expiry, future.as_mut()).await {
+        Ok(output) => return Ok(output),
+        Err(elapsed) => elapsed,
+    };
+    let mut left = unfinished();
+    for _ in 0..=left / TASKS_PER_YIELD {
+        tokio::task::yield_now().await;
+        if let Ok(output) = timeout(Duration::ZERO, future.as_mut()).await {
+            return Ok(output);
+        }
+        if mem::replace(&mut left, unfinished()) <= left {
+            break;
+        }
     }
-    tokio::task::yield_now().await;
-    timeout(Duration::ZERO, future).await
+    Err(elapsed)
 }
 
 pin_project! {

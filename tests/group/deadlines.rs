@@ -69,8 +69,9 @@ async fn a_deadline_that_every_task_met_is_no_error_however_late_the_wait() {
 async fn a_task_that_is_due_in_the_tick_of_a_waits_deadline_wins() {
     for millis in [0, 10] {
         let group = Group::new();
-        group.spawn(after(millis, Ok(1)));
-        assert_eq!(group.wait_timeout(ms(millis)).await.unwrap(), [1]);
+        // More than tokio runs between two polls of the test.
+        (0..200).for_each(|_| _ = group.spawn(after(millis, Ok(1))));
+        assert_eq!(group.wait_timeout(ms(millis)).await.unwrap(), [1; 200]);
     }
 }
 
@@ -123,9 +124,9 @@ async fn a_missed_deadline_takes_its_place_among_the_failures() {
 #[tokio::test(start_paused = true)]
 async fn a_deadline_that_join_next_reported_is_not_reported_again() {
     let mut group: Group = builder().timeout(ms(10)).build();
-    group.spawn(pending());
+    group.named("hung").spawn(pending());
     let error = group.join_next().await.unwrap().unwrap_err();
-    assert_eq!(error.kind(), ErrorKind::TimedOut);
+    assert_eq!(error.to_string(), r#"task "hung" timed out"#);
     assert_eq!(group.wait().await.unwrap(), []);
 }
 

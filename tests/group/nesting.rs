@@ -144,3 +144,15 @@ async fn the_workers_of_an_inner_map_are_not_taken_for_items_of_the_outer_one() 
     );
     stalled.shutdown_background();
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_group_in_a_future_that_an_ended_group_refuses_goes_to_the_spawning_task() {
+    let (outer, alive): (Group, _) = (Group::new(), Alive::default());
+    let (inner, ended) = (slow_to_stop(&alive), Group::<()>::new().spawner());
+    outer.spawn(async move {
+        assert_eq!(ended.spawn(hold(inner)), None);
+        Ok(())
+    });
+    outer.wait().await.unwrap();
+    assert_eq!(alive.count(), 0);
+}

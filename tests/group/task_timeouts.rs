@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use taskgroup::{ErrorKind, OnError};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep};
+use tokio::task::yield_now;
+use tokio::time::{Instant, advance, sleep};
 
 use crate::support::*;
 
@@ -121,4 +122,57 @@ async fn the_groups_deadline_is_not_taken_for_a_tasks_timeout() {
             (None, 0, 1)
         );
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_was_due_in_time_survives_a_stall_past_the_timeout() {
+    let group = builder().task_timeout(ms(20)).build();
+    group.spawn(after(10, Ok(1)));
+    group.spawn_graceful(ms(50), |_| after(10, Ok(2)));
+    yield_now().await;
+    advance(ms(30)).await;
+    assert_eq!(group.wait().await.unwrap(), [1, 2]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_context_that_outlives_its_task_still_keeps_its_deadline() {
+    for stalls in [false, true] {
+        let mut group = builder().task_timeout(ms(20)).build();
+        group.spawn_graceful(ms(50), |ctx| after(10, Ok(ctx)));
+        yield_now().await;
+        advance(ms(if stalls { 30 } else { 0 })).await;
+        let ctx = group.join_next().await.unwrap().unwrap();
+        sleep(ms(15)).await;
+        assert!(ctx.cause().unwrap().is_timeout());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_timeout_still_comes_during_a_grace() {
+    let group: Group = builder().task_timeout(ms(20)).build();
+    group.spawn_graceful(ms(50), |_| after(30, Ok(())));
+    sleep(ms(5)).await;
+    group.cancel();
+    assert!(
+        group
+            .wait()
+            .await
+            .unwrap_err()
+            .to_string()
+            .ends_with("timed out after 20ms")
+    );
+}
+
+#[test]
+fn a_task_that_has_timed_out_gets_no_second_outcome_when_its_runtime_goes() {
+    let runtime = paused_runtime();
+    let settings = builder()
+        .runtime(runtime.handle().clone())
+        .task_timeout(ms(10));
+    let group: Group = settings.on_error(OnError::Continue).build();
+    group.spawn_graceful(Duration::MAX, |_| pending());
+    runtime.block_on(async { sleep(ms(20)).await });
+    drop(runtime);
+    let kinds = futures::executor::block_on_stream(group).map(|each| each.unwrap_err().kind());
+    assert_eq!(Vec::from_iter(kinds), [ErrorKind::TimedOut]);
 }

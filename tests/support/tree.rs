@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use proptest::prelude::*;
 use proptest::{collection, option};
-use taskgroup::{Ctx, Error, ErrorKind, OnError, TaskGroup};
+use taskgroup::{CancellationToken, Ctx, Error, ErrorKind, OnError, TaskGroup};
 use tokio::time::{Instant, sleep};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
@@ -178,8 +178,18 @@ struct Ledger {
     /// The group's tasks and their descendants.
     alive: AtomicUsize,
     running: AtomicUsize,
-    /// The tasks that came to their own end, in order: the index, whether `Ok`, and when.
-    ends: Mutex<Vec<(usize, bool, Instant)>>,
+    token: CancellationToken,
+    /// The tasks that came to their own end, in order.
+    ends: Mutex<Vec<Ended>>,
+}
+
+#[derive(Clone, Copy)]
+struct Ended {
+    index: usize,
+    succeeded: bool,
+    at: Instant,
+    /// A graceful task's own result is void after its timeout.
+    may_be_void: bool,
 }
 
 macro_rules! check {
@@ -219,7 +229,14 @@ impl Life {
         );
 
         let task = &ledger.plan.tasks[index];
+        let start = Instant::now();
         pause(task.delay).await;
+        let was_due_to_stop = ledger.is_exact && task.grace.is_none() && ctx.is_cancelled();
+        check!(
+            ledger,
+            "a plain task stops at its next await",
+            !was_due_to_stop
+        );
         if let End::Nest(plan) = &task.end {
             run_under(
                 plan.clone(),
@@ -229,12 +246,13 @@ impl Life {
             )
             .await;
         }
-        let succeeds = !matches!(task.end, End::Fail | End::Panic);
-        ledger
-            .ends
-            .lock()
-            .unwrap()
-            .push((index, succeeds, Instant::now()));
+        let is_late = |timeout| !ledger.is_exact || start.elapsed() >= timeout;
+        ledger.ends.lock().unwrap().push(Ended {
+            index,
+            succeeded: !matches!(task.end, End::Fail | End::Panic),
+            at: Instant::now(),
+            may_be_void: task.grace.is_some() && ledger.plan.task_timeout.is_some_and(is_late),
+        });
         match task.end {
             End::Fail => _ = bump(&totals.errors),
             End::Panic => {
@@ -296,6 +314,7 @@ fn run_under(
         is_exact,
         alive: AtomicUsize::new(0),
         running: AtomicUsize::new(0),
+        token: group.token().clone(),
         ends: Mutex::default(),
     });
     let ctx = group.ctx().clone();
@@ -385,18 +404,12 @@ impl Ledger {
         self.plan.task_timeout.is_some() || self.plan.tasks[index].grace.is_some()
     }
 
-    /// Whether the task's own result stands. A graceful task's is void after its timeout.
-    fn counts(&self, index: usize) -> bool {
-        self.plan.task_timeout.is_none() || self.plan.tasks[index].grace.is_none()
-    }
-
     /// Every task is among `present`, unless its failure was logged.
     fn check_none_is_missing(&self, present: &[usize]) {
         let ends = self.ends.lock().unwrap();
         for index in 0..self.plan.tasks.len() {
-            let end = ends.iter().find(|end| end.0 == index).map(|end| end.1);
-            let may_have_failed = match end {
-                Some(succeeded) => !succeeded || !self.counts(index),
+            let may_have_failed = match ends.iter().find(|end| end.index == index) {
+                Some(end) => !end.succeeded || end.may_be_void,
                 None => self.can_time_out(index),
             };
             let excused = self.plan.policy == OnError::Log && may_have_failed;
@@ -414,12 +427,12 @@ impl Ledger {
             return;
         }
         self.check_none_is_missing(&Vec::from_iter(results.iter().filter_map(index_of)));
-        for &(index, succeeded, _) in self.ends.lock().unwrap().iter() {
-            let has_value = results.iter().flatten().any(|&value| value == index);
+        for end in self.ends.lock().unwrap().iter() {
+            let has_value = results.iter().flatten().any(|&value| value == end.index);
             check!(
                 self,
                 "no value is dropped",
-                has_value == succeeded || !self.counts(index)
+                has_value == end.succeeded || end.may_be_void
             );
         }
     }
@@ -434,7 +447,7 @@ impl Ledger {
         if !self.check_ended(result.as_ref().err().into_iter()) {
             return;
         }
-        check!(self, "the token ends cancelled", ctx.token().is_cancelled());
+        check!(self, "the token ends cancelled", self.token.is_cancelled());
         let reported = Vec::from_iter(result.as_ref().err().into_iter().flat_map(each_of));
         let is_own =
             |error: &&&Error<_>| matches!(error.kind(), ErrorKind::Failed | ErrorKind::Panicked);
@@ -442,11 +455,30 @@ impl Ledger {
             .iter()
             .filter(is_own)
             .map(|error| error.task().unwrap().id().index());
-        let mut own = Vec::from_iter(own.filter(|&index| self.counts(index)));
-
         let mut failures = self.ends.lock().unwrap().clone();
-        failures.retain(|end| !end.1 && self.counts(end.0) && self.plan.policy != OnError::Log);
-        let mut expected = Vec::from_iter(failures.iter().map(|end| end.0));
+        let stands = |&index: &usize| {
+            failures
+                .iter()
+                .any(|end| end.index == index && !end.may_be_void)
+        };
+        let mut own = Vec::from_iter(own.filter(stands));
+
+        let deadline = deadline
+            .into_iter()
+            .chain(ctx.deadline())
+            .min()
+            .filter(|_| self.is_exact);
+        let is_late = |end: &Ended| deadline.is_some_and(|deadline| end.at > deadline);
+        let missed_at = reported.iter().position(|error| error.task().is_none());
+        check!(
+            self,
+            "a late end is a missed deadline",
+            !failures.iter().any(is_late) || missed_at.is_some()
+        );
+
+        failures
+            .retain(|end| !end.succeeded && !end.may_be_void && self.plan.policy != OnError::Log);
+        let mut expected = Vec::from_iter(failures.iter().map(|end| end.index));
         if !self.is_exact {
             own.sort();
             expected.sort();
@@ -476,20 +508,19 @@ impl Ledger {
                 first == Some(culprit)
             );
         }
-        let deadline = deadline.into_iter().chain(ctx.deadline()).min();
-        if let (Some(deadline), Some(first), true) = (deadline, failures.first(), self.is_exact) {
-            let deadline_leads = error.task().is_none();
-            let was_missed = reported.iter().any(|error| error.task().is_none());
-            let timeouts_explain = self.plan.inherits && deadline_leads;
+        // An ancestor's wait can expire the group without showing in its deadline.
+        let Some((deadline, missed_at)) = deadline.zip(missed_at).filter(|_| !self.plan.inherits)
+        else {
+            return;
+        };
+        for end in failures.iter().filter(|end| end.at != deadline) {
+            let is_before = reported[..missed_at]
+                .iter()
+                .any(|error| error.task().unwrap().id().index() == end.index);
             check!(
                 self,
-                "an earlier failure outranks the deadline",
-                !deadline_leads || deadline <= first.2 || timeouts_explain
-            );
-            check!(
-                self,
-                "an earlier deadline outranks a failure",
-                first.2 <= deadline || was_missed
+                "the deadline is ranked by its time",
+                is_before == (end.at < deadline)
             );
         }
     }

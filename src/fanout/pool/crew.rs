@@ -77,7 +77,7 @@ impl<J, T, E> Drop for Crew<J, T, E> {
     fn drop(&mut self) {
         // The group alone would log a deadline that only idle workers missed.
         if let Workers::Running(group) = self.workers.get_mut() {
-            let is_idle = self.queue.unfinished().is_empty();
+            let is_idle = self.queue.len() == 0;
             if let Some(Err(error)) = group.end_now().map(|end| end.into_workers_result(is_idle)) {
                 error.discard();
             }

@@ -107,6 +107,11 @@ impl<J, T, E> Queue<J, T, E> {
         self.room.add_permits(1);
     }
 
+    /// The number of unfinished jobs.
+    pub(super) fn len(&self) -> usize {
+        self.state.lock().unfinished.len()
+    }
+
     pub(super) fn unfinished(&self) -> Vec<TaskInfo> {
         self.state.lock().unfinished.values().cloned().collect()
     }
