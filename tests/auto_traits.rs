@@ -250,3 +250,23 @@ async fn a_maps_input_need_not_be_send_and_a_retry_need_not_outlive_its_run() {
     let run = Retry::new().attempts(2).run(|| echo(3));
     assert_eq!(tokio::spawn(run).await.unwrap().unwrap(), 3);
 }
+
+#[tokio::test(start_paused = true)]
+async fn nor_need_the_input_of_a_race_or_a_hedge_be_send() {
+    let calls = Cell::new(0);
+    let next = || echo(calls.replace(calls.get() + 1));
+    assert_eq!(
+        TaskGroup::builder()
+            .hedge(Duration::MAX, 2, next)
+            .await
+            .unwrap(),
+        0
+    );
+    assert_eq!(
+        TaskGroup::builder()
+            .race(std::iter::once_with(next))
+            .await
+            .unwrap(),
+        1
+    );
+}

@@ -287,3 +287,26 @@ async fn a_pool_that_was_idle_at_its_deadline_logs_no_failure() {
     drop(pool);
     assert_eq!(log.count("ERROR"), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_at_a_pools_end_is_returned_or_logged_whatever_the_budget() {
+    for spent in 120..=128 {
+        let (log, _guard) = Log::start();
+        let pool = WorkerPool::with_state(
+            1,
+            1,
+            || after(0, Ok(Bomb)),
+            |_, ()| Box::pin(after(0, Ok(()))),
+        );
+        pool.submit(()).await.unwrap().await.unwrap();
+        let mut shutdown = Box::pin(pool.shutdown(ms(1000)));
+        assert!(futures::poll!(&mut shutdown).is_pending());
+        tokio::task::yield_now().await;
+        for _ in 0..spent {
+            tokio::task::coop::consume_budget().await;
+        }
+        let is_returned = futures::poll!(shutdown).is_ready();
+        drop(pool);
+        assert_eq!(log.count("ERROR"), usize::from(!is_returned));
+    }
+}

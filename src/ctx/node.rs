@@ -30,7 +30,7 @@ use crate::time::{Timer, earlier};
 pub(crate) trait Listener: Send + Sync {
     /// A deadline has passed. This comes before the cancellation that it causes can be seen, and
     /// comes even if the context was cancelled earlier.
-    fn deadline_passed(&self);
+    fn deadline_passed(&self) {}
 
     /// Asked when the context's own timer fires. `true` takes on the duty to make it `expire`.
     fn defers_expiry(&self) -> bool {

@@ -20,11 +20,12 @@ impl Builder {
     /// Runs `work` on each item in parallel, and returns the values in input order.
     ///
     /// At most [`limit`](Self::limit) items run at once, on as many reused worker tasks, and
-    /// the input is read at most that many items further ahead. With no limit, every item starts
-    /// as soon as it is read. [`task_timeout`](Self::task_timeout) applies to each item.
+    /// the input is read at most that many items further ahead. With no limit, no item waits for
+    /// another. [`task_timeout`](Self::task_timeout) applies to each item.
     /// [`OnError::Log`](crate::OnError::Log) acts as `Continue`.
     ///
-    /// The iterator runs in the caller, so it may borrow. The items and `work` go to the workers.
+    /// The iterator runs in the caller, so it may borrow. It is read in batches, so it should not
+    /// block. The items and `work` go to the workers.
     ///
     /// # Examples
     ///

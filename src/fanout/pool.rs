@@ -167,13 +167,12 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         let job_timeout = builder.settings.task_timeout.take();
         let pool_name = builder.settings.name.clone();
         let group = builder.on_error(OnError::Continue).build();
-        let queue = Arc::new(Queue::new(workers.saturating_add(queue)));
+        let queue = Queue::new(workers.saturating_add(queue), group.ctx());
         let handler = Arc::new(handler);
         for _ in 0..workers {
             let worker = Worker {
                 queue: Arc::clone(&queue),
                 handler: Arc::clone(&handler),
-                pool: group.ctx().clone(),
                 pool_name: pool_name.clone(),
                 job_timeout,
             };
@@ -205,10 +204,10 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         duration: Duration,
     ) -> impl Future<Output = Result<Ticket<T, E>, SubmitError<J>>> {
         let location = Location::caller();
-        let Crew { queue, ctx, .. } = &*self.0;
+        let queue = &self.0.queue;
         async move {
             match timeout(duration, queue.room.acquire()).await {
-                Ok(Ok(room)) => queue.push(job, room, ctx, location),
+                Ok(Ok(room)) => queue.push(job, room, location),
                 Ok(Err(_)) => Err(SubmitError::Closed(job)),
                 Err(_) => Err(SubmitError::TimedOut(job)),
             }
@@ -218,10 +217,12 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// Like [`submit`](Self::submit), but fails with [`SubmitError::Full`] instead of waiting.
     #[track_caller]
     pub fn try_submit(&self, job: J) -> Result<Ticket<T, E>, SubmitError<J>> {
-        let Crew { queue, ctx, .. } = &*self.0;
+        let queue = &self.0.queue;
         match queue.room.try_acquire() {
-            Ok(room) => queue.push(job, room, ctx, Location::caller()),
-            Err(TryAcquireError::NoPermits) if !ctx.is_cancelled() => Err(SubmitError::Full(job)),
+            Ok(room) => queue.push(job, room, Location::caller()),
+            Err(TryAcquireError::NoPermits) if !self.0.ctx().is_cancelled() => {
+                Err(SubmitError::Full(job))
+            }
             Err(_) => Err(SubmitError::Closed(job)),
         }
     }
@@ -245,7 +246,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         if let Ok(result) = within_a_last_turn(expiry, ended.as_mut(), jobs).await {
             return result;
         }
-        self.0.ctx.expire();
+        self.0.ctx().expire();
         ended.await
     }
 }
@@ -260,7 +261,7 @@ impl<J, T, E> Debug for WorkerPool<J, T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("WorkerPool")
             .field("room", &self.0.queue.room.available_permits())
-            .field("ctx", &self.0.ctx)
+            .field("ctx", self.0.ctx())
             .finish_non_exhaustive()
     }
 }

@@ -43,11 +43,12 @@ impl Builder {
     /// Dropping the future cancels the tasks.
     #[track_caller]
     #[doc(alias("select_ok", "first_ok"))]
-    pub fn race<F, T, E>(
+    pub fn race<F, T, E, Iter>(
         self,
-        futures: impl IntoIterator<Item = F, IntoIter: Send> + Send,
-    ) -> impl Future<Output = Result<T, Error<E>>> + Send
+        futures: impl IntoIterator<Item = F, IntoIter = Iter>,
+    ) -> impl Future<Output = Result<T, Error<E>>>
     where
+        Iter: Iterator<Item = F>,
         F: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,
         E: Debug + Send + 'static,
@@ -111,8 +112,8 @@ impl Builder {
         self,
         delay: Duration,
         attempts: usize,
-        mut attempt: impl FnMut() -> F + Send,
-    ) -> impl Future<Output = Result<T, Error<E>>> + Send
+        mut attempt: impl FnMut() -> F,
+    ) -> impl Future<Output = Result<T, Error<E>>>
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
         T: Send + 'static,

@@ -16,7 +16,7 @@ const ALLOWANCE: Duration = Duration::from_millis(100);
 const BACKLOG_STEP: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
-pub(super) struct Patience {
+pub(crate) struct Patience {
     timer: Timer,
     next_check: Option<Instant>,
     last_backlog: Option<usize>,

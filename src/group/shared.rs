@@ -14,6 +14,7 @@
 use std::fmt::Debug;
 use std::panic::Location;
 use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -24,7 +25,7 @@ use super::mailbox::Mailbox;
 use super::outcomes::{Ending, Outcomes};
 use super::roster::{Census, Interest, Key, Roster};
 use super::task::{Launch, Member};
-use super::{OnError, Outcome, Reservation};
+use super::{OnError, Outcome, Patience, Reservation};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::error::{Error, quietly};
 use crate::shim::{AtomicWaker, Handle, Mutex, MutexGuard};
@@ -285,6 +286,26 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         cancels
     }
 
+    /// Ends the group once it is idle, or `patience` has run out.
+    pub(super) fn poll_end(
+        &self,
+        patience: &mut Patience,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Ending<T, E>>> {
+        self.owner.register(cx.waker());
+        let mut state = self.lock();
+        if state.roster.is_idle(self.is_cancelled()) {
+            return Poll::Ready(self.close(state));
+        }
+        state.roster.interest = Interest::Idle;
+        let Some(since) = state.roster.overdue_since else {
+            return Poll::Pending;
+        };
+        drop(state);
+        ready!(patience.poll_exhausted(self, since, cx));
+        Poll::Ready(self.give_up())
+    }
+
     /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
     /// Returns `None` if it has been ended before.
     pub(super) fn close(&self, mut state: MutexGuard<'_, State<T, E>>) -> Option<Ending<T, E>> {
@@ -305,7 +326,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     }
 
     /// Ends the group without waiting for its tasks, and lists them.
-    pub(super) fn give_up(&self) -> Option<Ending<T, E>> {
+    fn give_up(&self) -> Option<Ending<T, E>> {
         let mut own = Census::default();
         let state = self.lock();
         // Under the closing lock, so that each task has either an outcome or a place in this list.

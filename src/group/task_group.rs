@@ -261,22 +261,21 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     }
 
     pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Ending<T, E>> {
-        let shared = &*self.shared;
-        shared.owner.register(cx.waker());
-        let mut state = shared.lock();
-        let ending = if state.roster.is_idle(shared.is_cancelled()) {
+        let ending = ready!(self.shared.poll_end(&mut self.patience, cx))
+            .expect("a group is waited for once");
+        if ending.still_running.is_empty() {
             self.on_drop = None;
-            shared.close(state)
-        } else {
-            state.roster.interest = Interest::Idle;
-            let Some(since) = state.roster.overdue_since else {
-                return Poll::Pending;
-            };
-            drop(state);
-            ready!(self.patience.poll_exhausted(shared, since, cx));
-            shared.give_up()
-        };
-        Poll::Ready(ending.expect("a group is waited for once"))
+        }
+        Poll::Ready(ending)
+    }
+
+    /// For one of several callers, which share a waker. `None` means that another ended the group.
+    pub(crate) fn poll_shared_end(
+        &self,
+        patience: &mut Patience,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Ending<T, E>>> {
+        self.shared.poll_end(patience, cx)
     }
 
     /// Waits until more than `seen` tasks have ended, or the group is cancelled.

@@ -46,7 +46,8 @@ use bucket::{Bucket, Wakeups};
 ///
 /// # Cancel safety
 ///
-/// A waiter that is dropped takes nothing, and those behind it move up.
+/// A waiter that is dropped takes nothing, and those behind it move up. They learn of that from
+/// the front, so behind a waiter that is kept but not polled, they may keep the turns they had.
 #[derive(Clone)]
 #[doc(alias("TokenBucket", "Limiter", "throttle"))]
 pub struct RateLimiter(Arc<Inner>);

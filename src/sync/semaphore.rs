@@ -182,9 +182,10 @@ impl Semaphore {
     #[inline]
     fn check(&self, requested: usize) -> Result<u32, AcquireError> {
         let capacity = match self.0.capacity.load(Ordering::Relaxed) {
-            0 => u32::MAX,
-            capacity => u32::try_from(capacity).unwrap_or(u32::MAX),
+            0 => MAX_PERMITS,
+            capacity => capacity,
         };
+        let capacity = u32::try_from(capacity).unwrap_or(u32::MAX);
         match u32::try_from(requested) {
             Ok(requested) if requested <= capacity => Ok(requested),
             _ if self.0.permits.is_closed() => Err(AcquireError::Closed),

@@ -181,8 +181,11 @@ impl WaitGroup {
             ticket,
         }
         .await;
-        // Afterwards, so that a spent budget cannot make the waiter miss its moment.
-        coop::consume_budget().await;
+        // Afterwards, so that a spent budget cannot make the waiter miss its moment. Not after a
+        // drain, which a caller who left at this await would not know of.
+        if !drains {
+            coop::consume_budget().await;
+        }
     }
 }
 

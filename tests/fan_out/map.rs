@@ -12,7 +12,7 @@ use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
 use crate::Step::{self, Fail, Panic, Take};
-use crate::support::{Alive, Done, after, builder, hold, ms};
+use crate::support::{Alive, Done, after, builder, hold, ms, spend_the_budget};
 use crate::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
 
 const TWO_FAILURES: [Step; 4] = [Take(50), Fail(20), Fail(10), Take(5)];
@@ -355,5 +355,31 @@ async fn a_deadline_stops_endless_ready_items() {
         let builder = builder.timeout(ms(5));
         let run = builder.for_each(repeat(()), |()| ready(Done::Ok(())));
         assert_eq!(run.await.unwrap_err().kind(), ErrorKind::TimedOut);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_worker_is_kept_busy_however_the_queue_was_emptied() {
+    for (quick, spends) in (0..24).flat_map(|quick| [(quick, false), (quick, true)]) {
+        let parked = Counter::default();
+        let counter = parked.clone();
+        let work = move |item| {
+            let counter = counter.clone();
+            async move {
+                if item >= quick {
+                    counter.bump();
+                    return hold(()).await;
+                }
+                if spends && item >= 3 {
+                    sleep(ms(1)).await;
+                    spend_the_budget().await;
+                }
+                Ok(())
+            }
+        };
+        let map = tokio::spawn(limit(8).for_each(0..100, work));
+        sleep(ms(1000)).await;
+        assert_eq!(parked.get(), 8, "{quick} quick items, spending: {spends}");
+        map.abort();
     }
 }

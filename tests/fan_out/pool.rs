@@ -8,7 +8,7 @@ use taskgroup::{Builder, Ctx, SubmitError, Ticket, WorkerPool};
 use tokio::time::{Instant, sleep};
 
 use crate::Step::{self, Fail, Panic, Take};
-use crate::support::{Alive, Done, after, builder, hold, ms, paused_runtime};
+use crate::support::{Alive, Done, after, builder, hold, ms, paused_runtime, spend_the_budget};
 use crate::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
 
 type Pool<T = u64> = WorkerPool<Step, T, &'static str>;
@@ -447,4 +447,58 @@ fn a_pool_given_a_runtime_can_be_made_and_fed_outside_it() {
     let pool = builder().runtime(runtime.handle().clone()).pool(1, 1, act);
     let tickets = submit_all(&pool, &[Take(10)]);
     assert_eq!(runtime.block_on(results(tickets)), [Ok(10)]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_that_was_left_with_no_budget_holds_up_no_other() {
+    let pool = full_pool(builder());
+    let mut parked = Box::pin(pool.shutdown(ms(HOUR)));
+    spend_the_budget().await;
+    assert!(futures::poll!(&mut parked).is_pending());
+    let second = tokio::time::timeout(ms(51), pool.shutdown(ms(50))).await;
+    assert_eq!(second.unwrap().unwrap_err().kind(), TimedOut);
+}
+
+/// A pool whose workers never get to run, as if they hogged their threads.
+fn stalled_pool(builder: Builder) -> (Pool, impl Sized) {
+    let runtime = paused_runtime();
+    let pool = builder.runtime(runtime.handle().clone()).pool(1, 0, act);
+    (
+        pool,
+        crate::support::on_drop(|| runtime.shutdown_background()),
+    )
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancellation_reaches_the_queue_without_the_workers() {
+    let parent = Ctx::new();
+    let (pool, _runtime) = stalled_pool(builder().parent(&parent));
+    let ticket = pool.try_submit(Take(1)).unwrap();
+    parent.cancel();
+    let refusal = pool.submit_timeout(Take(2), ms(0)).await.unwrap_err();
+    assert_eq!(refusal, SubmitError::Closed(Take(2)));
+    let result = tokio::time::timeout(ms(1), ticket).await.unwrap();
+    assert_eq!(result.unwrap_err().kind(), Cancelled);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_shutdown_gives_up_on_time_though_another_was_polled_on_an_idle_runtime() {
+    let ((pool, _runtime), start) = (stalled_pool(builder()), Instant::now());
+    let mut first = Box::pin(pool.shutdown(ms(0)));
+    assert!(tokio::time::timeout(ms(50), &mut first).await.is_err());
+    let (same, idle) = (pool.clone(), paused_runtime());
+    let waiting = tokio::spawn(async move { same.shutdown(ms(HOUR)).await });
+    drop(first);
+    sleep(ms(1)).await;
+    {
+        let _entered = idle.enter();
+        assert!(futures::FutureExt::now_or_never(pool.shutdown(ms(HOUR))).is_none());
+    }
+    let result = tokio::time::timeout(ms(1000), waiting).await;
+    idle.shutdown_background();
+    assert_eq!(
+        result.unwrap().unwrap().unwrap_err().still_running().len(),
+        1
+    );
+    assert_eq!(start.elapsed(), ms(125));
 }

@@ -12,9 +12,8 @@ use std::pin::Pin;
 use std::thread;
 use std::time::Duration;
 
-use support::ms;
+use support::{ms, spend_the_budget};
 use tokio::runtime::Runtime;
-use tokio::task::coop;
 use tokio::time::Instant;
 
 const HOUR: u64 = 3_600_000;
@@ -35,12 +34,6 @@ async fn timed<F: Future>(future: F) -> (F::Output, Duration) {
 /// Drops `future`, which must still be waiting, after `millis`.
 async fn drop_after(millis: u64, future: impl Future) {
     assert!(tokio::time::timeout(ms(millis), future).await.is_err());
-}
-
-async fn spend_the_budget() {
-    while coop::has_budget_remaining() {
-        coop::consume_budget().await;
-    }
 }
 
 /// On the real clock: a paused one would leap ahead while it waits for another thread.

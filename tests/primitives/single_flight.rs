@@ -244,9 +244,10 @@ async fn a_zero_timeout_starts_a_lingering_load_and_does_not_wait() {
 #[tokio::test(start_paused = true)]
 async fn a_value_that_arrives_with_the_timeout_wins() {
     let flights = Flights::new();
+    let calls = (0..100).map(|key| flights.run_timeout(key, ms(100), || load(100)));
     assert_eq!(
-        flights.run_timeout(0, ms(100), || load(100)).await.unwrap(),
-        100
+        futures::future::try_join_all(calls).await.unwrap(),
+        [100; 100]
     );
 }
 

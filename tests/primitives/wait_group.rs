@@ -276,3 +276,14 @@ fn a_static_group_works_on_two_runtimes_at_once() {
         }
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_wait_that_has_drained_the_group_does_not_time_out() {
+    let group = WaitGroup::new();
+    spend_the_budget().await;
+    let now = tokio::time::Instant::now();
+    taskgroup::wait_with_deadline(now, group.wait_and_drain())
+        .await
+        .unwrap();
+    assert!(group.add().is_err());
+}

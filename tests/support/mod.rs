@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use taskgroup::{Builder, Error, TaskGroup};
 use tokio::runtime::{self, Runtime};
+use tokio::task::coop;
 use tokio::time::{Instant, sleep};
 
 pub(crate) type Group<T = ()> = TaskGroup<T, &'static str>;
@@ -30,6 +31,12 @@ pub(crate) async fn after<T>(millis: u64, result: Done<T>) -> Done<T> {
 /// Never ends, and owns `guard` even before its first poll.
 pub(crate) async fn hold<T>(_guard: impl Send) -> Done<T> {
     pending().await
+}
+
+pub(crate) async fn spend_the_budget() {
+    while coop::has_budget_remaining() {
+        coop::consume_budget().await;
+    }
 }
 
 /// An error, then its others.

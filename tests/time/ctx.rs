@@ -7,7 +7,6 @@ use std::time::Duration;
 
 use futures::poll;
 use taskgroup::{CancellationToken, Ctx};
-use tokio::task::coop;
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
@@ -34,9 +33,7 @@ async fn a_child_is_cancelled_at_its_parents_earlier_deadline() {
 #[tokio::test(start_paused = true)]
 async fn the_token_alone_is_cancelled_at_the_deadline_even_if_the_budget_was_spent() {
     let start = Instant::now();
-    while coop::has_budget_remaining() {
-        coop::consume_budget().await;
-    }
+    spend_the_budget().await;
     let ctx = Ctx::new().with_deadline(start + ms(50));
     ctx.token().cancelled().await;
     assert_eq!(start.elapsed(), ms(50));

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::task::{Context, Poll, Waker};
 
 use crate::error::{Unseen, drop_each};
-use crate::shim::{AtomicWaker, Mutex};
+use crate::shim::{AtomicWaker, Mutex, MutexGuard};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
@@ -30,6 +30,8 @@ struct State<I, U, E> {
     /// Items handed in, with or without a result.
     finished: usize,
     driver_is_waiting: bool,
+    /// An item has finished since the driver last looked.
+    has_news: bool,
     input_ended: bool,
     results: Vec<Finished<U, E>>,
     /// By worker.
@@ -57,6 +59,7 @@ impl<I, U, E> Exchange<I, U, E> {
             idle: Vec::new(),
             input_ended: false,
             driver_is_waiting: false,
+            has_news: false,
         };
         Self {
             state: Mutex::new(state),
@@ -101,7 +104,7 @@ impl<I, U, E> Exchange<I, U, E> {
         if !state.results.is_empty() {
             std::mem::swap(&mut state.results, results);
         }
-        state.driver_is_waiting = true;
+        (state.driver_is_waiting, state.has_news) = (true, false);
         state.finished
     }
 
@@ -115,12 +118,25 @@ impl<I, U, E> Exchange<I, U, E> {
     ) -> Option<(usize, I)> {
         let mut state = self.state.lock();
         state.finished += 1;
+        state.has_news = true;
         if let Some(result) = result {
             state.results.push(result);
         }
         let next = if wants_more { state.take_item() } else { None };
+        self.assign(state, worker, next)
+    }
+
+    /// Notes a worker's item, and wakes the driver if it has news and the queue is running low.
+    #[inline]
+    fn assign(
+        &self,
+        mut state: MutexGuard<'_, State<I, U, E>>,
+        worker: usize,
+        next: Option<(usize, I)>,
+    ) -> Option<(usize, I)> {
         state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
-        let wake = state.driver_is_waiting && state.items.len() <= self.wake_at_backlog;
+        let wake =
+            state.driver_is_waiting && state.has_news && state.items.len() <= self.wake_at_backlog;
         state.driver_is_waiting &= !wake;
         drop(state);
         if wake {
@@ -139,8 +155,7 @@ impl<I, U, E> Exchange<I, U, E> {
         }
         let next = state.take_item();
         if next.is_some() || state.input_ended {
-            state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
-            return Poll::Ready(next);
+            return Poll::Ready(self.assign(state, worker, next));
         }
         state.desks[worker].waker = Some(waker);
         state.idle.push(worker);

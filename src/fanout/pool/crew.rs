@@ -4,24 +4,19 @@ use std::convert::Infallible;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
-use tokio::sync::{Mutex, Notify};
+use tokio::sync::{Notify, SetOnce};
 
 use super::queue::Queue;
 use crate::ctx::Ctx;
 use crate::error::Error;
-use crate::group::TaskGroup;
+use crate::group::{Patience, TaskGroup};
 
 pub(super) struct Crew<J, T, E> {
-    workers: Mutex<Workers>,
-    /// Notified when the workers may have ended.
+    workers: TaskGroup<(), Infallible>,
     progress: Arc<Progress>,
+    /// Set by the caller that ends the group, which then has it.
+    result: SetOnce<Result<(), Error<Infallible>>>,
     pub(super) queue: Arc<Queue<J, T, E>>,
-    pub(super) ctx: Ctx,
-}
-
-enum Workers {
-    Running(TaskGroup<(), Infallible>),
-    Ended(Result<(), Error<Infallible>>),
 }
 
 /// A group wakes one owner. This passes that on to every caller.
@@ -35,39 +30,44 @@ impl Wake for Progress {
 }
 
 impl<J, T, E> Crew<J, T, E> {
-    pub(super) fn new(group: TaskGroup<(), Infallible>, queue: Arc<Queue<J, T, E>>) -> Self {
+    pub(super) fn new(workers: TaskGroup<(), Infallible>, queue: Arc<Queue<J, T, E>>) -> Self {
         Self {
-            ctx: group.ctx().clone(),
-            workers: Mutex::new(Workers::Running(group)),
+            workers,
             progress: Arc::default(),
+            result: SetOnce::new(),
             queue,
         }
     }
 
-    /// Waits until the workers have ended. The lock is not held while waiting, so that a call
-    /// that is no longer polled holds up no other.
+    pub(super) fn ctx(&self) -> &Ctx {
+        self.workers.ctx()
+    }
+
+    /// Waits until the workers have ended. Callers share no lock and no timer, so one that is no
+    /// longer polled holds up no other.
     pub(super) async fn ended(&self) -> Result<(), Error<E>> {
-        let waker = Waker::from(Arc::clone(&self.progress));
+        let (waker, mut patience) = (Waker::from(Arc::clone(&self.progress)), Patience::default());
         loop {
             let progressed = self.progress.0.notified();
-            let mut workers = self.workers.lock().await;
-            let polled = match &mut *workers {
-                Workers::Ended(Ok(())) => return Ok(()),
-                Workers::Ended(Err(error)) => {
-                    return Err(error.duplicate().map(&|never| match never {}));
-                }
-                Workers::Running(group) => group.poll_end(&mut Context::from_waker(&waker)),
-            };
-            let Poll::Ready(ending) = polled else {
-                drop(workers);
+            if let Some(result) = self.result.get() {
+                let widen =
+                    |error: &Error<Infallible>| error.duplicate().map(&|never| match never {});
+                return result.as_ref().copied().map_err(widen);
+            }
+            let polled = self
+                .workers
+                .poll_shared_end(&mut patience, &mut Context::from_waker(&waker));
+            let Poll::Ready(Some(ending)) = polled else {
                 progressed.await;
                 continue;
             };
+            // The thread that cancelled the pool may not have got to this yet.
             self.queue.abandon();
             let dropped = self.queue.unfinished();
             let result = ending.into_workers_result(dropped.is_empty());
-            *workers = Workers::Ended(result.map_err(|error| error.with_unfinished(dropped)));
-            drop(workers);
+            let _only_one_ends_it = self
+                .result
+                .set(result.map_err(|error| error.with_unfinished(dropped)));
             waker.wake_by_ref();
         }
     }
@@ -76,11 +76,13 @@ impl<J, T, E> Crew<J, T, E> {
 impl<J, T, E> Drop for Crew<J, T, E> {
     fn drop(&mut self) {
         // The group alone would log a deadline that only idle workers missed.
-        if let Workers::Running(group) = self.workers.get_mut() {
-            let is_idle = self.queue.len() == 0;
-            if let Some(Err(error)) = group.end_now().map(|end| end.into_workers_result(is_idle)) {
-                error.discard();
-            }
+        let is_idle = self.queue.len() == 0;
+        if let Some(Err(error)) = self
+            .workers
+            .end_now()
+            .map(|end| end.into_workers_result(is_idle))
+        {
+            error.discard();
         }
     }
 }

@@ -3,12 +3,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::panic::Location;
 use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot};
 use tracing::Span;
 
 use super::{SubmitError, Ticket};
-use crate::ctx::Ctx;
+use crate::ctx::{Ctx, Listener};
 use crate::error::{Unseen, drop_each};
 use crate::shim::Mutex;
 use crate::task::{TaskId, TaskInfo};
@@ -27,6 +29,9 @@ pub(super) struct Queue<J, T, E> {
     pub(super) room: Semaphore,
     arrivals: Notify,
     state: Mutex<State<J, T, E>>,
+    pub(super) pool: Ctx,
+    /// A child of `pool`, whose own listener is the group.
+    _listened_to: Ctx,
 }
 
 struct State<J, T, E> {
@@ -37,9 +42,9 @@ struct State<J, T, E> {
     closed: bool,
 }
 
-impl<J, T, E> Queue<J, T, E> {
-    pub(super) fn new(room: usize) -> Self {
-        Self {
+impl<J: Send + 'static, T: Send + 'static, E: Send + 'static> Queue<J, T, E> {
+    pub(super) fn new(room: usize, pool: &Ctx) -> Arc<Self> {
+        Ctx::with_listener(Some(pool), None, Duration::ZERO, |child| Self {
             room: Semaphore::new(room.min(Semaphore::MAX_PERMITS)),
             arrivals: Notify::new(),
             state: Mutex::new(State {
@@ -48,21 +53,30 @@ impl<J, T, E> Queue<J, T, E> {
                 submitted: 0,
                 closed: false,
             }),
-        }
+            pool: pool.clone(),
+            _listened_to: child,
+        })
     }
+}
 
+impl<J: Send, T: Send, E: Send> Listener for Queue<J, T, E> {
+    fn cancelled(&self) {
+        self.abandon();
+    }
+}
+
+impl<J, T, E> Queue<J, T, E> {
     /// Queues a job, or gives it back if the queue is closed.
     pub(super) fn push(
         &self,
         input: J,
         room: SemaphorePermit<'_>,
-        pool: &Ctx,
         location: &'static Location<'static>,
     ) -> Result<Ticket<T, E>, SubmitError<J>> {
         let (reply, result) = oneshot::channel();
         let span = Span::current();
         let mut state = self.state.lock();
-        if state.closed || pool.marked().is_some() {
+        if state.closed || self.pool.marked().is_some() {
             drop(state);
             return Err(SubmitError::Closed(input));
         }
@@ -81,7 +95,7 @@ impl<J, T, E> Queue<J, T, E> {
         Ok(Ticket {
             result,
             job,
-            pool: pool.clone(),
+            pool: self.pool.clone(),
         })
     }
 

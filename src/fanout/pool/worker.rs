@@ -11,7 +11,6 @@ use tokio::task::coop;
 use tracing::Instrument;
 
 use super::queue::{Job, Queue};
-use crate::ctx::Ctx;
 use crate::error::{Unseen, quietly};
 use crate::group::{TimeLimit, poll_guarded};
 use crate::task::Name;
@@ -70,7 +69,6 @@ where
 pub(super) struct Worker<J, T, E, H> {
     pub(super) queue: Arc<Queue<J, T, E>>,
     pub(super) handler: Arc<H>,
-    pub(super) pool: Ctx,
     pub(super) pool_name: Option<Name>,
     pub(super) job_timeout: Option<Duration>,
 }
@@ -80,7 +78,7 @@ impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
         let mut limit = self.job_timeout.map(TimeLimit::new);
         let mut state = None;
         // An abort only takes effect at a yield, which always-ready jobs never come to.
-        while self.pool.marked().is_none() {
+        while self.queue.pool.marked().is_none() {
             let Some(Job {
                 input,
                 info,
@@ -106,13 +104,5 @@ impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
             job.instrument(span).await;
             coop::consume_budget().await;
         }
-    }
-}
-
-/// A worker ends only when the queue is empty or the pool is stopping. Either way, no queued job
-/// will be run.
-impl<J, T, E, H> Drop for Worker<J, T, E, H> {
-    fn drop(&mut self) {
-        self.queue.abandon();
     }
 }

@@ -4,7 +4,7 @@
 //! which keeps any rate exact.
 //!
 //! Each waiter sleeps until its own turn, and whoever looks at the bucket serves all whose turn
-//! has come, so a waiter that is not being polled holds nobody up. A waiter that leaves brings
+//! has come, so a waiter that is not being polled delays no turn. A waiter that leaves brings
 //! the later turns forward: each new head of the queue is then woken to work its turn out again.
 
 use std::collections::BTreeMap;
