@@ -14,7 +14,7 @@ use super::roster::Key;
 use crate::shim::Mutex;
 use crate::shim::atomic::{AtomicBool, Ordering};
 
-const FIRST_CAPACITY: usize = 64;
+const FIRST_CAPACITY: usize = 128;
 
 /// Keeps what spawns write off our cache line. Alignment would too, at the price of a slower
 /// allocation for every group.

@@ -103,10 +103,15 @@ impl Roster {
             && (cancelled || !self.slots.any_reserved())
     }
 
-    /// Whether the next task would make the roster grow.
     #[inline]
-    pub(super) fn is_full(&self) -> bool {
+    fn is_full(&self) -> bool {
         self.tasks.len() == self.tasks.capacity()
+    }
+
+    /// Whether to make room for the next task from the mailbox. A small roster grows instead.
+    #[inline]
+    pub(super) fn is_crowded(&self) -> bool {
+        self.is_full() && self.tasks.len() >= MAILBOX_ROOM
     }
 
     #[inline]

@@ -126,7 +126,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     ) -> Option<TaskId> {
         let group = Arc::clone(self);
         let mut state = self.state.lock();
-        if state.roster.is_full() {
+        if state.roster.is_crowded() {
             self.collect_mail(&mut state);
         }
         let roster = &mut state.roster;
