@@ -280,3 +280,18 @@ fn a_task_holds_its_future_once() {
     println!("a future of {SIZE} bytes takes {plain}, or {graceful} in a graceful task");
     assert!(plain < SIZE as isize + 312 && graceful < 2 * SIZE as isize);
 }
+
+#[test]
+fn a_thread_keeps_few_spare_timers_and_none_of_an_earlier_runtime() {
+    let wait_at_once = |waits| {
+        let waits = (0..waits).map(|_| timeout(ms(1), pending::<()>()));
+        paused_runtime().block_on(futures::future::join_all(waits));
+    };
+    let before = heap::bytes();
+    wait_at_once(1);
+    let with_one = heap::bytes() - before;
+    wait_at_once(5000);
+    assert!(heap::bytes() - before < with_one + 64 * KIB);
+    wait_at_once(1);
+    assert!(heap::bytes() - before < with_one + KIB);
+}

@@ -127,6 +127,7 @@ async fn a_deadline_that_join_next_reported_is_not_reported_again() {
     group.named("hung").spawn(pending());
     let error = group.join_next().await.unwrap().unwrap_err();
     assert_eq!(error.to_string(), r#"task "hung" timed out"#);
+    assert_eq!(names(error.unfinished()), ["hung"]);
     assert_eq!(group.wait().await.unwrap(), []);
 }
 
@@ -240,4 +241,27 @@ async fn a_wait_goes_on_while_the_backlog_of_stopped_tasks_falls() {
         (result.unwrap_err().still_running(), start.elapsed()),
         (&[][..], ms(170))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_that_is_handed_out_after_the_deadline_leaves_it_in_its_place() {
+    let mut group: Group = builder()
+        .timeout(ms(10))
+        .on_error(OnError::Continue)
+        .build();
+    group.spawn(after(5, Err("before")));
+    group.spawn_graceful(ms(100), |_| after(20, Err("after")));
+    sleep(ms(30)).await;
+    group.join_next().await.unwrap().unwrap_err();
+    let error = group.wait().await.unwrap_err();
+    assert_eq!(kinds(&error), [ErrorKind::TimedOut, ErrorKind::Failed]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_grace_of_a_task_that_has_ended_does_not_prolong_the_wait() {
+    let (group, start): (Group, _) = (builder().timeout(ms(10)).build(), Instant::now());
+    group.spawn_graceful(ms(5000), |_| after(1, Ok(())));
+    group.spawn_graceful(Duration::MAX, |_| pending());
+    group.wait().await.unwrap_err();
+    assert_eq!(start.elapsed(), ms(110));
 }

@@ -156,3 +156,29 @@ async fn a_group_in_a_future_that_an_ended_group_refuses_goes_to_the_spawning_ta
     outer.wait().await.unwrap();
     assert_eq!(alive.count(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_outer_wait_hears_of_many_successes_in_a_dropped_group() {
+    let (outer, inner, start): (Group, Group, _) = (Group::new(), Group::new(), Instant::now());
+    for millis in 1..=20 {
+        inner.spawn_graceful(ms(50), move |_| after(millis, Ok(())));
+    }
+    outer.spawn(sleep(ms(5)).map(|()| inner).map(drop).map(Ok));
+    outer.wait_timeout(ms(60_000)).await.unwrap();
+    assert_eq!(start.elapsed(), ms(20));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_in_a_future_that_a_live_group_refuses_goes_to_that_group() {
+    let (refusing, other, alive): (Group, Group, _) =
+        (Group::new(), Group::new(), Alive::default());
+    let (inner, spawner) = (slow_to_stop(&alive), refusing.spawner());
+    refusing.cancel();
+    other.spawn(async move {
+        assert_eq!(spawner.spawn(hold(inner)), None);
+        Ok(())
+    });
+    sleep(ms(1)).await;
+    refusing.wait().await.unwrap_err();
+    assert_eq!(alive.count(), 0);
+}

@@ -278,3 +278,13 @@ async fn a_wide_group_knows_of_each_end_at_once() {
     let error = wide(30).wait_timeout(ms(10)).await.unwrap_err();
     assert_eq!(error.unfinished().len(), 20);
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_last_of_many_successes_ends_the_wait() {
+    for size in [20, 300, 2000] {
+        let (group, start): (Group, _) = (Group::new(), Instant::now());
+        (1..=size).for_each(|millis| _ = group.spawn(after(millis, Ok(()))));
+        group.wait_timeout(ms(60_000)).await.unwrap();
+        assert_eq!(start.elapsed(), ms(size));
+    }
+}

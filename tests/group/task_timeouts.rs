@@ -176,3 +176,11 @@ fn a_task_that_has_timed_out_gets_no_second_outcome_when_its_runtime_goes() {
     let kinds = futures::executor::block_on_stream(group).map(|each| each.unwrap_err().kind());
     assert_eq!(Vec::from_iter(kinds), [ErrorKind::TimedOut]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_graceful_task_times_out_before_its_groups_later_deadline() {
+    let group: Group = builder().timeout(ms(100)).task_timeout(ms(20)).build();
+    group.spawn_graceful(ms(1), |_| pending());
+    let error = group.wait().await.unwrap_err();
+    assert!(error.to_string().ends_with("timed out after 20ms"));
+}

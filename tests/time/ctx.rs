@@ -131,3 +131,9 @@ fn a_cancel_that_overlaps_another_returns_with_every_token_cancelled() {
     root.cancel();
     assert_eq!(*seen.lock().unwrap(), Some(true));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_of_centuries_is_no_deadline() {
+    let centuries = Duration::from_secs(200 * 365 * 24 * 3600);
+    assert_eq!(Ctx::new().with_timeout(centuries).deadline(), None);
+}

@@ -27,6 +27,18 @@ async fn a_timer_keeps_only_its_latest_deadline() {
         .expect("the value wins a tie");
 }
 
+/// Only inside a task does a timer trust the `Sleep` that it left armed.
+#[tokio::test(start_paused = true)]
+async fn a_shorter_timeout_follows_a_longer_one_inside_a_task() {
+    let waits = tokio::spawn(async {
+        let (mut timer, start) = (Timer::new(), Instant::now());
+        timer.timeout(ms(10_000), sleep(ms(10))).await.unwrap();
+        timer.sleep(ms(100)).await;
+        start.elapsed()
+    });
+    assert_eq!(waits.await.unwrap(), ms(110));
+}
+
 #[tokio::test(start_paused = true)]
 async fn sleeps_end_on_time() {
     let (mut timer, start) = (Timer::new(), Instant::now());
