@@ -235,8 +235,7 @@ impl<E: fmt::Debug> Error<E> {
     /// Gives the error back whole if its kind is not [`ErrorKind::Panicked`].
     pub fn try_into_panic(mut self) -> Result<Box<dyn Any + Send>, Self> {
         if self.kind() == ErrorKind::Panicked {
-            self.log_all_but_the_first();
-            drop_each(self.0.others.drain(..));
+            self.discard_all_but_the_first();
         }
         match self.0.reason {
             Reason::Panicked(panic) => Ok(panic.into_payload()),
@@ -246,8 +245,7 @@ impl<E: fmt::Debug> Error<E> {
 
     fn take_task_error(mut self) -> Result<E, Self> {
         if self.task_error().is_some() {
-            self.log_all_but_the_first();
-            drop_each(self.0.others.drain(..));
+            self.discard_all_but_the_first();
         }
         match self.0.reason {
             Reason::Failed(error) => Ok(error),

@@ -85,6 +85,11 @@ impl<E: Debug> Error<E> {
         }
     }
 
+    pub(super) fn discard_all_but_the_first(&mut self) {
+        self.log_all_but_the_first();
+        drop_each(self.0.others.drain(..));
+    }
+
     /// Logs and drops an error that no caller will see.
     pub(crate) fn discard(self) {
         self.log_unseen();

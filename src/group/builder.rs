@@ -153,9 +153,8 @@ impl Builder {
                 .and_then(|timeout| deadline_after(Instant::now(), timeout)),
             self.deadline.and_then(reachable),
         );
-        let (parent, shared) = (self.parent.as_ref(), |ctx| {
-            Shared::new(ctx, self.settings, self.limit)
-        });
+        let parent = self.parent.as_ref();
+        let shared = |ctx| Shared::new(ctx, self.settings, self.limit);
         TaskGroup::owning(Ctx::with_listener(parent, deadline, Duration::ZERO, shared))
     }
 }

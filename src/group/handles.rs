@@ -1,8 +1,8 @@
 //! The handles by which a cancellation aborts a group's plain tasks.
 //!
-//! They have a lock of their own, which finishing tasks seldom touch. Sweeping
-//! them from the spawning thread also frees each task's cell where it was allocated, which
-//! allocators do much faster.
+//! They have a lock of their own, which finishing tasks seldom touch. Sweeping them from the
+//! spawning thread also frees each task's cell where it was allocated, which allocators do much
+//! faster.
 
 use std::mem;
 
@@ -22,6 +22,11 @@ struct List {
 }
 
 impl List {
+    #[inline]
+    fn next_sweep_at(&self) -> usize {
+        FIRST_SWEEP.max(2 * self.left_by_last_sweep)
+    }
+
     /// A finished task has dropped its future, so this runs no user code.
     fn sweep(&mut self) {
         self.handles.retain(|handle| !handle.is_finished());
@@ -38,7 +43,7 @@ impl Handles {
             drop(list);
             return handle.abort();
         }
-        if list.handles.len() >= FIRST_SWEEP.max(2 * list.left_by_last_sweep) {
+        if list.handles.len() >= list.next_sweep_at() {
             list.sweep();
         }
         list.handles.push(handle);
@@ -48,7 +53,7 @@ impl Handles {
     pub(super) fn sweep(&self) {
         let mut list = self.0.lock();
         list.sweep();
-        let kept = FIRST_SWEEP.max(2 * list.handles.len());
+        let kept = list.next_sweep_at();
         list.handles.shrink_to(kept);
     }
 

@@ -3,17 +3,13 @@
 use std::future::pending;
 use std::time::Duration;
 
-use taskgroup::{Ctx, Error, ErrorKind, OnError, TaskInfo};
+use taskgroup::{Ctx, ErrorKind, OnError, TaskInfo};
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
 
 fn names(tasks: &[TaskInfo]) -> Vec<&str> {
     tasks.iter().map(|task| task.name().unwrap()).collect()
-}
-
-fn kinds(error: &Error<&str>) -> Vec<ErrorKind> {
-    all_of(error).map(Error::kind).collect()
 }
 
 #[tokio::test(start_paused = true)]
@@ -104,9 +100,11 @@ async fn a_deadline_is_missed_even_by_a_clean_shutdown_or_after_a_cancel() {
 #[tokio::test(start_paused = true)]
 async fn a_missed_deadline_takes_its_place_among_the_failures() {
     use ErrorKind::{Failed, TimedOut};
-    for (handed_out, expected) in [
-        (0, &[Failed, TimedOut, Failed][..]),
-        (1, &[TimedOut, Failed]),
+    // The first failure is kept, handed out before the deadline, or handed out after it.
+    for (handed_out_at, expected) in [
+        (None, &[Failed, TimedOut, Failed][..]),
+        (Some(0), &[TimedOut, Failed]),
+        (Some(30), &[TimedOut, Failed]),
     ] {
         let mut group: Group = builder()
             .timeout(ms(10))
@@ -114,7 +112,8 @@ async fn a_missed_deadline_takes_its_place_among_the_failures() {
             .build();
         group.spawn(after(5, Err("before")));
         group.spawn_graceful(ms(100), |_| after(20, Err("after")));
-        for _ in 0..handed_out {
+        if let Some(millis) = handed_out_at {
+            sleep(ms(millis)).await;
             group.join_next().await.unwrap().unwrap_err();
         }
         assert_eq!(kinds(&group.wait().await.unwrap_err()), expected);
@@ -241,20 +240,6 @@ async fn a_wait_goes_on_while_the_backlog_of_stopped_tasks_falls() {
         (result.unwrap_err().still_running(), start.elapsed()),
         (&[][..], ms(170))
     );
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_failure_that_is_handed_out_after_the_deadline_leaves_it_in_its_place() {
-    let mut group: Group = builder()
-        .timeout(ms(10))
-        .on_error(OnError::Continue)
-        .build();
-    group.spawn(after(5, Err("before")));
-    group.spawn_graceful(ms(100), |_| after(20, Err("after")));
-    sleep(ms(30)).await;
-    group.join_next().await.unwrap().unwrap_err();
-    let error = group.wait().await.unwrap_err();
-    assert_eq!(kinds(&error), [ErrorKind::TimedOut, ErrorKind::Failed]);
 }
 
 #[tokio::test(start_paused = true)]

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::task::{Wake, Waker};
 use std::time::Duration;
 
-use taskgroup::{Builder, Error, TaskGroup};
+use taskgroup::{Builder, Error, ErrorKind, TaskGroup};
 use tokio::runtime::{self, Runtime};
 use tokio::task::coop;
 use tokio::time::{Instant, sleep};
@@ -42,6 +42,10 @@ pub(crate) async fn spend_the_budget() {
 /// An error, then its others.
 pub(crate) fn all_of<E>(error: &Error<E>) -> impl Iterator<Item = &Error<E>> {
     std::iter::once(error).chain(error.others())
+}
+
+pub(crate) fn kinds<E>(error: &Error<E>) -> Vec<ErrorKind> {
+    all_of(error).map(Error::kind).collect()
 }
 
 pub(crate) fn paused_runtime() -> Runtime {

@@ -12,6 +12,8 @@ use taskgroup::{CancellationToken, Ctx, Error, ErrorKind, OnError, TaskGroup};
 use tokio::time::{Instant, sleep};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+use crate::support::all_of;
+
 #[derive(Clone, Debug)]
 pub(crate) struct Plan {
     policy: OnError,
@@ -135,7 +137,7 @@ impl Totals {
     }
 
     fn receive(&self, error: &Error<usize>) {
-        for error in each_of(error) {
+        for error in all_of(error) {
             bump(match error.kind() {
                 ErrorKind::TimedOut => &self.timeouts_returned,
                 ErrorKind::Cancelled => &self.cancellations_returned,
@@ -162,10 +164,6 @@ impl<S: tracing::Subscriber> Layer<S> for Unseen {
 
 fn bump(counter: &AtomicUsize) -> usize {
     counter.fetch_add(1, SeqCst) + 1
-}
-
-fn each_of(error: &Error<usize>) -> impl Iterator<Item = &Error<usize>> {
-    std::iter::once(error).chain(error.others())
 }
 
 /// What one group's tasks say of themselves.
@@ -448,7 +446,7 @@ impl Ledger {
             return;
         }
         check!(self, "the token ends cancelled", self.token.is_cancelled());
-        let reported = Vec::from_iter(result.as_ref().err().into_iter().flat_map(each_of));
+        let reported = Vec::from_iter(result.as_ref().err().into_iter().flat_map(all_of));
         let is_own =
             |error: &&&Error<_>| matches!(error.kind(), ErrorKind::Failed | ErrorKind::Panicked);
         let own = reported

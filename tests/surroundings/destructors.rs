@@ -8,10 +8,6 @@ use tokio::time::sleep;
 
 use crate::support::*;
 
-fn kinds<E>(error: &Error<E>) -> Vec<ErrorKind> {
-    all_of(error).map(Error::kind).collect()
-}
-
 #[tokio::test(start_paused = true)]
 async fn each_running_queued_or_refused_future_is_a_failure_of_its_own() {
     let group: Group = builder().limit(2).build();
