@@ -95,7 +95,7 @@ impl RateLimiter {
             "a burst of 0 would never hold a token: pass at least 1"
         );
         let capacity = u128::from(units_per_token) * burst as u128;
-        let bucket = Mutex::new(Bucket::full(units_per_nano.into(), capacity));
+        let bucket = Mutex::new(Bucket::full(units_per_nano, capacity));
         Self(Arc::new(Inner {
             burst,
             units_per_token,

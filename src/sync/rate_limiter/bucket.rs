@@ -18,7 +18,7 @@ use tokio::time::Instant;
 const TIMER_SLACK: Duration = Duration::from_millis(4);
 
 pub(super) struct Bucket {
-    units_per_nano: u128,
+    units_per_nano: u32,
     capacity: u128,
     level: u128,
     /// When `level` was last right. `None` until first use, so that `new` reads no clock.
@@ -61,7 +61,7 @@ impl Wakeups {
 }
 
 impl Bucket {
-    pub(super) fn full(units_per_nano: u128, capacity: u128) -> Self {
+    pub(super) fn full(units_per_nano: u32, capacity: u128) -> Self {
         Self {
             units_per_nano,
             capacity,
@@ -80,15 +80,19 @@ impl Bucket {
     pub(super) fn refill(&mut self, now: Instant, wakeups: &mut Wakeups) {
         // If the clock went back, as between two paused runtimes, this counts on from `now`.
         let then = self.updated.replace(now).unwrap_or(now);
-        let elapsed = now.saturating_duration_since(then).as_nanos();
-        self.level = self
-            .level
-            .saturating_add(elapsed.saturating_mul(self.units_per_nano));
+        let gained = self.units_in(now.saturating_duration_since(then));
+        self.level = self.level.saturating_add(gained);
         if !self.queue.is_empty() {
             self.serve(now, wakeups);
         }
-        self.slack = self.slack.filter(|&(_, until)| then <= now && now <= until);
+        self.slack.take_if(|(_, until)| now < then || now > *until);
         self.spill();
+    }
+
+    /// This cannot overflow: a duration has fewer than 2^94 nanoseconds.
+    #[inline]
+    fn units_in(&self, duration: Duration) -> u128 {
+        duration.as_nanos() * u128::from(self.units_per_nano)
     }
 
     #[inline]
@@ -109,7 +113,7 @@ impl Bucket {
             let waiter = head.remove();
             self.level -= waiter.cost;
             self.queued = self.queued.saturating_sub(waiter.cost);
-            let overslept = self.level.min(TIMER_SLACK.as_nanos() * self.units_per_nano);
+            let overslept = self.level.min(self.units_in(TIMER_SLACK));
             self.slack = Some((overslept, now + TIMER_SLACK));
             wakeups.push(waiter.waker);
         }
@@ -132,7 +136,7 @@ impl Bucket {
     fn time_to_reach(&self, level: u128) -> Duration {
         let nanos = level
             .saturating_sub(self.level)
-            .div_ceil(self.units_per_nano);
+            .div_ceil(self.units_per_nano.into());
         u64::try_from(nanos).map_or(Duration::MAX, Duration::from_nanos)
     }
 
