@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use hashbrown::HashTable;
 use slab::Slab;
 
 /// An empty collection keeps room for at most this many entries.
@@ -24,4 +25,4 @@ macro_rules! shrink_if_empty {
     )+};
 }
 
-shrink_if_empty!(Slab, VecDeque);
+shrink_if_empty!(HashTable, Slab, VecDeque);

@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Reason};
-use crate::shim::Mutex;
 use crate::time::{Expiry, within_a_last_turn};
 use flight::Table;
 
@@ -21,7 +20,7 @@ use flight::Table;
 /// the `moka` crate.
 ///
 /// A load runs on the runtime of the caller that starts it, and needs that runtime to be driven.
-/// A key's `Hash` and `Eq` run under a lock, so they must not call back into the `SingleFlight`.
+/// A key's `Eq` runs under a lock, so it must not call back into the `SingleFlight`.
 ///
 /// # Examples
 ///
@@ -49,13 +48,12 @@ impl<K, V, E> SingleFlight<K, V, E> {
     /// Makes one whose loads outlive their last caller by up to `linger`, so that a slow load
     /// can still fill a cache. A new caller can join a lingering load.
     pub fn with_linger(linger: Duration) -> Self {
-        let flights = Mutex::default();
-        Self(Arc::new(Table { flights, linger }))
+        Self(Arc::new(Table::new(linger)))
     }
 
     /// The number of keys in flight.
     pub fn len(&self) -> usize {
-        self.0.flights.lock().len()
+        self.0.len()
     }
 
     /// Whether no key is in flight.
@@ -93,11 +91,11 @@ where
         F: Future<Output = Result<V, E>> + Send + 'static,
     {
         let location = Location::caller();
+        let mut key = Some(key);
         async move {
-            let key = Arc::new(key);
             let seat = loop {
-                let (seat, must_load) = self.0.board(&key);
-                if must_load {
+                let seat = self.0.board(&mut key);
+                if key.is_none() {
                     break seat;
                 }
                 if let Some(outcome) = seat.outcome().await {
@@ -132,9 +130,7 @@ where
 
     /// Makes the next call for `key` load afresh. A load in flight still serves its own callers.
     pub fn forget(&self, key: &K) {
-        let mut flights = self.0.flights.lock();
-        let _forgotten = flights.remove_entry(key);
-        drop(flights);
+        self.0.forget(key);
     }
 }
 

@@ -268,6 +268,65 @@ async fn callers_that_come_and_go_on_two_threads_get_their_keys_value_and_leave_
     assert!(flights.is_empty());
 }
 
+/// A race, which a few rounds in a hundred hit: the load's thread has to let go of the closed
+/// flight before the caller that replaces it does.
+#[test]
+fn a_panic_in_the_destructor_of_a_replaced_key_leaves_the_key_usable() {
+    #[derive(Default)]
+    struct Key {
+        _bomb: Option<crate::support::Bomb>,
+        /// Ends the first load, while the table is locked for a comparison.
+        end_the_load: std::sync::Mutex<Option<oneshot::Sender<()>>>,
+    }
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {}
+    }
+    impl PartialEq for Key {
+        fn eq(&self, other: &Self) -> bool {
+            for key in [self, other] {
+                if key.end_the_load.lock().unwrap().take().is_some() {
+                    std::thread::sleep(ms(2));
+                }
+            }
+            true
+        }
+    }
+    impl Eq for Key {}
+
+    let mut elsewhere = tokio::runtime::Builder::new_multi_thread();
+    let elsewhere = elsewhere.worker_threads(1).enable_time().build().unwrap();
+    crate::real_runtime().block_on(async {
+        for round in 0..300 {
+            let flights = SingleFlight::<Key, u64, &str>::with_linger(Duration::MAX);
+            let ([mut first, mut second], (sender, ended)) =
+                (<[Key; 2]>::default(), oneshot::channel());
+            first._bomb = Some(crate::support::Bomb);
+            second.end_the_load = Some(sender).into();
+
+            let same = flights.clone();
+            let leave = elsewhere.spawn(async move {
+                let load = async || Ok(ended.await.map_or(1, |()| 1));
+                drop(waiting(same.run(first, load)).await);
+            });
+            leave.await.unwrap();
+            let same = flights.clone();
+            let replace = tokio::spawn(async move { same.run(second, || ready(Ok(2))).await });
+            let _perhaps_the_panic = replace.await;
+
+            let next = flights.run_timeout(Key::default(), ms(5000), || ready(Ok(3)));
+            assert_eq!(next.await.ok(), Some(3), "round {round}");
+        }
+    });
+}
+
+#[test]
+fn a_call_holds_its_key_once() {
+    const SIZE: usize = 1024;
+    let flights = SingleFlight::<[u8; SIZE], u64, &str>::new();
+    let size = size_of_val(&flights.run([0; SIZE], never_called));
+    assert!(size < 2 * SIZE, "a call takes {size} bytes");
+}
+
 #[test]
 fn a_static_table_works_on_one_runtime_after_another() {
     static FLIGHTS: LazyLock<Flights> = LazyLock::new(|| Flights::with_linger(ms(HOUR)));

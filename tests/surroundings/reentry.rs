@@ -207,6 +207,30 @@ fn from_the_keys_values_and_loads_of_a_single_flight() {
 }
 
 #[test]
+fn from_the_hash_of_a_single_flights_key() {
+    struct Key(SingleFlight<Key, u8, &'static str>, Calls);
+    impl std::hash::Hash for Key {
+        fn hash<H: std::hash::Hasher>(&self, _: &mut H) {
+            let same = self.0.clone();
+            drop(self.1.on_drop(move || _ = same.len()));
+        }
+    }
+    impl PartialEq for Key {
+        fn eq(&self, _: &Self) -> bool {
+            true
+        }
+    }
+    impl Eq for Key {}
+
+    assert_calls_back(2, async |calls| {
+        let flights = SingleFlight::new();
+        let key = || Key(flights.clone(), calls.clone());
+        assert_eq!(flights.run(key(), || after(1, Ok(7))).await.unwrap(), 7);
+        flights.forget(&key());
+    });
+}
+
+#[test]
 fn from_a_thread_local_that_is_being_destroyed() {
     thread_local!(static LAST: std::cell::RefCell<Option<(Group, Timer)>> = const { std::cell::RefCell::new(None) });
     let (runtime, alive) = (Arc::new(paused_runtime()), Alive::default());

@@ -5,36 +5,39 @@
 //!    unless the key has passed to another flight, and does so before the outcome is set.
 //! 2. Every flight gets an outcome, even if its task is dropped.
 
-use std::collections::HashMap;
 use std::fmt::Debug;
-use std::future::poll_fn;
-use std::hash::Hash;
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::mem;
 use std::panic::Location;
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use hashbrown::HashTable;
+use hashbrown::hash_table::Entry;
+use pin_project_lite::pin_project;
 use tokio::sync::SetOnce;
 use tokio::time::Instant;
 use tracing::Instrument;
 
-use crate::error::{Error, Unseen, catch, quietly};
+use crate::capacity::ShrinkIfEmpty;
+use crate::error::{Error, Unseen, catch, drop_each, quietly};
 use crate::group::poll_guarded;
 use crate::shim::{self, AtomicWaker, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
 
-/// Keys are shared with their flights, so that none is cloned or dropped under the lock.
-type Flights<K, V, E> = HashMap<Arc<K>, Arc<Flight<K, V, E>>>;
-
+/// A flight owns its key, which is hashed once, outside the lock.
 pub(super) struct Table<K, V, E> {
-    pub(super) flights: Mutex<Flights<K, V, E>>,
+    flights: Mutex<HashTable<Arc<Flight<K, V, E>>>>,
+    hasher: RandomState,
     pub(super) linger: Duration,
 }
 
-pub(super) struct Flight<K, V, E> {
-    key: Arc<K>,
+struct Flight<K, V, E> {
+    key: K,
+    hash: u64,
     cabin: Mutex<Cabin>,
     /// The load's task, woken when the last caller leaves.
     task: AtomicWaker,
@@ -57,31 +60,64 @@ enum Landing<V, E> {
 }
 
 /// A caller's place on a flight.
-pub(super) struct Seat<'a, K: Hash + Eq, V, E> {
+pub(super) struct Seat<'a, K, V, E> {
     table: &'a Arc<Table<K, V, E>>,
     flight: Arc<Flight<K, V, E>>,
 }
 
-impl<K: Hash + Eq, V, E> Table<K, V, E> {
-    /// Joins the key's flight, or opens one. `true` means that the caller must start its load.
-    pub(super) fn board(self: &Arc<Self>, key: &Arc<K>) -> (Seat<'_, K, V, E>, bool) {
+impl<K, V, E> Table<K, V, E> {
+    pub(super) fn new(linger: Duration) -> Self {
+        Self {
+            flights: Mutex::default(),
+            hasher: RandomState::new(),
+            linger,
+        }
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.flights.lock().len()
+    }
+
+    /// Takes out the flight that `is_it` picks, and drops it after the lock.
+    fn remove_where(&self, hash: u64, is_it: impl Fn(&Arc<Flight<K, V, E>>) -> bool) {
         let mut flights = self.flights.lock();
-        if let Some(flight) = flights.get(key) {
-            let mut cabin = flight.cabin.lock();
+        let _removed = flights
+            .find_entry(hash, is_it)
+            .ok()
+            .map(|entry| entry.remove().0);
+        flights.shrink_if_empty();
+        drop(flights);
+    }
+
+    fn remove(&self, flight: &Arc<Flight<K, V, E>>) {
+        self.remove_where(flight.hash, |entry| Arc::ptr_eq(entry, flight));
+    }
+}
+
+impl<K: Hash + Eq, V, E> Table<K, V, E> {
+    /// Joins the key's flight. Or else opens one, which takes the key, and whose load the caller
+    /// must start.
+    pub(super) fn board(self: &Arc<Self>, slot: &mut Option<K>) -> Seat<'_, K, V, E> {
+        let key = slot
+            .as_ref()
+            .expect("a caller that has opened a flight boards no other");
+        let seat = |flight| Seat {
+            table: self,
+            flight,
+        };
+        let hash = self.hasher.hash_one(key);
+        let mut flights = self.flights.lock();
+        let entry = flights.entry(hash, |flight| flight.key == *key, |flight| flight.hash);
+        if let Entry::Occupied(entry) = &entry {
+            let mut cabin = entry.get().cabin.lock();
             if !cabin.closed {
                 cabin.callers += 1;
-                let flight = Arc::clone(flight);
-                return (
-                    Seat {
-                        table: self,
-                        flight,
-                    },
-                    false,
-                );
+                return seat(Arc::clone(entry.get()));
             }
         }
         let flight = Arc::new(Flight {
-            key: Arc::clone(key),
+            key: slot.take().expect("it was there above"),
+            hash,
             cabin: Mutex::new(Cabin {
                 callers: 1,
                 desertions: 0,
@@ -90,30 +126,27 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
             task: AtomicWaker::new(),
             outcome: SetOnce::new(),
         });
-        let _closed = flights.insert(Arc::clone(key), Arc::clone(&flight));
+        let closed = match entry {
+            Entry::Occupied(entry) => Some(mem::replace(entry.into_mut(), Arc::clone(&flight))),
+            Entry::Vacant(entry) => {
+                entry.insert(Arc::clone(&flight));
+                None
+            }
+        };
         drop(flights);
-        (
-            Seat {
-                table: self,
-                flight,
-            },
-            true,
-        )
+        // A panic here would leave the new flight with no load.
+        drop_each(closed);
+        seat(flight)
     }
 
-    fn remove(&self, flight: &Arc<Flight<K, V, E>>) {
-        let mut flights = self.flights.lock();
-        let is_ours = flights
-            .get(&flight.key)
-            .is_some_and(|entry| Arc::ptr_eq(entry, flight));
-        let _removed = is_ours.then(|| flights.remove_entry(&flight.key));
-        drop(flights);
+    pub(super) fn forget(&self, key: &K) {
+        self.remove_where(self.hasher.hash_one(key), |flight| flight.key == *key);
     }
 }
 
 impl<K, V, E> Seat<'_, K, V, E>
 where
-    K: Hash + Eq + Send + Sync + 'static,
+    K: Send + Sync + 'static,
     V: Clone + Send + Sync + 'static,
     E: Debug + Send + Sync + 'static,
 {
@@ -128,7 +161,14 @@ where
             location,
         };
         match catch(load) {
-            Ok(future) => drop(shim::spawn(pilot.fly(future).in_current_span())),
+            Ok(future) => {
+                let journey = Journey {
+                    load: Some(future),
+                    linger: Linger::default(),
+                    pilot,
+                };
+                drop(shim::spawn(journey.in_current_span()));
+            }
             Err(panic) => pilot.land(Err(Error::panicked(panic))),
         }
     }
@@ -146,7 +186,7 @@ where
     }
 }
 
-impl<K: Hash + Eq, V, E> Drop for Seat<'_, K, V, E> {
+impl<K, V, E> Drop for Seat<'_, K, V, E> {
     fn drop(&mut self) {
         let mut cabin = self.flight.cabin.lock();
         cabin.callers -= 1;
@@ -163,27 +203,40 @@ impl<K: Hash + Eq, V, E> Drop for Seat<'_, K, V, E> {
     }
 }
 
+pin_project! {
+    /// A load's task. Not an `async fn`, which would hold the load twice.
+    struct Journey<F, K, V, E> {
+        // Before `pilot`, so that it has been dropped by the time that the callers hear of it.
+        #[pin]
+        load: Option<F>,
+        linger: Linger,
+        pilot: Pilot<K, V, E>,
+    }
+}
+
+impl<F: Future<Output = Result<V, E>>, K, V, E: Debug> Future for Journey<F, K, V, E> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let mut this = self.project();
+        if let Poll::Ready(result) = poll_guarded(this.load.as_mut(), None, cx) {
+            this.pilot.land(result);
+        } else {
+            ready!(this.pilot.poll_deserted(this.linger, cx));
+            quietly(|| this.load.set(None));
+        }
+        Poll::Ready(())
+    }
+}
+
 /// The load's side of a flight.
-struct Pilot<K: Hash + Eq, V, E> {
+struct Pilot<K, V, E> {
     table: Arc<Table<K, V, E>>,
     flight: Arc<Flight<K, V, E>>,
     location: &'static Location<'static>,
 }
 
-impl<K: Hash + Eq, V, E: Debug> Pilot<K, V, E> {
-    async fn fly(self, load: impl Future<Output = Result<V, E>>) {
-        let mut slot = pin!(Some(load));
-        let mut linger = Linger::default();
-        let result = poll_fn(|cx| match poll_guarded(slot.as_mut(), None, cx) {
-            Poll::Ready(result) => Poll::Ready(Some(result)),
-            Poll::Pending => self.poll_deserted(&mut linger, cx).map(|()| None),
-        });
-        match result.await {
-            Some(result) => self.land(result),
-            None => quietly(|| slot.set(None)),
-        }
-    }
-
+impl<K, V, E: Debug> Pilot<K, V, E> {
     /// Ready, with the flight closed, once it has had no caller for the whole linger.
     fn poll_deserted(&self, linger: &mut Linger, cx: &mut Context<'_>) -> Poll<()> {
         self.flight.task.register(cx.waker());
@@ -225,7 +278,7 @@ impl<K: Hash + Eq, V, E: Debug> Pilot<K, V, E> {
     }
 }
 
-impl<K: Hash + Eq, V, E> Pilot<K, V, E> {
+impl<K, V, E> Pilot<K, V, E> {
     fn close(&self, landing: Landing<V, E>) {
         self.flight.cabin.lock().closed = true;
         self.table.remove(&self.flight);
@@ -233,7 +286,7 @@ impl<K: Hash + Eq, V, E> Pilot<K, V, E> {
     }
 }
 
-impl<K: Hash + Eq, V, E> Drop for Pilot<K, V, E> {
+impl<K, V, E> Drop for Pilot<K, V, E> {
     fn drop(&mut self) {
         if !self.flight.outcome.initialized() {
             self.close(Landing::Dropped);
