@@ -6,6 +6,7 @@ mod stream;
 
 use std::fmt::Debug;
 use std::future::poll_fn;
+use std::mem;
 use std::panic::Location;
 use std::task::{Context, Poll, ready};
 
@@ -69,20 +70,10 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let mut values: Vec<Option<U>> = Vec::new();
-            let store = |index: usize, value| {
-                if values.len() <= index {
-                    values.resize_with(index + 1, || None);
-                }
-                values[index] = Some(value);
-            };
-            match drive(self.keeping_failures(), items, work, Some(store), location).await {
-                Ok(()) => Ok(values.into_iter().flatten().collect()),
-                Err(error) => {
-                    drop_each(values);
-                    Err(error)
-                }
-            }
+            let mut values = Values(Vec::new());
+            let store = |index, value| values.insert(index, value);
+            drive(self.keeping_failures(), items, work, Some(store), location).await?;
+            Ok(mem::take(&mut values.0).into_iter().flatten().collect())
         }
     }
 
@@ -185,6 +176,24 @@ impl Builder {
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
         map_stream(self, items, work, Order::Completion, Location::caller())
+    }
+}
+
+/// The values so far, by their items' indices.
+struct Values<U>(Vec<Option<U>>);
+
+impl<U> Values<U> {
+    fn insert(&mut self, index: usize, value: U) {
+        if self.0.len() <= index {
+            self.0.resize_with(index + 1, || None);
+        }
+        self.0[index] = Some(value);
+    }
+}
+
+impl<U> Drop for Values<U> {
+    fn drop(&mut self) {
+        drop_each(self.0.drain(..));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::future::{pending, ready};
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use taskgroup::*;
 use tokio::time::sleep;
 
@@ -153,4 +153,21 @@ async fn a_conversion_survives_the_errors_that_it_discards() {
         group.wait().await.unwrap_err().into_task_error(),
         Some(None)
     ));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_state_that_panics_after_its_job_did_fails_only_that_job() {
+    let init = || ready(Done::Ok(Bomb));
+    let pool: WorkerPool<(), (), _> =
+        WorkerPool::with_state(1, 1, init, |_, ()| Box::pin(async { panic!("boom") }));
+    let error = pool.submit(()).await.unwrap().await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Panicked);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_map_survives_the_values_that_it_had_collected() {
+    let map = builder().map([1, 1, 999], |millis| {
+        sleep(ms(millis)).map(|()| Done::Ok(Bomb))
+    });
+    assert!(tokio::time::timeout(ms(10), map).await.is_err());
 }

@@ -11,7 +11,7 @@ use tokio::task::coop;
 use tracing::Instrument;
 
 use super::queue::{Job, Queue};
-use crate::error::{Unseen, quietly};
+use crate::error::{Error, ErrorKind, Unseen, catch, quietly};
 use crate::group::{TimeLimit, poll_guarded};
 use crate::task::Name;
 
@@ -19,7 +19,7 @@ use crate::task::Name;
 pub(super) trait Handler<J, T, E>: Send + Sync + 'static {
     type State: Send + 'static;
 
-    /// Takes the state out for the length of the job, so that a panic or a timeout drops it.
+    /// Makes the state first, if there is none.
     fn handle(
         &self,
         state: &mut Option<Self::State>,
@@ -56,13 +56,14 @@ where
     type State = S;
 
     async fn handle(&self, kept: &mut Option<S>, job: J) -> Result<T, E> {
-        let mut state = match kept.take() {
+        let state = match kept {
             Some(state) => state,
-            None => (self.init)().await?,
+            None => {
+                let state = (self.init)().await?;
+                kept.insert(state)
+            }
         };
-        let result = (self.handler)(&mut state, job).await;
-        *kept = Some(state);
-        result
+        (self.handler)(state, job).await
     }
 }
 
@@ -90,9 +91,17 @@ impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
             };
             let id = info.id();
             let job = async {
-                let mut slot = pin!(Some(self.handler.handle(&mut state, input)));
-                let run = poll_fn(|cx| poll_guarded(slot.as_mut(), limit.as_mut(), cx));
-                let result = run.await.map_err(|error| {
+                let result = {
+                    let mut slot = pin!(Some(self.handler.handle(&mut state, input)));
+                    poll_fn(|cx| poll_guarded(slot.as_mut(), limit.as_mut(), cx)).await
+                };
+                let result = result.map_err(|mut error| {
+                    // The job was cut short, and may have left the state half changed.
+                    if error.kind() != ErrorKind::Failed {
+                        if let Err(panic) = catch(|| drop(state.take())) {
+                            error = error.followed_by([Error::panicked(panic)]);
+                        }
+                    }
                     let error = error.in_task(info).in_group(self.pool_name.as_ref());
                     error.log_occurred();
                     Unseen::new(error)
