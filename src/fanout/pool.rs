@@ -14,12 +14,13 @@ use std::time::Duration;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::TryAcquireError;
+use tokio::time::Instant;
 
 pub use ticket::{SubmitError, Ticket};
 
 use crate::error::{BoxError, Error};
-use crate::group::{Builder, OnError};
-use crate::time::{Expiry, timeout, within_a_last_turn};
+use crate::group::{ALLOWANCE, Builder, OnError};
+use crate::time::{Expiry, deadline_after, timeout, within, within_a_last_turn};
 use crew::Crew;
 use queue::Queue;
 use worker::{Handler, Stateful, Stateless, Worker};
@@ -241,13 +242,20 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// queue.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
         self.0.queue.close();
+        let give_up_at = deadline_after(Instant::now(), duration.saturating_add(ALLOWANCE));
         let mut ended = pin!(self.0.ended());
         let (expiry, jobs) = (Expiry::After(duration), || self.0.queue.len());
-        if let Ok(result) = within_a_last_turn(expiry, ended.as_mut(), jobs).await {
-            return result;
+        if within_a_last_turn(expiry, ended.as_mut(), jobs)
+            .await
+            .is_err()
+        {
+            self.0.ctx().expire();
+            ended.await;
         }
-        self.0.ctx().expire();
-        ended.await
+        // The result lists these jobs as unfinished, even if their destructors outlast our wait.
+        let patience = give_up_at.map_or(Expiry::Never, Expiry::Counting);
+        let _ = within(patience, self.0.queue.settled()).await;
+        self.0.result()
     }
 }
 

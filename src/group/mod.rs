@@ -19,7 +19,7 @@ mod watchdog;
 pub use builder::{Builder, OnError};
 pub(crate) use guard::{Outcome, TimeLimit, poll_guarded};
 pub(crate) use outcomes::Ending;
-pub(crate) use patience::Patience;
+pub(crate) use patience::{ALLOWANCE, Patience};
 pub(crate) use slots::Reservation;
 pub use spawn::{Spawner, TaskBuilder};
 pub use task_group::TaskGroup;

@@ -9,7 +9,7 @@ use super::family::Group;
 use crate::time::Timer;
 
 /// What tasks get to stop in, after the deadline and the last bounded grace.
-const ALLOWANCE: Duration = Duration::from_millis(100);
+pub(crate) const ALLOWANCE: Duration = Duration::from_millis(100);
 
 /// Dropping very many tasks can take longer than the allowance. They are not stuck, so the wait
 /// goes on in steps of this length for as long as their number falls.

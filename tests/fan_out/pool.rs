@@ -502,3 +502,26 @@ async fn a_shutdown_gives_up_on_time_though_another_was_polled_on_an_idle_runtim
     );
     assert_eq!(start.elapsed(), ms(125));
 }
+
+#[tokio::test]
+async fn a_shutdown_waits_for_the_queued_jobs_that_another_thread_is_dropping() {
+    let (parent, alive) = (Ctx::new(), Alive::default());
+    let pool = builder().parent(&parent).pool(1, 1, hold::<u8>);
+    let (dropping, is_dropping) = std::sync::mpsc::channel();
+    let (returned, has_returned) = std::sync::mpsc::channel::<()>();
+    let slow = crate::support::on_drop(move || {
+        dropping.send(()).unwrap();
+        _ = has_returned.recv_timeout(ms(500));
+    });
+    let _first = pool.try_submit((Some(slow), alive.guard())).unwrap();
+    let mut second = pool.try_submit((None, alive.guard())).unwrap();
+
+    let canceller = std::thread::spawn(move || parent.cancel());
+    is_dropping.recv().unwrap();
+    let error = pool.shutdown(Duration::MAX).await.unwrap_err();
+    let (left, is_resolved) = (alive.count(), futures::poll!(&mut second).is_ready());
+    drop(returned);
+    canceller.join().unwrap();
+    assert!(error.still_running().is_empty());
+    assert_eq!((left, is_resolved), (0, true));
+}

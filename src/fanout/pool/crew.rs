@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::sync::{Notify, SetOnce};
@@ -14,8 +15,10 @@ use crate::group::{Patience, TaskGroup};
 pub(super) struct Crew<J, T, E> {
     workers: TaskGroup<(), Infallible>,
     progress: Arc<Progress>,
-    /// Set by the caller that ends the group, which then has it.
+    /// Set by the caller that ends the group.
     result: SetOnce<Result<(), Error<Infallible>>>,
+    /// Relaxed: it is only read by our destructor.
+    result_was_seen: AtomicBool,
     pub(super) queue: Arc<Queue<J, T, E>>,
 }
 
@@ -35,6 +38,7 @@ impl<J, T, E> Crew<J, T, E> {
             workers,
             progress: Arc::default(),
             result: SetOnce::new(),
+            result_was_seen: AtomicBool::new(false),
             queue,
         }
     }
@@ -45,14 +49,12 @@ impl<J, T, E> Crew<J, T, E> {
 
     /// Waits until the workers have ended. Callers share no lock and no timer, so one that is no
     /// longer polled holds up no other.
-    pub(super) async fn ended(&self) -> Result<(), Error<E>> {
+    pub(super) async fn ended(&self) {
         let (waker, mut patience) = (Waker::from(Arc::clone(&self.progress)), Patience::default());
         loop {
             let progressed = self.progress.0.notified();
-            if let Some(result) = self.result.get() {
-                let widen =
-                    |error: &Error<Infallible>| error.duplicate().map(&|never| match never {});
-                return result.as_ref().copied().map_err(widen);
+            if self.result.initialized() {
+                return;
             }
             let polled = self
                 .workers
@@ -71,10 +73,21 @@ impl<J, T, E> Crew<J, T, E> {
             waker.wake_by_ref();
         }
     }
+
+    /// A copy of the result, for a caller that has seen `ended` through.
+    pub(super) fn result(&self) -> Result<(), Error<E>> {
+        let result = self.result.get().expect("`ended` returns once it is set");
+        self.result_was_seen.store(true, Ordering::Relaxed);
+        let widen = |error: &Error<Infallible>| error.duplicate().map(&|never| match never {});
+        result.as_ref().copied().map_err(widen)
+    }
 }
 
 impl<J, T, E> Drop for Crew<J, T, E> {
     fn drop(&mut self) {
+        if let (Some(Err(error)), false) = (self.result.get(), *self.result_was_seen.get_mut()) {
+            error.log_unseen();
+        }
         // The group alone would log a deadline that only idle workers missed.
         let is_idle = self.queue.len() == 0;
         if let Some(Err(error)) = self

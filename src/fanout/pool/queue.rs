@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot, watch};
 use tracing::Span;
 
 use super::{SubmitError, Ticket};
@@ -28,6 +28,8 @@ pub(super) struct Queue<J, T, E> {
     /// One permit for each worker and each place in the queue. A job holds one until it ends.
     pub(super) room: Semaphore,
     arrivals: Notify,
+    /// The calls to `abandon` that are under way.
+    abandoning: watch::Sender<usize>,
     state: Mutex<State<J, T, E>>,
     pub(super) pool: Ctx,
     /// A child of `pool`, whose own listener is the group.
@@ -47,6 +49,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Send + 'static> Queue<J, T, E> {
         Ctx::with_listener(Some(pool), None, Duration::ZERO, |child| Self {
             room: Semaphore::new(room.min(Semaphore::MAX_PERMITS)),
             arrivals: Notify::new(),
+            abandoning: watch::Sender::new(0),
             state: Mutex::new(State {
                 jobs: VecDeque::new(),
                 unfinished: BTreeMap::new(),
@@ -140,7 +143,15 @@ impl<J, T, E> Queue<J, T, E> {
     /// Closes, and drops the queued jobs, which resolves their tickets.
     pub(super) fn abandon(&self) {
         self.close();
+        self.abandoning.send_modify(|calls| *calls += 1);
         let jobs = std::mem::take(&mut self.state.lock().jobs);
         drop_each(jobs);
+        self.abandoning.send_modify(|calls| *calls -= 1);
+    }
+
+    /// Waits until no other thread is still dropping the jobs that it took in `abandon`.
+    pub(super) async fn settled(&self) {
+        let mut abandoning = self.abandoning.subscribe();
+        let _sender_is_ours = abandoning.wait_for(|&calls| calls == 0).await;
     }
 }
