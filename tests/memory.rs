@@ -171,6 +171,45 @@ async fn a_group_gives_back_the_memory_of_a_burst() {
     }
 }
 
+/// The bytes that a group keeps once each burst, of futures of 1 KiB, has ended in turn.
+async fn kept_after_bursts(bursts: &[usize]) -> isize {
+    let group = Group::new();
+    for &tasks in bursts {
+        for _ in 0..tasks {
+            group.spawn(async {
+                let buffer = [0_u8; 1024];
+                sleep(ms(1)).await;
+                black_box(&buffer);
+                Ok(())
+            });
+        }
+        sleep(ms(60_000)).await;
+    }
+    let with_the_group = heap::bytes();
+    drop(group);
+    with_the_group - heap::bytes()
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_any_size_leaves_at_most_a_few_hundred_ended_tasks() {
+    for tasks in [250, 500, 600, 760, 1_000, 2_000, 2_300, 10_000] {
+        for bursts in [&[tasks][..], &[10, tasks], &[tasks, 250, tasks]] {
+            let kept = kept_after_bursts(bursts).await;
+            assert!(kept < 400 * KIB, "{bursts:?} left {kept} bytes");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_single_flight_gives_back_the_room_of_a_burst_of_keys() {
+    let flights = SingleFlight::new();
+    let runs = (0..20_000).map(|key| flights.run(key, || after(1, Ok(()))));
+    assert!(futures::future::try_join_all(runs).await.is_ok());
+    let with_the_table = heap::bytes();
+    drop(flights);
+    assert!(with_the_table - heap::bytes() < 20 * KIB);
+}
+
 #[tokio::test(start_paused = true)]
 async fn outcomes_that_were_handed_out_leave_no_room_behind() {
     let mut group: Group<u64> = builder().limit(8).on_error(OnError::Continue).build();

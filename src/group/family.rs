@@ -19,8 +19,8 @@ pub(super) trait Group: Send + Sync {
 
     fn owner(&self) -> &AtomicWaker;
 
-    /// Whether its owner has had its result, or has gone.
-    fn has_ended(&self) -> bool;
+    /// Whether its owner has had its result or has gone, and no other group has adopted it.
+    fn is_unwatched(&self) -> bool;
 
     /// Calls `visit` once, under the group's lock.
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster));
@@ -121,8 +121,8 @@ pub(super) fn adopting<G: Group + 'static, R>(group: &Arc<G>, code: impl FnOnce(
 /// `outer` and `count` are the values of `ORPHAN_COUNT` before and after the task's code.
 #[cold]
 fn adopt(outer: Option<usize>, count: Option<usize>, group: Arc<dyn Group>) {
-    if outer.is_some() && group.has_ended() {
-        // Nobody may be waiting for this group, so leave them to the task that we run inside.
+    if outer.is_some() && group.is_unwatched() {
+        // Nobody is waiting for this group, so leave them to the task that we run inside.
         return ORPHAN_COUNT.with(|cell| cell.set(count));
     }
     for orphan in ORPHANS.with(|orphans| orphans.borrow_mut().split_off(outer.unwrap_or(0))) {

@@ -27,7 +27,8 @@ impl List {
         FIRST_SWEEP.max(2 * self.left_by_last_sweep)
     }
 
-    /// A finished task has dropped its future, so this runs no user code.
+    /// A finished task has dropped its future. The only user code that this can run is the
+    /// destructor of a hook, of a runtime that has gone and that the task was the last to hold.
     fn sweep(&mut self) {
         self.handles.retain(|handle| !handle.is_finished());
         self.left_by_last_sweep = self.handles.len();
@@ -49,12 +50,19 @@ impl Handles {
         list.handles.push(handle);
     }
 
-    /// Frees finished tasks when no spawn is coming to do so.
     pub(super) fn sweep(&self) {
+        self.0.lock().sweep();
+    }
+
+    /// Frees what a burst has left, in case no spawn is coming to do so. While spawns do come,
+    /// their own sweeps keep the list too short for this.
+    pub(super) fn sweep_if_ebbed(&self, unfinished: usize) {
         let mut list = self.0.lock();
-        list.sweep();
-        let kept = list.next_sweep_at();
-        list.handles.shrink_to(kept);
+        if list.handles.len() > FIRST_SWEEP.max(4 * unfinished) {
+            list.sweep();
+            let kept = list.next_sweep_at();
+            list.handles.shrink_to(kept);
+        }
     }
 
     /// The group's cause must be set first, so that `keep` catches what this misses.

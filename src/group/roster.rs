@@ -22,6 +22,8 @@ const MAILBOX_FROM: usize = if cfg!(all(test, taskgroup_loom)) {
 };
 /// The most tasks that stay on the roster after their end.
 const MAILBOX_ROOM: usize = 256;
+/// The fewest ends between two looks at the handles, whose lock is the spawner's.
+const SWEEP_EVERY: usize = 128;
 
 /// A task's place on the roster. Narrow, so that a tiny future fits tokio's smallest task cell.
 pub(super) type Key = u32;
@@ -43,8 +45,8 @@ pub(super) struct Roster {
     /// The group that counts us among its orphans.
     pub(super) adopter: Option<Adopter>,
     pub(super) interest: Interest,
-    /// The most tasks at once since the last ebb.
-    peak: usize,
+    /// How many tasks had ended when `is_sweep_due` last said yes.
+    ended_by_last_sweep: usize,
     /// When the graces began.
     graces_began: Option<Instant>,
     /// When a deadline was found to have passed.
@@ -80,7 +82,7 @@ impl Roster {
             orphans: Slab::new(),
             adopter: None,
             interest: Interest::Nothing,
-            peak: 0,
+            ended_by_last_sweep: 0,
             graces_began: None,
             overdue_since: None,
         }
@@ -145,7 +147,6 @@ impl Roster {
 
     #[inline]
     pub(super) fn remove(&mut self, key: Key) -> TaskInfo {
-        self.peak = self.peak.max(self.tasks.len());
         if !self.graces.is_empty() {
             self.graces.remove(&key);
         }
@@ -160,15 +161,16 @@ impl Roster {
         self.reported.remove(&key)
     }
 
-    /// Whether a burst of tasks has mostly ended, so that it is time to free what they left.
+    /// Whether enough tasks have ended since the last time for a look at what they left.
     #[inline]
-    pub(super) fn has_ebbed(&mut self) -> bool {
+    pub(super) fn is_sweep_due(&mut self) -> bool {
         self.tasks.shrink_if_empty();
-        let has_ebbed = self.peak > MAILBOX_ROOM && self.tasks.len() < self.peak / 4;
-        if has_ebbed {
-            self.peak = 0;
+        let ended = self.spawned - self.tasks.len();
+        let is_due = ended - self.ended_by_last_sweep >= SWEEP_EVERY;
+        if is_due {
+            self.ended_by_last_sweep = ended;
         }
-        has_ebbed
+        is_due
     }
 
     /// How many tasks can succeed before anyone has to hear of it, if that is worth a mailbox.
@@ -178,10 +180,11 @@ impl Roster {
             return None;
         }
         let all_but_the_last = self.tasks.len().saturating_sub(1);
+        let is_burst = self.tasks.len() > SWEEP_EVERY / 2 || self.tasks.capacity() > KEPT_CAPACITY;
         let ends = match self.interest {
             Interest::AnyChange => 0,
-            // A large roster is freed by the task that leaves it empty.
-            Interest::Nothing if self.tasks.capacity() <= KEPT_CAPACITY => MAILBOX_ROOM,
+            // What a burst has left is freed by the last of its tasks.
+            Interest::Nothing if !is_burst => MAILBOX_ROOM,
             Interest::Nothing | Interest::Idle => all_but_the_last.min(MAILBOX_ROOM),
         };
         (ends > 0).then_some(ends)

@@ -218,15 +218,15 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         } else {
             state.roster.slots.release()
         };
-        let has_ebbed = state.roster.has_ebbed();
+        let sweep = state.roster.is_sweep_due().then(|| state.roster.len());
         // Not once cancelled: the outcomes may be gone, or an adopter waiting.
         if let Some(room) = state.roster.quiet_ends().filter(|_| !cancelled) {
             self.mailbox.open(room);
         }
         let news = state.roster.news(cancelled, heir);
         drop(state);
-        if has_ebbed {
-            self.handles.sweep();
+        if let Some(unfinished) = sweep {
+            self.handles.sweep_if_ebbed(unfinished);
         }
         if announce {
             self.ctx.cancel();
@@ -257,14 +257,18 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         Some(error)
     }
 
-    /// Stores a failure that does not end a task. `first` runs just before, under the same lock.
-    pub(super) fn keep(&self, error: Error<E>, first: impl FnOnce()) {
+    /// Stores a failure that does not end a task, if `claim`, which runs under the same lock,
+    /// agrees. Returns whether it did.
+    pub(super) fn keep_if(&self, error: Error<E>, claim: impl FnOnce() -> bool) -> bool {
         let mut state = self.lock();
+        if !claim() {
+            return false;
+        }
         let Some(outcomes) = &mut state.outcomes else {
             drop(state);
-            return error.discard();
+            error.discard();
+            return true;
         };
-        first();
         let announce = self.store(outcomes, error);
         let news = state.roster.news(self.is_cancelled(), None);
         drop(state);
@@ -272,6 +276,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             self.ctx.cancel();
         }
         news.deliver(&self.owner);
+        true
     }
 
     /// Invariant 3. Returns whether the caller must go on to cancel the context.
@@ -392,8 +397,9 @@ impl<T: Send, E: Send> Group for Shared<T, E> {
         &self.owner
     }
 
-    fn has_ended(&self) -> bool {
-        self.lock().outcomes.is_none()
+    fn is_unwatched(&self) -> bool {
+        let state = self.lock();
+        state.outcomes.is_none() && state.roster.adopter.is_none()
     }
 
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster)) {

@@ -238,7 +238,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
     /// Stores a failure for the group's result, and cancels the group if that is its policy.
     pub(crate) fn keep(&self, error: Error<E>) {
         self.shared
-            .keep(error.in_group(self.shared.settings.name.as_ref()), || {});
+            .keep_if(error.in_group(self.shared.settings.name.as_ref()), || true);
     }
 }
 

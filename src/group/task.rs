@@ -87,8 +87,13 @@ impl Extras {
     #[inline]
     fn capture(timeout: Option<Duration>) -> Option<Box<Self>> {
         let span = Span::current();
+        (!span.is_none() || timeout.is_some()).then(|| Self::boxed(span, timeout))
+    }
+
+    /// Out of line, so that `capture` is small enough to inline.
+    fn boxed(span: Span, timeout: Option<Duration>) -> Box<Self> {
         let limit = timeout.map(TimeLimit::new);
-        (!span.is_none() || limit.is_some()).then(|| Box::new(Self { span, limit }))
+        Box::new(Self { span, limit })
     }
 }
 

@@ -2,7 +2,8 @@
 //!
 //! At the timeout, the task's failure is reported and then its context is cancelled. A parked task
 //! is woken to do that itself, after a last poll, so that a value that is ready wins. For a task
-//! that is running and may never yield, the context's timer does it, one tick later.
+//! that is running and may never yield, the context's timer does it, one tick later. A last poll
+//! that starts late, as after a stall, has a tick from its start.
 
 use std::fmt::Debug;
 use std::pin::Pin;
@@ -12,12 +13,13 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::Outcome;
 use super::family::Group;
 use super::roster::Key;
 use super::shared::Shared;
+use super::{OnError, Outcome};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::error::{Error, Reason, quietly};
+use crate::shim::OnceLock;
 use crate::shim::atomic::{AtomicBool, AtomicU8, Ordering};
 use crate::task::TaskInfo;
 use crate::time::{Expiry, Timer, deadline_after};
@@ -36,7 +38,7 @@ pub(super) struct Watch<T: Send + 'static, E: Debug + Send + 'static> {
     key: Option<Key>,
     expiry: Expiry,
     timer: Timer,
-    /// Takes over from the context's timer, once that has fired in vain.
+    /// Takes over from the context's timer, which may fire in vain once the deadline has passed.
     second_alarm: Option<Timer>,
 }
 
@@ -47,8 +49,9 @@ struct Watchdog<T, E> {
     task: TaskInfo,
     timeout: Duration,
     deadline: Instant,
-    /// Relaxed: it guards no data.
     activity: AtomicU8,
+    /// A tick after the start of the first poll past the deadline.
+    last_poll_ends: OnceLock<Instant>,
     /// Set by whichever comes first, the timeout or the task's end.
     decided: AtomicBool,
 }
@@ -68,6 +71,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
             timeout,
             deadline,
             activity: AtomicU8::new(RUNNING),
+            last_poll_ends: OnceLock::new(),
             decided: AtomicBool::new(false),
         });
         Some(Box::new(Self {
@@ -90,7 +94,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<F::Output>> {
         let dog = &*self.dog;
-        if dog.activity.swap(RUNNING, Ordering::Relaxed) == DEFERRED_TO {
+        let now = Instant::now();
+        let is_last = now >= dog.deadline && dog.last_poll_ends.get().is_none();
+        if is_last {
+            dog.last_poll_ends.get_or_init(|| now + TICK);
+        }
+        // Release pairs with `defers_expiry`: whoever finds us running sees `last_poll_ends`.
+        if dog.activity.swap(RUNNING, Ordering::Release) == DEFERRED_TO || is_last {
             self.second_alarm = Some(dog.ctx.expire_at(Instant::now() + TICK));
         }
         let polled = self
@@ -151,14 +161,25 @@ impl<T, E> Watchdog<T, E> {
     fn decide(&self) -> bool {
         !self.decided.swap(true, Ordering::AcqRel)
     }
+
+    fn failure(&self) -> Error<E> {
+        let error = Error::new(Reason::TimedOut(self.timeout)).in_task(self.task.clone());
+        error.in_group(self.group.settings.name.as_ref())
+    }
 }
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
     fn defers_expiry(&self) -> bool {
-        let relaxed = Ordering::Relaxed;
-        self.activity
-            .compare_exchange(PARKED, DEFERRED_TO, relaxed, relaxed)
-            .is_ok()
+        let acquire = Ordering::Acquire;
+        let parked = self
+            .activity
+            .compare_exchange(PARKED, DEFERRED_TO, acquire, acquire);
+        // In a last poll, the duty is `second_alarm`'s.
+        parked.is_ok()
+            || self
+                .last_poll_ends
+                .get()
+                .is_some_and(|&end| Instant::now() < end)
     }
 
     fn deadline_passed(&self) {
@@ -166,16 +187,24 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
         if Instant::now() < self.deadline {
             return;
         }
-        // Holds the group open until the failure is stored, should the task end meanwhile.
+        // Holds the group open until the failure is logged, should the task end meanwhile.
         self.group
             .with_roster(&mut |roster| roster.reports_due += 1);
-        if self.decide() {
-            let error = Error::new(Reason::TimedOut(self.timeout)).in_task(self.task.clone());
-            if let Some(error) = self.group.triage(error) {
+        let claim = || {
+            let is_ours = self.decide();
+            if is_ours {
                 // Or the task would see the group's cause: its own failure.
-                self.group
-                    .keep(error, || _ = self.ctx.mark(&Cancelled::DEADLINE));
+                self.ctx.mark(&Cancelled::DEADLINE);
             }
+            is_ours
+        };
+        // Claimed and stored in one step: a thread that loses goes on to cancel the context.
+        let is_ours = match self.group.settings.on_error {
+            OnError::Log => claim(),
+            _ => self.group.keep_if(self.failure(), claim),
+        };
+        if is_ours {
+            self.group.triage(self.failure());
         }
         self.group.update(&mut |roster| {
             roster.reports_due -= 1;

@@ -6,3 +6,4 @@ mod support;
 mod destructors;
 mod reentry;
 mod runtimes;
+mod stalls;

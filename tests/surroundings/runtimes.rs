@@ -292,3 +292,29 @@ fn a_spawn_with_no_runtime_panics_and_leaves_nothing_to_wait_for() {
     catch_unwind(AssertUnwindSafe(|| group.spawn(pending()))).unwrap_err();
     assert!(group.wait().now_or_never().unwrap().is_err());
 }
+
+#[test]
+fn a_wait_covers_every_descendant_on_a_runtime_that_a_blocking_task_drives() {
+    let left_by_a_wait = || {
+        afterwards(async {
+            let [outer, middle, inner] = [(); 3].map(|()| Group::<()>::new());
+            let alive = Alive::default();
+            let guard = alive.guard();
+            inner.spawn_graceful(ms(30), |_| hold(guard));
+            middle.spawn(hold(inner));
+            outer.spawn(async move {
+                drop(middle);
+                Ok(())
+            });
+            outer.wait().await.unwrap();
+            alive.count()
+        })
+    };
+    assert_eq!(left_by_a_wait(), 0);
+    let left = paused_runtime().block_on(async {
+        let host: Group<usize> = Group::new();
+        host.spawn_blocking(move |_| Ok(left_by_a_wait()));
+        host.wait().await.unwrap()
+    });
+    assert_eq!(left, [0]);
+}
