@@ -108,10 +108,8 @@ impl Node {
 
     #[track_caller]
     pub(super) fn expire_at(self: &Arc<Self>, at: Instant) -> Timer {
-        Timer::waking(
-            at,
-            &Waker::from(Arc::new(DeadlineWaker(Arc::downgrade(self)))),
-        )
+        let node = Arc::downgrade(self);
+        Timer::waking(at, &Waker::from(Arc::new(DeadlineWaker { node, at })))
     }
 
     /// Sets the cause if there is none, and tells nobody.
@@ -214,14 +212,22 @@ impl Drop for Node {
     }
 }
 
-struct DeadlineWaker(Weak<Node>);
+struct DeadlineWaker {
+    node: Weak<Node>,
+    /// When its timer is due, which is the deadline or later.
+    at: Instant,
+}
 
 impl Wake for DeadlineWaker {
     fn wake(self: Arc<Self>) {
-        let Some(node) = self.0.upgrade() else { return };
-        if node.deadline.is_some_and(|at| at <= Instant::now()) {
+        let Some(node) = self.node.upgrade() else {
+            return;
+        };
+        let now = Instant::now();
+        if node.deadline.is_some_and(|deadline| deadline <= now) {
             let listener = node.links.lock().listener.as_ref().and_then(Weak::upgrade);
-            if !listener.is_some_and(|listener| listener.defers_expiry()) {
+            // Early means a shutdown, after which the listener has no timer to count on.
+            if now < self.at || !listener.is_some_and(|listener| listener.defers_expiry()) {
                 node.expire();
             }
         } else {

@@ -5,6 +5,8 @@
 //! the thread instead would cost an `Arc` clone on every poll.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::iter;
 use std::sync::{Arc, Weak};
 
 use super::roster::{Census, News, Roster};
@@ -19,8 +21,8 @@ pub(super) trait Group: Send + Sync {
 
     fn owner(&self) -> &AtomicWaker;
 
-    /// Whether its owner has had its result or has gone, and no other group has adopted it.
-    fn is_unwatched(&self) -> bool;
+    /// Whether its owner has had its result, or has gone.
+    fn has_ended(&self) -> bool;
 
     /// Calls `visit` once, under the group's lock.
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster));
@@ -118,11 +120,27 @@ pub(super) fn adopting<G: Group + 'static, R>(group: &Arc<G>, code: impl FnOnce(
     result
 }
 
+/// Whether `group`, or one that it has been handed up to, still has an owner.
+fn can_be_waited_for(group: Arc<dyn Group>) -> bool {
+    let adopter_of = |group: &Arc<dyn Group>| {
+        let mut adopter = None;
+        group.with_roster(&mut |roster| {
+            adopter = roster.adopter.as_ref().map(|link| Arc::clone(&link.group));
+        });
+        adopter
+    };
+    // Adopters can form a ring.
+    let mut seen = BTreeSet::new();
+    iter::successors(Some(group), adopter_of)
+        .take_while(|group| seen.insert(Arc::as_ptr(group).cast::<()>()))
+        .any(|group| !group.has_ended())
+}
+
 /// `outer` and `count` are the values of `ORPHAN_COUNT` before and after the task's code.
 #[cold]
 fn adopt(outer: Option<usize>, count: Option<usize>, group: Arc<dyn Group>) {
-    if outer.is_some() && group.is_unwatched() {
-        // Nobody is waiting for this group, so leave them to the task that we run inside.
+    if outer.is_some() && !can_be_waited_for(Arc::clone(&group)) {
+        // Leave them to the task that we run inside.
         return ORPHAN_COUNT.with(|cell| cell.set(count));
     }
     for orphan in ORPHANS.with(|orphans| orphans.borrow_mut().split_off(outer.unwrap_or(0))) {

@@ -397,9 +397,8 @@ impl<T: Send, E: Send> Group for Shared<T, E> {
         &self.owner
     }
 
-    fn is_unwatched(&self) -> bool {
-        let state = self.lock();
-        state.outcomes.is_none() && state.roster.adopter.is_none()
+    fn has_ended(&self) -> bool {
+        self.lock().outcomes.is_none()
     }
 
     fn with_roster(&self, visit: &mut dyn FnMut(&mut Roster)) {

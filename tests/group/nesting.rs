@@ -182,3 +182,26 @@ async fn a_group_in_a_future_that_a_live_group_refuses_goes_to_that_group() {
     refusing.wait().await.unwrap_err();
     assert_eq!(alive.count(), 0);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_spawn_leaves_its_groups_to_the_spawner_if_nobody_waits_for_the_adopter() {
+    let [adopter, refuser, inner, host] = [(); 4].map(|()| Group::<()>::new());
+    let spawner = refuser.spawner();
+    refuser.spawn_graceful(ms(1000), |_| hold(()));
+    adopter.spawn(async move {
+        drop(refuser);
+        Ok(())
+    });
+    sleep(ms(1)).await;
+    drop(adopter);
+
+    let alive = Alive::default();
+    let guard = alive.guard();
+    inner.spawn_graceful(ms(30), |_| hold(guard));
+    host.spawn(async move {
+        assert!(spawner.spawn(hold(inner)).is_none());
+        Ok(())
+    });
+    host.wait().await.unwrap();
+    assert_eq!(alive.count(), 0);
+}

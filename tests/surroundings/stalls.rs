@@ -62,7 +62,7 @@ fn a_reaction_to_a_tasks_timeout_does_not_mask_it_while_it_is_being_logged() {
     impl<S: tracing::Subscriber> Layer<S> for Slow {
         fn on_event(&self, _: &tracing::Event<'_>, _: Context<'_, S>) {
             if self.0.swap(false, std::sync::atomic::Ordering::SeqCst) {
-                tokio::task::block_in_place(|| std::thread::sleep(ms(100)));
+                std::thread::sleep(ms(100));
             }
         }
     }
@@ -76,6 +76,14 @@ fn a_reaction_to_a_tasks_timeout_does_not_mask_it_while_it_is_being_logged() {
         .on_thread_start(move || std::mem::forget(tracing::dispatcher::set_default(&slow)))
         .build()
         .unwrap();
+    // These keep both workers awake, so that one fires timers while the other logs.
+    for _ in 0..4 {
+        runtime.spawn(async {
+            loop {
+                tokio::task::yield_now().await;
+            }
+        });
+    }
     let error = runtime.block_on(async {
         let group: Group = builder().task_timeout(ms(300)).build();
         let (work, is_working) = tokio::sync::oneshot::channel();
@@ -93,4 +101,36 @@ fn a_reaction_to_a_tasks_timeout_does_not_mask_it_while_it_is_being_logged() {
         group.wait().await.unwrap_err()
     });
     assert_eq!(error.kind(), ErrorKind::TimedOut, "{error}");
+}
+
+/// A race on the real clock: the runtime has to fire its timers in the last poll's first tick.
+#[test]
+fn a_task_is_told_to_stop_though_its_runtime_shuts_down_during_its_last_poll() {
+    for round in 0..100 {
+        let mut runtime = tokio::runtime::Builder::new_multi_thread();
+        let runtime = runtime.worker_threads(1).enable_time().build().unwrap();
+        let settings = builder().runtime(runtime.handle().clone());
+        let group: Group = settings.task_timeout(ms(5)).build();
+        let (report, reported) = std::sync::mpsc::channel();
+        group.spawn_graceful(ms(1000), |ctx| async move {
+            // Cancelled when the runtime fires its timers on its way out.
+            let witness = Ctx::new().with_timeout(ms(60_000));
+            tokio::time::sleep_until(ctx.deadline().unwrap()).await;
+            tokio::task::block_in_place(|| {
+                // Lets another thread take over as the worker.
+                let (started, has_started) = std::sync::mpsc::channel();
+                runtime.spawn(async move { started.send(()) });
+                has_started.recv().unwrap();
+                runtime.shutdown_background();
+                let start = std::time::Instant::now();
+                while !ctx.is_cancelled() && start.elapsed() < ms(2000) {
+                    std::thread::sleep(ms(1));
+                }
+                let is_stranded = witness.is_cancelled() && !ctx.is_cancelled();
+                report.send(is_stranded).unwrap();
+            });
+            Ok(())
+        });
+        assert!(!reported.recv().unwrap(), "round {round}");
+    }
 }
