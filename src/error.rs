@@ -1,21 +1,29 @@
 //! The error of a group, and of everything built on one.
 
+mod causes;
 mod convert;
+mod debug_form;
 mod log;
 mod message;
+mod nested;
 mod panic;
 
 use std::any::Any;
 use std::fmt;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use causes::{Copied, Message};
+use debug_form::DebugForm;
 pub(crate) use log::Unseen;
+pub(crate) use nested::Request;
 pub(crate) use panic::{Panic, catch, drop_each, quietly};
 
 use crate::ctx::Cancelled;
 use crate::task::{Name, TaskInfo};
 
-/// Any error: the default error type of a [`TaskGroup`](crate::TaskGroup)'s tasks.
+/// A boxed error of any type. It is the default error type of a [`TaskGroup`](crate::TaskGroup)'s
+/// tasks.
 ///
 /// # Examples
 ///
@@ -25,7 +33,7 @@ use crate::task::{Name, TaskInfo};
 /// ```
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
-/// What kind of thing went wrong.
+/// The kind of an [`Error`]: a failure, a panic, a cancellation or a timeout.
 ///
 /// # Examples
 ///
@@ -46,18 +54,24 @@ pub enum ErrorKind {
     Failed,
     /// A task panicked.
     Panicked,
-    /// Cancellation dropped or refused some work.
+    /// The work was cancelled before all of it had finished.
     Cancelled,
-    /// A deadline was missed, or a task ran over its timeout or its grace.
+    /// A deadline passed, or a task ran for longer than its timeout or its grace period.
     TimedOut,
 }
 
 /// Why a group or one of its tasks did not succeed. `E` is the tasks' own error type.
 ///
-/// This is a [`std::error::Error`] for any `E: Debug + Display`, so `?` works whether `E` is
-/// `anyhow::Error`, [`BoxError`], `io::Error` or `String`. The price is that `E` is not offered as
-/// [`source`](std::error::Error::source). To get the task's own error back, with its chain and
-/// its downcasts, use [`flatten`](Self::flatten).
+/// There are two ways to pass it on:
+///
+/// - Use `?` to keep every message: which task failed, its error, and that error's causes. This
+///   works whether `E` is [`BoxError`], `anyhow::Error`, `io::Error`, `String` or your own type.
+/// - Use [`flatten`](Self::flatten) to get the task's own error back, so that you can match on it
+///   or downcast it.
+///
+/// `{}` prints the message, and `{:#}` adds the causes. `{:?}` prints the message, the causes and
+/// the [other failures](Self::others). A message can name lines of your source code, so log it and
+/// do not send it to clients.
 ///
 /// # Examples
 ///
@@ -74,10 +88,31 @@ pub enum ErrorKind {
 /// assert_eq!(error.into_task_error().unwrap(), "no route");
 /// # }
 /// ```
+///
+/// # Sources
+///
+/// The [`source`](std::error::Error::source) of this error is a copy of messages, so it cannot be
+/// downcast.
+///
+/// | What went wrong | The source |
+/// |---|---|
+/// | A task returned a `BoxError` or an `io::Error` | The messages of that error's sources. |
+/// | A task returned an `anyhow::Error` | None, because the message has the causes already. |
+/// | A task returned another type | Its `Debug` form, if that says more than its message. |
+/// | A timeout or a cancellation | The first failure among the [others](Self::others), if any. |
+///
+/// [`Retry::run`](crate::Retry::run) accepts errors that borrow, so it cannot tell their type. It
+/// treats a `BoxError` or an `io::Error` as it treats any other type.
 pub struct Error<E = BoxError>(Box<Details<E>>);
 
 struct Details<E> {
     reason: Reason<E>,
+    copied: Option<Copied>,
+    is_echo: bool,
+    /// The messages of the failure that was the source, until flattening took it out of `others`.
+    flattened_source: Option<Arc<Message>>,
+    /// Filled when first asked for, which is after the error has reached its caller.
+    source: OnceLock<Option<Arc<Message>>>,
     group: Option<Name>,
     task: Option<TaskInfo>,
     others: Vec<Error<E>>,
@@ -97,7 +132,7 @@ pub(crate) enum Reason<E> {
 }
 
 impl<E> Error<E> {
-    /// What kind of thing went wrong.
+    /// Returns whether this is a failure, a panic, a cancellation or a timeout.
     pub fn kind(&self) -> ErrorKind {
         match &self.0.reason {
             Reason::Failed(_) | Reason::EmptyRace => ErrorKind::Failed,
@@ -109,12 +144,12 @@ impl<E> Error<E> {
         }
     }
 
-    /// The task that this error is about, or `None` if it is about a whole group.
+    /// Returns the task that this error is about, or `None` if it is about a whole group.
     pub fn task(&self) -> Option<&TaskInfo> {
         self.0.task.as_ref()
     }
 
-    /// The error that the task returned, if it returned one.
+    /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
     pub fn task_error(&self) -> Option<&E> {
         match &self.0.reason {
             Reason::Failed(error) => Some(error),
@@ -122,17 +157,20 @@ impl<E> Error<E> {
         }
     }
 
-    /// The failures that came after this one, in order.
+    /// Returns the other failures, in the order in which they happened.
+    ///
+    /// In a group, these came after this one. If a [`Retry`](crate::Retry) timed out or was
+    /// cancelled, this has the failure of its last attempt.
     pub fn others(&self) -> &[Self] {
         &self.0.others
     }
 
-    /// The tasks that had not finished at the deadline.
+    /// Returns the tasks that had not finished when the deadline passed.
     pub fn unfinished(&self) -> &[TaskInfo] {
         &self.0.unfinished
     }
 
-    /// The tasks that could not be stopped, and were still running when the wait gave up.
+    /// Returns the tasks that could not be stopped, and were still running when the wait gave up.
     pub fn still_running(&self) -> &[TaskInfo] {
         &self.0.still_running
     }
@@ -140,16 +178,16 @@ impl<E> Error<E> {
     pub(crate) fn new(reason: Reason<E>) -> Self {
         Self(Box::new(Details {
             reason,
+            copied: None,
+            is_echo: false,
+            flattened_source: None,
+            source: OnceLock::new(),
             group: None,
             task: None,
             others: Vec::new(),
             unfinished: Vec::new(),
             still_running: Vec::new(),
         }))
-    }
-
-    pub(crate) fn failed(error: E) -> Self {
-        Self::new(Reason::Failed(error))
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {
@@ -167,8 +205,16 @@ impl<E> Error<E> {
     /// Whether all this says is that a cancellation or a deadline stopped some work.
     pub(crate) fn is_only_a_stop(&self) -> bool {
         matches!(self.0.reason, Reason::Stopped(_))
-            && self.0.others.is_empty()
+            && self.0.others.iter().all(Self::is_only_a_stop)
+            && self.0.flattened_source.is_none()
             && self.0.still_running.is_empty()
+    }
+
+    /// Whether the task only passed on a stop: it returned a `Cancelled`, or an `Error` that is only
+    /// a stop, and nothing else went wrong in it. This runs no user code.
+    #[allow(dead_code, reason = "groups do not ask yet")]
+    pub(crate) fn is_echo(&self) -> bool {
+        self.0.is_echo && self.0.others.is_empty()
     }
 
     /// Blames `task` for this failure, and for those of its own destructors.
@@ -222,33 +268,84 @@ impl<E> Error<E> {
     }
 }
 
+impl<E: fmt::Debug + 'static> Error<E> {
+    /// The error of a task that returned `error`. This formats it, so call it outside our locks.
+    #[cold]
+    pub(crate) fn returned(error: E) -> Self {
+        let mut messages = None;
+        quietly(|| messages = Message::copy(&error));
+        let mut this = Self::failed(error);
+        this.0.copied = messages.map(Copied::Messages).or(this.0.copied.take());
+        this
+    }
+}
+
 impl<E: fmt::Debug> Error<E> {
-    /// Takes the error that the task returned, if it returned one. Everything else is logged.
-    pub fn into_task_error(self) -> Option<E> {
-        self.take_task_error().map_err(Self::discard).ok()
+    /// Like [`returned`](Self::returned), for an `E` that may borrow and so cannot be downcast.
+    #[cold]
+    pub(crate) fn failed(error: E) -> Self {
+        let mut form = None;
+        quietly(|| form = Some(DebugForm::beginning_of(&error)));
+        let mut this = Self::new(Reason::Failed(error));
+        this.0.is_echo = form.as_ref().is_some_and(DebugForm::is_a_stop);
+        this.0.copied = form
+            .filter(|_| !debug_form::is_anyhow::<E>())
+            .map(Copied::DebugForm);
+        this
     }
 
-    /// Takes a panic's payload, for [`std::panic::resume_unwind`]. Everything else is logged.
+    /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
+    ///
+    /// Every failure that is not returned is logged. To keep this error when there is no task's
+    /// error in it, use [`try_into_task_error`](Self::try_into_task_error).
+    pub fn into_task_error(self) -> Option<E> {
+        self.try_into_task_error().map_err(Self::discard).ok()
+    }
+
+    /// Returns the task's own error, and logs the [other failures](Self::others).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{ErrorKind, TaskGroup};
+    ///
+    /// # #[tokio::main] async fn main() {
+    /// let group = TaskGroup::<(), u16>::new();
+    /// group.spawn(async { Err(404) });
+    /// let status = match group.wait().await.unwrap_err().try_into_task_error() {
+    ///     Ok(status) => status,
+    ///     Err(error) if error.kind() == ErrorKind::TimedOut => 504,
+    ///     Err(_) => 500,
+    /// };
+    /// assert_eq!(status, 404);
+    /// # }
+    /// ```
     ///
     /// # Errors
     ///
-    /// Gives the error back whole if its kind is not [`ErrorKind::Panicked`].
+    /// After a panic, a timeout or a cancellation, returns this error unchanged and logs nothing.
+    pub fn try_into_task_error(mut self) -> Result<E, Self> {
+        if self.task_error().is_some() {
+            self.discard_all_but_the_first();
+        }
+        match self.0.reason {
+            Reason::Failed(error) => Ok(error),
+            _ => Err(self),
+        }
+    }
+
+    /// Returns the payload of the task's panic, which you can pass to
+    /// [`std::panic::resume_unwind`]. The [other failures](Self::others) are logged.
+    ///
+    /// # Errors
+    ///
+    /// If the kind is not [`ErrorKind::Panicked`], returns this error unchanged and logs nothing.
     pub fn try_into_panic(mut self) -> Result<Box<dyn Any + Send>, Self> {
         if self.kind() == ErrorKind::Panicked {
             self.discard_all_but_the_first();
         }
         match self.0.reason {
             Reason::Panicked(panic) => Ok(panic.into_payload()),
-            _ => Err(self),
-        }
-    }
-
-    fn take_task_error(mut self) -> Result<E, Self> {
-        if self.task_error().is_some() {
-            self.discard_all_but_the_first();
-        }
-        match self.0.reason {
-            Reason::Failed(error) => Ok(error),
             _ => Err(self),
         }
     }

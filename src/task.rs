@@ -5,7 +5,9 @@ use std::fmt;
 use std::panic::Location;
 use std::sync::Arc;
 
-/// A task's place in the spawn order of its group. In a map, the item's place in the input.
+/// The number of a task within its group. Tasks are numbered in the order they were spawned.
+///
+/// In a map, it is the item's position in the input. In a retry, it is the number of the attempt.
 ///
 /// # Examples
 ///
@@ -21,7 +23,7 @@ use std::sync::Arc;
 pub struct TaskId(pub(crate) usize);
 
 impl TaskId {
-    /// The position in spawn order, from 0. Refused tasks take a number too.
+    /// Returns the number, counting from 0. A task that the group refused also uses up a number.
     pub fn index(self) -> usize {
         self.0
     }
@@ -53,7 +55,7 @@ impl fmt::Debug for Name {
     }
 }
 
-/// Which task this is: its id, its name if it has one, and the line that spawned it.
+/// Describes a task by its id, its name if it has one, and the line that spawned it.
 ///
 /// # Examples
 ///
@@ -88,17 +90,17 @@ impl TaskInfo {
         matches!(&self.name, Some(own) if Arc::ptr_eq(&own.0, &name.0))
     }
 
-    /// The task's place in spawn order.
+    /// Returns the task's number within its group.
     pub fn id(&self) -> TaskId {
         self.id
     }
 
-    /// The name given with [`named`](crate::TaskGroup::named).
+    /// Returns the name that the task was given with [`named`](crate::TaskGroup::named), if any.
     pub fn name(&self) -> Option<&str> {
         self.name.as_ref().map(Name::as_str)
     }
 
-    /// The line that spawned the task.
+    /// Returns the place in your source code that spawned the task.
     pub fn location(&self) -> &'static Location<'static> {
         self.location
     }

@@ -1,9 +1,13 @@
 use std::borrow::Cow;
 use std::{fmt, io};
 
+use crate::error::Request;
 use crate::task::TaskInfo;
 
 /// Why a [`Ctx`](crate::Ctx) was cancelled.
+///
+/// A task can pass this error on with `?`. If the task's group has been cancelled, the task then
+/// counts as stopped, and not as failed.
 ///
 /// # Examples
 ///
@@ -14,10 +18,10 @@ use crate::task::TaskInfo;
 /// assert_eq!(cause.reason(), Some("shutting down"));
 /// assert!(!cause.is_timeout());
 /// ```
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub struct Cancelled(Cause);
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 enum Cause {
     Plain,
     Reason(Cow<'static, str>),
@@ -39,13 +43,13 @@ impl Cancelled {
         Self(Cause::Failure(task))
     }
 
-    /// Whether a deadline passed.
+    /// Returns `true` if the context was cancelled because its deadline passed.
     pub fn is_timeout(&self) -> bool {
         matches!(self.0, Cause::Deadline)
     }
 
-    /// The text given to [`Ctx::cancel_with`](crate::Ctx::cancel_with), or a note that the
-    /// runtime shut down.
+    /// Returns the text that was given to [`Ctx::cancel_with`](crate::Ctx::cancel_with), if any.
+    /// If the cause is that the runtime shut down, the text says so.
     pub fn reason(&self) -> Option<&str> {
         match &self.0 {
             Cause::Reason(reason) => Some(reason),
@@ -53,7 +57,7 @@ impl Cancelled {
         }
     }
 
-    /// The task whose failure cancelled its group.
+    /// Returns the task whose failure cancelled its group, if that is the cause.
     pub fn failed_task(&self) -> Option<&TaskInfo> {
         match &self.0 {
             Cause::Failure(task) => Some(task),
@@ -79,8 +83,19 @@ impl fmt::Display for Cancelled {
     }
 }
 
+impl fmt::Debug for Cancelled {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let message = |f: &mut fmt::Formatter<'_>| write!(f, "{self}");
+        match Request::of(f) {
+            Some(request) => request.answer(f, true, message, |_| Ok(())),
+            None => message(f),
+        }
+    }
+}
+
 impl std::error::Error for Cancelled {}
 
+/// A deadline has the kind `TimedOut`, and any other cause has the kind `Other`.
 impl From<Cancelled> for io::Error {
     fn from(cause: Cancelled) -> Self {
         // Not `Interrupted`, which I/O loops take as an order to retry.

@@ -3,17 +3,22 @@
 use std::any::Any;
 use std::convert::Infallible;
 use std::fmt::{Debug, Display};
-use std::io;
+use std::sync::OnceLock;
+use std::{io, mem};
 
-use super::{Details, Error, ErrorKind, Reason};
+use super::{Details, Error, ErrorKind, Message, Reason, quietly};
 
 impl<E: Debug> Error<E> {
-    /// Converts to the tasks' own error type.
+    /// Converts this error to the tasks' own error type.
     ///
-    /// If the task returned an error, that comes back whole, with its sources and downcasts.
-    /// A panic, timeout or cancellation is converted with `From`, which `anyhow::Error`,
-    /// [`BoxError`](crate::BoxError), `io::Error` and `String` all provide. Give an error enum a
-    /// variant that holds an `Error<Infallible>`. Failures that do not fit are logged.
+    /// If the task returned an error, you get that error back, with its sources and downcasts.
+    /// A panic, a timeout or a cancellation is converted with `From`, which `anyhow::Error`,
+    /// [`BoxError`](crate::BoxError), `io::Error` and `String` all provide. For an enum of your
+    /// own, add a variant that holds an `Error<Infallible>`, or use
+    /// [`flatten_with`](Self::flatten_with).
+    ///
+    /// A timeout or a cancellation keeps the messages of its first failure as its source. Any
+    /// other failure that the result cannot hold is logged.
     ///
     /// # Examples
     ///
@@ -40,13 +45,67 @@ impl<E: Debug> Error<E> {
     where
         E: From<Error<Infallible>>,
     {
-        self.take_task_error().unwrap_or_else(|mut error| {
-            let others = std::mem::take(&mut error.0.others).into_iter();
-            let (unfit, kept): (Vec<_>, _) = others.partition(|other| other.task_error().is_some());
-            unfit.into_iter().for_each(Self::discard);
-            error.0.others = kept;
-            E::from(error.map(&|_| unreachable!("task errors were taken out above")))
-        })
+        self.flatten_with(E::from)
+    }
+
+    /// Like [`flatten`](Self::flatten), but calls `other` to convert a panic, a timeout or a
+    /// cancellation, so `E` needs no `From`.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskgroup::{ErrorKind, TaskGroup};
+    ///
+    /// #[derive(Debug, PartialEq)]
+    /// enum ApiError {
+    ///     TooSlow,
+    ///     Internal(String),
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let group = TaskGroup::<(), ApiError>::new();
+    /// group.spawn(std::future::pending());
+    /// let error = group.wait_timeout(Duration::from_secs(1)).await.unwrap_err();
+    /// let error = error.flatten_with(|other| match other.kind() {
+    ///     ErrorKind::TimedOut => ApiError::TooSlow,
+    ///     _ => ApiError::Internal(format!("{other:#}")),
+    /// });
+    /// assert_eq!(error, ApiError::TooSlow);
+    /// # }
+    /// ```
+    pub fn flatten_with(self, other: impl FnOnce(Error<Infallible>) -> E) -> E {
+        self.try_into_task_error()
+            .unwrap_or_else(|error| other(error.without_task_errors()))
+    }
+
+    /// Takes the tasks' errors out of the others. Each is kept as the source, or else logged.
+    fn without_task_errors(mut self) -> Error<Infallible> {
+        let source = self.source_among_others();
+        for (index, other) in mem::take(&mut self.0.others).into_iter().enumerate() {
+            if other.task_error().is_none() {
+                self.0.others.push(other);
+            } else if source == Some(index) {
+                self.keep_as_source(other);
+            } else {
+                other.discard();
+            }
+        }
+        self.map(&|_| unreachable!("task errors were taken out above"))
+    }
+
+    fn keep_as_source(&mut self, failure: Self) {
+        let mut is_all_kept = false;
+        quietly(|| {
+            let causes = failure.copied_causes().cloned();
+            self.0.flattened_source = Some(Message::new(failure.sentence().to_string(), causes));
+            is_all_kept = failure.nested_others().is_empty();
+        });
+        if is_all_kept {
+            failure.drop_quietly();
+        } else {
+            failure.discard();
+        }
     }
 }
 
@@ -64,6 +123,10 @@ impl<E> Error<E> {
         let others = details.others.into_iter().map(|other| other.map(convert));
         Error(Box::new(Details {
             reason,
+            copied: details.copied,
+            is_echo: details.is_echo,
+            flattened_source: details.flattened_source,
+            source: OnceLock::new(),
             group: details.group,
             task: details.task,
             others: others.collect(),
@@ -88,6 +151,10 @@ impl<E> Error<E> {
         };
         Self(Box::new(Details {
             reason,
+            copied: details.copied.clone(),
+            is_echo: details.is_echo,
+            flattened_source: details.flattened_source.clone(),
+            source: OnceLock::new(),
             group: details.group.clone(),
             task: details.task.clone(),
             others: details.others.iter().map(Self::duplicate).collect(),
@@ -97,8 +164,8 @@ impl<E> Error<E> {
     }
 }
 
-/// Wraps the whole error. A timeout has the kind `TimedOut`, and a task's own `io::Error` lends
-/// its kind.
+/// Wraps the whole error. If the task returned an `io::Error`, the result has the same kind. A
+/// timeout has the kind `TimedOut`, and anything else has the kind `Other`.
 impl<E: Debug + Display + Send + Sync + 'static> From<Error<E>> for io::Error {
     fn from(error: Error<E>) -> Self {
         let own = error
@@ -113,10 +180,12 @@ impl<E: Debug + Display + Send + Sync + 'static> From<Error<E>> for io::Error {
     }
 }
 
-/// Lets [`Error::flatten`] work for tasks that fail with a `String`.
+/// Gives the message and its causes, so that [`Error::flatten`] works for tasks that fail with a
+/// `String`. The other failures are logged.
 impl From<Error<Infallible>> for String {
     fn from(error: Error<Infallible>) -> Self {
-        error.log_all_but_the_first();
-        error.to_string()
+        error.others_but_the_source().for_each(Error::log_unseen);
+        error.log_still_running();
+        format!("{error:#}")
     }
 }

@@ -5,8 +5,7 @@ use std::time::Duration;
 
 use tracing::{Level, field};
 
-use super::message::Sentence;
-use super::{Error, ErrorKind, drop_each, quietly};
+use super::{Error, ErrorKind, Reason, drop_each, quietly};
 use crate::task::{Name, TaskInfo};
 
 // A macro, because the level and the message of an event are constants.
@@ -21,7 +20,7 @@ macro_rules! error_event {
                 task_id = error.task().map(|task| task.id().index()),
                 location = error.task().map(|task| field::display(task.location())),
                 kind = ?error.kind(),
-                error = error.sentence(),
+                error = error.event_text(),
                 $($name = $value,)?
                 $message
             );
@@ -30,13 +29,14 @@ macro_rules! error_event {
 }
 
 impl<E: Debug> Error<E> {
-    fn sentence(&self) -> String {
-        let write_task_error = E::fmt;
-        Sentence {
-            error: self,
-            write_task_error,
-        }
-        .to_string()
+    /// Whether this error, apart from its others, reports a cancellation or a missed deadline.
+    fn reports_a_stop(&self) -> bool {
+        matches!(self.0.reason, Reason::Stopped(_)) && self.0.flattened_source.is_none()
+    }
+
+    /// Logs a cancellation or a missed deadline that no caller collects. Neither is a lost failure.
+    pub(crate) fn log_stop(&self) {
+        error_event!(self, Level::DEBUG, "work was stopped");
     }
 
     /// Logs a failure as it happens. Someone is expected to receive it.
@@ -52,6 +52,7 @@ impl<E: Debug> Error<E> {
         for error in std::iter::once(self).chain(self.others()) {
             match error.kind() {
                 ErrorKind::Cancelled => {}
+                _ if error.reports_a_stop() => error.log_stop(),
                 ErrorKind::Panicked => error_event!(error, Level::ERROR, "attempt panicked"),
                 _ => error_event!(error, Level::WARN, "attempt failed"),
             }
@@ -64,14 +65,20 @@ impl<E: Debug> Error<E> {
 
     /// Logs everything here, as no caller will see it.
     pub(crate) fn log_unseen(&self) {
-        if self.kind() != ErrorKind::Cancelled {
+        if !self.reports_a_stop() {
             error_event!(self, Level::ERROR, "failure not returned to any caller");
+        } else if self.kind() == ErrorKind::TimedOut {
+            self.log_stop();
         }
         self.log_all_but_the_first();
     }
 
-    pub(super) fn log_all_but_the_first(&self) {
+    fn log_all_but_the_first(&self) {
         self.others().iter().for_each(Self::log_unseen);
+        self.log_still_running();
+    }
+
+    pub(super) fn log_still_running(&self) {
         for task in self.still_running() {
             quietly(|| {
                 tracing::error!(

@@ -2,15 +2,18 @@
 
 use std::fmt::{self, Debug, Display, Formatter};
 
+use super::causes::write_causes;
+use super::debug_form;
+use super::nested::{self, Request};
 use super::{Error, Reason};
 
 /// How many unfinished tasks a message names before it just counts the rest.
 const NAMED_TASKS: usize = 3;
 
 /// An error's sentence, given a way to write the task's own error.
-pub(super) struct Sentence<'a, E> {
-    pub(super) error: &'a Error<E>,
-    pub(super) write_task_error: fn(&E, &mut Formatter<'_>) -> fmt::Result,
+struct Sentence<'a, E> {
+    error: &'a Error<E>,
+    write_task_error: fn(&Error<E>, &E, &mut Formatter<'_>) -> fmt::Result,
 }
 
 impl<E> Sentence<'_, E> {
@@ -27,7 +30,7 @@ impl<E> Sentence<'_, E> {
         match &self.error.0.reason {
             Reason::Failed(error) => {
                 f.write_str(" failed: ")?;
-                (self.write_task_error)(error, f)
+                (self.write_task_error)(self.error, error, f)
             }
             Reason::Panicked(panic) => write!(f, " panicked: {}", panic.message()),
             Reason::Stopped(cause) if cause.is_timeout() => f.write_str(" timed out"),
@@ -83,34 +86,83 @@ impl<E: Display> Display for Error<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let sentence = Sentence {
             error: self,
-            write_task_error: |error, f| write!(f, "{error:#}"),
+            // `#` asks anyhow for its causes, and `-` tells an error of ours to leave its own out.
+            write_task_error: |_, own, f| write!(f, "{own:-#}"),
         };
-        sentence.fmt(f)
+        sentence.fmt(f)?;
+        if f.alternate() && Request::of(f).is_none() {
+            write_causes(f, self.causes().map(|first| &**first))?;
+        }
+        Ok(())
+    }
+}
+
+/// `Debug`, logs and `flatten` have no `E: Display`, so they go by what was copied, or by `Debug`.
+impl<E: Debug> Error<E> {
+    pub(super) fn sentence(&self) -> impl Display {
+        Sentence {
+            error: self,
+            write_task_error: |error, own, f| match error.copied_messages() {
+                Some(message) => write!(f, "{message}"),
+                None => f.write_str(&debug_form::readable(own)),
+            },
+        }
+    }
+
+    /// The text of a tracing event. It leaves out the others, which have events of their own.
+    pub(super) fn event_text(&self) -> String {
+        let mut text = self.sentence().to_string();
+        if let Some(causes) = self.copied_causes() {
+            text += &format!(": {causes:?}");
+        }
+        text + &self.nested_others()
+    }
+
+    /// The other failures of any error of ours that is inside the task's error.
+    pub(super) fn nested_others(&self) -> String {
+        self.task_error().map(nested::others_in).unwrap_or_default()
+    }
+
+    fn write_with_causes(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.sentence())?;
+        match self.source_among_others() {
+            Some(index) => {
+                f.write_str(": ")?;
+                self.others()[index].write_with_causes(f)
+            }
+            None => write_causes(f, self.copied_causes().map(|first| &**first)),
+        }
+    }
+
+    /// Writes what the message only counts.
+    fn write_others(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.nested_others())?;
+        if let Some(index) = self.source_among_others() {
+            self.others()[index].write_others(f)?;
+        }
+        for other in self.others_but_the_source() {
+            write!(f, "; also: {other:?}")?;
+        }
+        for task in self.still_running() {
+            write!(f, "; still running: {task}")?;
+        }
+        Ok(())
     }
 }
 
 impl<E: Debug> Debug for Error<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let details = &*self.0;
-        let mut out = f.debug_struct("Error");
-        out.field("reason", &details.reason);
-        if let Some(group) = &details.group {
-            out.field("group", group);
+        match Request::of(f) {
+            Some(request) => request.answer(
+                f,
+                self.is_only_a_stop(),
+                |f| self.write_with_causes(f),
+                |f| self.write_others(f),
+            ),
+            None => {
+                self.write_with_causes(f)?;
+                self.write_others(f)
+            }
         }
-        if let Some(task) = &details.task {
-            out.field("task", task);
-        }
-        if !details.others.is_empty() {
-            out.field("others", &details.others);
-        }
-        if !details.unfinished.is_empty() {
-            out.field("unfinished", &details.unfinished);
-        }
-        if !details.still_running.is_empty() {
-            out.field("still_running", &details.still_running);
-        }
-        out.finish()
     }
 }
-
-impl<E: Debug + Display> std::error::Error for Error<E> {}

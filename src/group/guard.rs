@@ -1,5 +1,6 @@
 //! Runs a user's future so that every way it can end becomes an [`Outcome`].
 
+use std::fmt::Debug;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -17,12 +18,12 @@ pub(crate) enum Outcome<T, E> {
     Reported,
 }
 
-impl<T, E> From<Result<T, E>> for Outcome<T, E> {
+impl<T, E: Debug + 'static> From<Result<T, E>> for Outcome<T, E> {
     #[inline]
     fn from(result: Result<T, E>) -> Self {
         match result {
             Ok(value) => Self::Value(value),
-            Err(error) => Self::Failure(Error::failed(error)),
+            Err(error) => Self::Failure(Error::returned(error)),
         }
     }
 }
@@ -109,6 +110,7 @@ pub(crate) fn poll_guarded<F, T, E>(
 ) -> Poll<Result<T, Error<E>>>
 where
     F: Future<Output = Result<T, E>>,
+    E: Debug + 'static,
 {
     let outcome = ready!(poll_to_end(slot, |future| poll_within(
         limit.as_deref_mut(),

@@ -74,7 +74,7 @@ pub(super) struct Worker<J, T, E, H> {
     pub(super) job_timeout: Option<Duration>,
 }
 
-impl<J, T, E: Debug, H: Handler<J, T, E>> Worker<J, T, E, H> {
+impl<J, T, E: Debug + 'static, H: Handler<J, T, E>> Worker<J, T, E, H> {
     pub(super) async fn run(self) {
         let mut limit = self.job_timeout.map(TimeLimit::new);
         let mut state = None;

@@ -214,7 +214,7 @@ pin_project! {
     }
 }
 
-impl<F: Future<Output = Result<V, E>>, K, V, E: Debug> Future for Journey<F, K, V, E> {
+impl<F: Future<Output = Result<V, E>>, K, V, E: Debug + 'static> Future for Journey<F, K, V, E> {
     type Output = ();
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
