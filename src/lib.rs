@@ -38,3 +38,7 @@ mod from_go_page {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/testing.md")]
 mod testing_page {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/errors.md")]
+mod errors_page {}

@@ -12,6 +12,9 @@ use super::nested::{FAILURE, STOP};
 /// How many bytes are copied of each error that a task returns. It may hold a large value.
 const COPIED_BYTES: usize = 16 * 1024;
 
+/// Ends a form that was cut short.
+const CUT: char = '…';
+
 /// An error's `Debug` form on one line, with the errors of ours in it marked.
 #[derive(Clone)]
 pub(super) struct DebugForm(String);
@@ -26,7 +29,7 @@ impl DebugForm {
         let mut out = Limited { text, room };
         // With `#`, anyhow shows what it holds, and does not spend time on resolving a backtrace.
         if write!(out, "{error:-#?}").is_err() {
-            out.text.push('…');
+            out.text.push(CUT);
         }
         Self(join_lines(&out.text))
     }
@@ -159,7 +162,7 @@ pub(super) fn says_more(form: &str, message: &str) -> bool {
         }
         rest = after;
     }
-    false
+    form.ends_with(CUT)
 }
 
 /// Lets `ConnectionRefused` match "connection refused".

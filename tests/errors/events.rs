@@ -1,86 +1,19 @@
-//! How failures read, convert, and reach `tracing`.
-
-mod support;
+//! What reaches `tracing`, and at which level.
 
 use std::future::pending;
 use std::io;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use support::*;
-use taskgroup::{Error, ErrorKind, OnError, Retry, SingleFlight, TaskGroup, WorkerPool};
+use taskgroup::{BoxError, Error, ErrorKind, OnError, Retry, SingleFlight, TaskGroup, WorkerPool};
 use tokio::time::sleep;
 use tracing::Instrument;
-use tracing::subscriber::DefaultGuard;
+
+use crate::failures::*;
+use crate::log::Log;
+use crate::support::*;
 
 const MS: Duration = Duration::from_millis(1);
-
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl Log {
-    /// Every test here calls this: tracing could cache an event as unwanted in one that did not.
-    fn start() -> (Self, DefaultGuard) {
-        let log = Self::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt()
-            .with_max_level(tracing::Level::DEBUG)
-            .with_writer(move || writer.clone());
-        (log, tracing::subscriber::set_default(subscriber.finish()))
-    }
-
-    fn text(&self) -> String {
-        String::from_utf8(self.0.lock().unwrap().clone()).unwrap()
-    }
-
-    fn count(&self, part: &str) -> usize {
-        self.text()
-            .lines()
-            .filter(|line| line.contains(part))
-            .count()
-    }
-
-    #[track_caller]
-    fn assert_line_with(&self, parts: &[&str]) {
-        let text = self.text();
-        let found = text
-            .lines()
-            .any(|line| parts.iter().all(|part| line.contains(part)));
-        assert!(found, "no line with {parts:?} in:\n{text}");
-    }
-}
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-async fn two_failures() -> Error<io::Error> {
-    let group: TaskGroup<(), _> = TaskGroup::builder().on_error(OnError::Continue).build();
-    group
-        .named("db")
-        .spawn(async { Err(io::Error::new(io::ErrorKind::NotFound, "first")) });
-    group.spawn(async { Err(io::Error::other("second")) });
-    group.wait().await.unwrap_err()
-}
-
-#[tokio::test(start_paused = true)]
-async fn the_message_names_the_task_and_counts_the_others() {
-    let _log = Log::start();
-    let error = two_failures().await;
-    assert_eq!(
-        error.to_string(),
-        r#"task "db" failed: first (and 1 other failure)"#
-    );
-    assert!(error.others()[0].to_string().contains(file!()));
-    assert_eq!(io::Error::from(error).kind(), io::ErrorKind::NotFound);
-}
 
 #[tokio::test(start_paused = true)]
 async fn conversions_keep_the_own_error_and_log_what_they_discard() {
@@ -256,29 +189,6 @@ async fn items_jobs_and_loads_run_in_their_callers_span() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn the_message_shows_an_error_chain_and_counts_the_unfinished() {
-    let _log = Log::start();
-    let group: TaskGroup<(), anyhow::Error> = builder().name("sync").build();
-    group
-        .named("db")
-        .spawn(async { Err(anyhow::anyhow!("refused").context("connect")) });
-    let message = group.wait().await.unwrap_err().to_string();
-    assert_eq!(
-        message,
-        r#"task "db" of group "sync" failed: connect: refused"#
-    );
-
-    let group: Group = Group::new();
-    for name in ["a", "b", "c", "d", "e"] {
-        group.named(name).spawn(pending());
-    }
-    let error = group.wait_timeout(MS).await.unwrap_err();
-    let message = r#"the operation timed out waiting for task "a", task "b", task "c" and 2 more"#;
-    assert_eq!(error.to_string(), message);
-    assert_eq!(io::Error::from(error).kind(), io::ErrorKind::TimedOut);
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_pool_that_was_idle_at_its_deadline_logs_no_failure() {
     let (log, _guard) = Log::start();
     let pool = builder().timeout(ms(5)).pool(2, 2, |()| after(1, Ok(())));
@@ -308,5 +218,55 @@ async fn a_failure_at_a_pools_end_is_returned_or_logged_whatever_the_budget() {
         let is_returned = futures::poll!(shutdown).is_ready();
         drop(pool);
         assert_eq!(log.count("ERROR"), usize::from(!is_returned));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_failures_event_has_its_causes_and_an_inner_groups_other_failures() {
+    let (log, _guard) = Log::start();
+    let group: TaskGroup = builder().on_error(OnError::Log).build();
+    group.spawn(async { Err(query_failed().into()) });
+    group.spawn(async { Err(two_failures().await.into()) });
+    group.wait().await.unwrap();
+    log.assert_line_with(&["ERROR", "query failed: connection refused"]);
+    log.assert_line_with(&["ERROR", "first", "second"]);
+    assert_eq!(log.count("ERROR"), 2);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_group_that_only_timed_out_is_a_debug_event() {
+    let (log, _guard) = Log::start();
+    let group: Group = builder().timeout(MS).build();
+    group.named("slow").spawn(pending());
+    sleep(ms(5)).await;
+    drop(group);
+    log.assert_line_with(&["DEBUG", "work was stopped", "timed out", "slow"]);
+    log.assert_no_warning_or_error();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_group_that_timed_out_logs_only_its_failed_clean_up_as_an_error() {
+    let (log, _guard) = Log::start();
+    let group: Group = builder().timeout(MS).build();
+    group.spawn_graceful(ms(50), |_| after(5, Err("disk full")));
+    sleep(ms(10)).await;
+    drop(group);
+    log.assert_line_with(&["ERROR", "disk full"]);
+    assert_eq!(log.count("ERROR"), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn inner_work_that_times_out_with_its_outer_map_logs_no_error() {
+    for way in [Way::Group, Way::Map, Way::Join, Way::Race, Way::Retry] {
+        let (log, _guard) = Log::start();
+        let parent = taskgroup::Ctx::new().with_timeout(ms(10));
+        let outer = builder().parent(parent.clone());
+        let item = move |_| {
+            let stopped = wait_until_stopped::<BoxError>(way, parent.clone());
+            async { Err::<(), BoxError>(stopped.await.into()) }
+        };
+        let error = outer.map(0..3, item).await.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::TimedOut, "{way:?}");
+        log.assert_no_warning_or_error();
     }
 }
