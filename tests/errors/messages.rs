@@ -5,7 +5,7 @@ use std::future::{pending, ready};
 use std::time::Duration;
 use std::{fmt, io};
 
-use taskgroup::{BoxError, Ctx, ErrorKind, Retry, TaskGroup};
+use taskgroup::{BoxError, Ctx, Retry, TaskGroup};
 
 use crate::failures::*;
 use crate::log::Log;
