@@ -4,8 +4,10 @@ mod fan_out;
 mod maps;
 mod primitives;
 mod report;
+mod service;
 mod timeouts;
 
+use std::io;
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
@@ -77,42 +79,29 @@ fn measure(runtime: &Runtime, workload: &Workload) -> Vec<Comparison> {
     times.iter().map(compare).collect()
 }
 
-fn main() -> Result<(), BoxError> {
-    let (mut filter, mut chart) = (String::new(), None);
-    let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
-    while let Some(arg) = args.next() {
-        match arg.as_str() {
-            "--chart" => chart = Some(args.next().ok_or("--chart needs a file name")?),
-            flag if flag.starts_with('-') => return Err(format!("unknown flag {flag}").into()),
-            _ => filter = arg,
-        }
-    }
-    let all = [
-        timeouts::all(),
-        fan_out::all(),
-        maps::all(),
-        primitives::all(),
-    ];
-    let workloads = Vec::from_iter(
-        all.iter()
-            .flatten()
-            .filter(|each| each.name.contains(&filter)),
-    );
-    if workloads.is_empty() {
-        return Err(format!("no workload's name contains {filter}").into());
-    }
+struct Runtimes {
+    two_workers: Runtime,
+    one_thread: Runtime,
+}
 
-    let two = Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_time()
-        .build()?;
-    let one = Builder::new_current_thread().enable_time().build()?;
+impl Runtimes {
+    fn new(set_up_workers: impl FnOnce(&mut Builder)) -> io::Result<Self> {
+        let mut workers = Builder::new_multi_thread();
+        set_up_workers(workers.worker_threads(2).enable_time());
+        Ok(Self {
+            two_workers: workers.build()?,
+            one_thread: Builder::new_current_thread().enable_time().build()?,
+        })
+    }
+}
+
+/// Prints a row for each peer of each workload, and returns the first peers' rows.
+fn print_rows(runtimes: &Runtimes, workloads: &[Workload]) -> Vec<Row> {
     let mut headlines = Vec::new();
-    println!("{}", report::HEADER);
     for workload in workloads {
-        let comparisons = measure(&two, workload)
+        let comparisons = measure(&runtimes.two_workers, workload)
             .into_iter()
-            .zip(measure(&one, workload));
+            .zip(measure(&runtimes.one_thread, workload));
         for (index, (two_workers, one_thread)) in comparisons.enumerate() {
             let (peer, _) = workload.peers[index];
             let target = workload.target.filter(|_| index == 0);
@@ -127,6 +116,37 @@ fn main() -> Result<(), BoxError> {
             headlines.extend((index == 0).then_some(row));
         }
     }
+    headlines
+}
+
+fn main() -> Result<(), BoxError> {
+    let (mut filter, mut chart) = (String::new(), None);
+    let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
+    while let Some(arg) = args.next() {
+        match arg.as_str() {
+            "--chart" => chart = Some(args.next().ok_or("--chart needs a file name")?),
+            flag if flag.starts_with('-') => return Err(format!("unknown flag {flag}").into()),
+            _ => filter = arg,
+        }
+    }
+    let mut traced = service::all();
+    let untraced = [
+        timeouts::all(),
+        fan_out::all(),
+        maps::all(),
+        primitives::all(),
+    ];
+    let mut untraced = Vec::from_iter(untraced.into_iter().flatten());
+    for workloads in [&mut traced, &mut untraced] {
+        workloads.retain(|each| each.name.contains(&filter));
+    }
+    if traced.is_empty() && untraced.is_empty() {
+        return Err(format!("no workload's name contains {filter}").into());
+    }
+
+    println!("{}", report::HEADER);
+    let mut headlines = service::with_registry(|runtimes| print_rows(runtimes, &traced))?;
+    headlines.extend(print_rows(&Runtimes::new(|_| {})?, &untraced));
     if let Some(path) = chart {
         std::fs::write(&path, report::chart(&headlines))
             .map_err(|error| format!("cannot write {path}: {error}"))?;

@@ -1,0 +1,220 @@
+//! The shapes that a service runs: many requests at once, each in a tracing span, under a shared
+//! shutdown signal and a deadline of its own. Times are for one request.
+
+use std::cell::Cell;
+use std::convert::Infallible;
+use std::hint::black_box;
+use std::io;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt, TryStreamExt, stream};
+use taskgroup::{Builder, CancellationToken, Ctx, TaskGroup, WorkerPool};
+use tokio::sync::{Mutex, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tracing::dispatcher::{self, DefaultGuard};
+use tracing::level_filters::LevelFilter;
+use tracing::{Dispatch, Instrument, Span, info_span};
+use tracing_subscriber::layer::SubscriberExt;
+
+use crate::fan_out::yield_once;
+use crate::{Runtimes, Workload, per_operation, workload};
+
+const CONCURRENT_REQUESTS: usize = 64;
+/// About how many pieces of work one run does, however many of them a request has.
+const WORK_PER_RUN: usize = 20_000;
+const TIMEOUT: Duration = Duration::from_secs(5);
+const POOL_WORKERS: usize = 8;
+
+static ROOT: LazyLock<Ctx> = LazyLock::new(Ctx::new);
+static TOKEN: LazyLock<CancellationToken> = LazyLock::new(CancellationToken::new);
+
+/// Calls `measure` with runtimes whose threads have a tracing registry. It is not installed
+/// globally, since that cannot be undone for the other workloads.
+pub(crate) fn with_registry<T>(measure: impl FnOnce(&Runtimes) -> T) -> io::Result<T> {
+    thread_local! {
+        static INSTALLED: Cell<Option<DefaultGuard>> = const { Cell::new(None) };
+    }
+    let registry = Dispatch::new(tracing_subscriber::registry());
+    let on_this_thread = dispatcher::set_default(&registry);
+    let runtimes = Runtimes::new(|workers| {
+        workers
+            .on_thread_start(move || INSTALLED.set(Some(dispatcher::set_default(&registry))))
+            .on_thread_stop(|| INSTALLED.set(None));
+    })?;
+    let measured = measure(&runtimes);
+    drop((runtimes, on_this_thread));
+    // tracing remembers that the registry wanted every level, until another subscriber is made.
+    Dispatch::new(tracing_subscriber::registry().with(LevelFilter::OFF));
+    assert_eq!(LevelFilter::current(), LevelFilter::OFF);
+    Ok(measured)
+}
+
+/// Serves one request at each call.
+trait Handler: Clone + Send + Sync + 'static {
+    fn handle(&self) -> impl Future<Output = ()> + Send;
+}
+
+impl<H: Fn() -> F + Clone + Send + Sync + 'static, F: Future<Output = ()> + Send> Handler for H {
+    fn handle(&self) -> impl Future<Output = ()> + Send {
+        self()
+    }
+}
+
+/// Keeps `CONCURRENT_REQUESTS` requests in flight, each of which does `size` pieces of work.
+async fn serve<H: Handler>(size: usize, handler: H) -> f64 {
+    let in_turn = WORK_PER_RUN.div_ceil(size * CONCURRENT_REQUESTS);
+    let connection = |handler: H| async move {
+        assert!(
+            !info_span!("request").is_disabled(),
+            "no registry is active"
+        );
+        for _ in 0..in_turn {
+            handler.handle().instrument(info_span!("request")).await;
+        }
+    };
+    per_operation(in_turn * CONCURRENT_REQUESTS, async {
+        let connections = (0..CONCURRENT_REQUESTS).map(|_| connection(handler.clone()));
+        JoinSet::from_iter(connections).join_all().await;
+    })
+    .await
+}
+
+/// How we put a request under the shutdown signal and its deadline.
+fn settings(parent: impl Into<Ctx>) -> Builder {
+    TaskGroup::builder().parent(parent).timeout(TIMEOUT)
+}
+
+/// How a peer does the same.
+async fn by_hand<T>(request: impl Future<Output = Result<T, Infallible>>) {
+    let timed = tokio::time::timeout(TIMEOUT, request);
+    black_box(TOKEN.run_until_cancelled(timed).await.unwrap().unwrap()).unwrap();
+}
+
+async fn group(size: usize, parent: impl Into<Ctx>) {
+    let group = settings(parent).build();
+    for _ in 0..size {
+        group.spawn(yield_once(()));
+    }
+    group.wait().await.unwrap();
+}
+
+async fn join_set(size: usize) {
+    by_hand(async {
+        let mut set = JoinSet::from_iter((0..size).map(|_| yield_once(()).in_current_span()));
+        while let Some(result) = set.join_next().await {
+            result.unwrap()?;
+        }
+        Ok(())
+    })
+    .await;
+}
+
+async fn try_join_macro() {
+    by_hand(async { tokio::try_join!(yield_once(()), yield_once(()), yield_once(())) }).await;
+}
+
+async fn futures_unordered(size: usize) {
+    let futures = FuturesUnordered::from_iter((0..size).map(|_| yield_once(()).boxed()));
+    by_hand(futures.try_collect::<()>()).await;
+}
+
+async fn map(size: usize, limit: usize) {
+    let values = settings(&*ROOT).limit(limit).map(0..size, yield_once);
+    black_box(values.await.unwrap());
+}
+
+async fn buffered<F>(size: usize, limit: usize, start: fn(usize) -> F)
+where
+    F: Future<Output = Result<usize, Infallible>>,
+{
+    let values = stream::iter(0..size).map(start).buffered(limit);
+    by_hand(values.try_collect::<Vec<_>>()).await;
+}
+
+fn spawned(item: usize) -> impl Future<Output = Result<usize, Infallible>> {
+    tokio::spawn(yield_once(item).in_current_span()).map(Result::unwrap)
+}
+
+async fn under_a_context<T>(request: impl Future<Output = Result<T, Infallible>>) {
+    black_box(ROOT.with_timeout(TIMEOUT).run(request).await.unwrap()).unwrap();
+}
+
+impl Handler for WorkerPool<usize, usize, Infallible> {
+    async fn handle(&self) {
+        under_a_context(async { Ok(self.submit(1).await.unwrap().await.unwrap()) }).await;
+    }
+}
+
+async fn pool() -> f64 {
+    let settings = TaskGroup::builder().parent(&*ROOT);
+    let pool = settings.pool(POOL_WORKERS, CONCURRENT_REQUESTS, yield_once::<usize>);
+    let time = serve(1, pool.clone()).await;
+    pool.shutdown(TIMEOUT).await.unwrap();
+    time
+}
+
+struct Job {
+    input: usize,
+    span: Span,
+    reply: oneshot::Sender<Result<usize, Infallible>>,
+}
+
+impl Handler for mpsc::Sender<Job> {
+    async fn handle(&self) {
+        by_hand(async {
+            let (span, (reply, replied)) = (Span::current(), oneshot::channel());
+            let job = Job {
+                input: 1,
+                span,
+                reply,
+            };
+            self.send(job).await.unwrap();
+            replied.await.unwrap()
+        })
+        .await;
+    }
+}
+
+async fn workers_on_a_channel() -> f64 {
+    let (jobs, queue) = mpsc::channel::<Job>(CONCURRENT_REQUESTS);
+    let queue = Arc::new(Mutex::new(queue));
+    let workers = JoinSet::from_iter((0..POOL_WORKERS).map(|_| {
+        let queue = Arc::clone(&queue);
+        async move {
+            loop {
+                // Unlike `while let`, this unlocks the queue before the job runs.
+                let Some(job) = queue.lock().await.recv().await else {
+                    break;
+                };
+                _ = job
+                    .reply
+                    .send(yield_once(job.input).instrument(job.span).await);
+            }
+        }
+    }));
+    let time = serve(1, jobs).await;
+    workers.join_all().await;
+    time
+}
+
+pub(crate) fn all() -> Vec<Workload> {
+    vec![
+        workload!("Service: a group of 3" <= 0.9: serve(3, || group(3, &*ROOT)),
+            "`JoinSet`": serve(3, || join_set(3)),
+            "`tokio::try_join!`, which spawns nothing": serve(3, try_join_macro)),
+        workload!("Service: a group of 3 under a token" <= 1.0: serve(3, || group(3, &*TOKEN)),
+            "`JoinSet`": serve(3, || join_set(3))),
+        workload!("Service: a group of 16" <= 0.85: serve(16, || group(16, &*ROOT)),
+            "`JoinSet`": serve(16, || join_set(16)),
+            "`FuturesUnordered`, which spawns nothing": serve(16, || futures_unordered(16))),
+        workload!("Service: `map` of 20, limit 8" <= 0.6: serve(20, || map(20, 8)),
+            "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned)),
+            "plain `buffered`": serve(20, || buffered(20, 8, yield_once))),
+        workload!("Service: `with_timeout` and `run`" <= 0.8: serve(1, || under_a_context(yield_once(()))),
+            "token + `timeout`": serve(1, || by_hand(yield_once(())))),
+        workload!("Service: a pool's job, 8 workers" <= 1.0: pool(),
+            "mpsc behind a mutex + oneshot": workers_on_a_channel()),
+    ]
+}
