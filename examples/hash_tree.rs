@@ -1,12 +1,11 @@
-//! Hashes every file under a directory, as `sha256sum` would: `hash_tree [DIR]`
-//!
-//! The default is this crate's `src`. Symbolic links inside the directory are skipped.
+//! Hashes files in parallel with `map_stream`, which keeps the output in order: `hash_tree [PATH]`
 
-use std::io::{self, Write};
+use std::fs;
+use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
-use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use clap::Parser;
 use futures::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use sha2::{Digest, Sha256};
@@ -14,7 +13,26 @@ use taskgroup::TaskGroup;
 use tokio::{fs::File, io::AsyncReadExt, task::spawn_blocking};
 use walkdir::WalkDir;
 
+/// Hashes every file under a directory, and prints what `sha256sum` would.
+#[derive(Parser)]
+#[command(name = "hash_tree")]
+struct Args {
+    /// A directory or one file. Symbolic links inside a directory are skipped
+    #[arg(default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/src"))]
+    path: PathBuf,
+}
+
 fn list_files(root: PathBuf) -> Result<Vec<PathBuf>> {
+    let metadata =
+        fs::metadata(&root).with_context(|| format!("cannot read {}", root.display()))?;
+    if metadata.is_file() {
+        return Ok(vec![root]);
+    }
+    ensure!(
+        metadata.is_dir(),
+        "cannot hash {}: it is neither a directory nor a regular file",
+        root.display()
+    );
     let mut files = Vec::new();
     for entry in WalkDir::new(root).sort_by_file_name() {
         let entry = entry?;
@@ -55,24 +73,21 @@ async fn line_for(path: PathBuf) -> Result<Vec<u8>> {
 }
 
 #[tokio::main]
-async fn main() -> Result<ExitCode> {
-    let mut args = std::env::args_os().skip(1).map(PathBuf::from);
-    let root = args
-        .next()
-        .unwrap_or_else(|| Path::new(env!("CARGO_MANIFEST_DIR")).join("src"));
-    if let Some(extra) = args.next() {
-        eprintln!("unexpected argument {extra:?}\nusage: hash_tree [DIR]");
-        return Ok(ExitCode::from(2));
-    }
-    let files = spawn_blocking(|| list_files(root)).await??;
+async fn main() -> Result<()> {
+    let args = Args::parse();
+    let files = spawn_blocking(|| list_files(args.path)).await??;
     let progress = ProgressBar::new(files.len() as u64);
     let mut lines = TaskGroup::builder()
         .limit(8)
         .map_stream(stream::iter(files), line_for);
     while let Some(line) = lines.try_next().await.map_err(|error| error.flatten())? {
-        progress.suspend(|| io::stdout().write_all(&line))?;
+        match progress.suspend(|| io::stdout().write_all(&line)) {
+            // A reader such as `head` has seen enough. Dropping the stream cancels the rest.
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => break,
+            written => written.context("cannot write the output")?,
+        }
         progress.inc(1);
     }
     progress.finish_and_clear();
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

@@ -8,10 +8,18 @@ use std::time::Duration;
 
 use back_end::{Requests, back_end};
 use cache::Cache;
+use clap::Parser;
 use taskgroup::{BoxError, Error, ErrorKind, OnError, TaskGroup};
+
+/// Sends 1,000 readers through a cache to a slow, flaky back end on loopback, and counts the
+/// requests that reach it.
+#[derive(Parser)]
+#[command(name = "cached_lookup")]
+struct Args {}
 
 #[tokio::main]
 async fn main() -> Result<(), BoxError> {
+    Args::parse();
     let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
     let cache = Cache::new(format!("http://{}/", listener.local_addr()?))?;
     let requests = Requests::default();

@@ -5,7 +5,7 @@ mod cache;
 
 use std::sync::Arc;
 
-use crate::harness::{PATIENCE, example, run, serve};
+use crate::harness::{PATIENCE, assert_help_shows, example, run, serve};
 use back_end::{Requests, back_end};
 use cache::Cache;
 
@@ -54,4 +54,16 @@ async fn a_retry_succeeds_whatever_other_requests_came_between() {
         assert_eq!(status(0).await, 200, "after {between} other requests");
     });
     futures::future::join_all(orders).await;
+}
+
+#[tokio::test]
+async fn help_says_what_it_does() {
+    assert_help_shows("cached_lookup", &["1,000 readers"]).await;
+}
+
+#[tokio::test]
+async fn an_argument_is_refused_rather_than_ignored() {
+    let run = run(example("cached_lookup").arg("--readers")).await;
+    assert_eq!((run.code, &*run.stdout), (Some(2), ""), "{run:?}");
+    assert!(run.stderr.contains("--readers"), "{run:?}");
 }

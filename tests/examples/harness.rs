@@ -86,6 +86,16 @@ pub(crate) async fn run(command: &mut Command) -> Run {
     }
 }
 
+/// Checks that `--help` succeeds, and shows the usage line and each of `words`.
+pub(crate) async fn assert_help_shows(name: &str, words: &[&str]) {
+    let run = run(example(name).arg("--help")).await;
+    assert_eq!((run.code, &*run.stderr), (Some(0), ""), "{run:?}");
+    assert!(run.stdout.contains(&format!("Usage: {name}")), "{run:?}");
+    for word in words {
+        assert!(run.stdout.contains(word), "no {word} in {run:?}");
+    }
+}
+
 pub(crate) async fn in_time<F: Future>(future: F) -> F::Output {
     tokio::time::timeout(PATIENCE, future)
         .await

@@ -1,12 +1,14 @@
 use std::ffi::OsString;
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::net::UnixListener;
 use std::path::Path;
+use std::process::Stdio;
 
 use tempfile::{TempDir, tempdir};
 use tokio::process::Command;
 
-use crate::harness::{Run, binary, example, not_utf8, run};
+use crate::harness::{Run, assert_help_shows, binary, example, in_time, not_utf8, run};
 
 fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
@@ -139,4 +141,75 @@ async fn the_default_directory_is_found_from_anywhere() {
     let run = run(example("hash_tree").current_dir(&dir)).await;
     assert_eq!(run.code, Some(0), "{run:?}");
     assert!(run.stdout.contains("src/lib.rs\n"), "{run:?}");
+}
+
+#[tokio::test]
+async fn help_describes_the_argument() {
+    assert_help_shows("hash_tree", &["[PATH]", "A directory or one file"]).await;
+}
+
+#[tokio::test]
+async fn an_argument_that_cannot_be_hashed_is_named() {
+    let dir = tempdir().unwrap();
+    let _socket = UnixListener::bind(dir.path().join("socket")).unwrap();
+    symlink("absent", dir.path().join("dangling")).unwrap();
+    for (path, reason) in [
+        ("socket", "neither a directory nor a regular file"),
+        ("/dev/null", "neither a directory nor a regular file"),
+        ("dangling", "No such file"),
+    ] {
+        let run = run(example("hash_tree").arg(path).current_dir(&dir)).await;
+        assert_eq!((run.code, &*run.stdout), (Some(1), ""), "{run:?}");
+        assert!(
+            run.stderr.contains(path) && run.stderr.contains(reason),
+            "{run:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_argument_may_be_a_file_or_a_link() {
+    const OF_NOTHING: &str = "e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855";
+    let dir = tempdir().unwrap();
+    File::create(dir.path().join("file")).unwrap();
+    symlink("file", dir.path().join("link")).unwrap();
+    symlink(".", dir.path().join("here")).unwrap();
+    for (path, listed) in [("file", "file"), ("link", "link"), ("here", "here/file")] {
+        let run = run(example("hash_tree").arg(path).current_dir(&dir)).await;
+        let line = format!("{OF_NOTHING}  {listed}\n");
+        assert_eq!((run.code, &run.stdout), (Some(0), &line), "{run:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_closed_pipe_ends_it_quietly() {
+    let dir = tempdir().unwrap();
+    // More lines than a pipe holds, so a write fails however late the pipe is closed.
+    for index in 0..1000 {
+        File::create(dir.path().join(format!("{index:0200}"))).unwrap();
+    }
+    // Sparse, and far too long to finish: it has to be abandoned.
+    let huge = File::create(dir.path().join("huge")).unwrap();
+    huge.set_len(1 << 40).unwrap();
+
+    let mut command = example("hash_tree");
+    command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.arg(dir.path()).spawn().unwrap();
+    drop(child.stdout.take());
+    let output = in_time(child.wait_with_output()).await.unwrap();
+    assert!(
+        output.status.success() && output.stderr.is_empty(),
+        "{output:?}"
+    );
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn any_other_failure_to_write_is_reported() {
+    let full = File::options().write(true).open("/dev/full").unwrap();
+    let mut command = example("hash_tree");
+    let child = command.stdout(full).stderr(Stdio::piped()).spawn().unwrap();
+    let output = in_time(child.wait_with_output()).await.unwrap();
+    assert_eq!(output.status.code(), Some(1), "{output:?}");
+    assert!(String::from_utf8_lossy(&output.stderr).contains("cannot write"));
 }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axum::{Router, http::StatusCode, response::Redirect, routing::get};
 use tokio::{net::TcpSocket, process::Command, sync::Barrier, time::sleep};
 
-use crate::harness::{Run, example, run, serve};
+use crate::harness::{Run, assert_help_shows, example, run, serve};
 
 /// With a deadline that no load on the machine can reach. A later flag overrides it.
 fn health_check() -> Command {
@@ -244,4 +244,10 @@ async fn https_is_tunnelled_through_its_own_proxy() {
     let run = run(health_check().envs(settings).arg(url)).await;
     assert_eq!(run.code, Some(1), "{run:?}");
     assert_eq!(requests.try_recv().unwrap(), "CONNECT");
+}
+
+#[tokio::test]
+async fn help_shows_each_flag_and_its_default() {
+    let words = ["--timeout-ms", "2000", "--limit", "16", "[URL]..."];
+    assert_help_shows("health_check", &words).await;
 }
