@@ -21,7 +21,7 @@ pub use ctx::{Cancelled, Ctx};
 pub use error::{BoxError, Error, ErrorKind};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, OnError, Spawner, TaskBuilder, TaskGroup};
-pub use retry::Retry;
+pub use retry::{Attempts, Retry};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
 };

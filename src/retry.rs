@@ -1,21 +1,23 @@
 //! Trying again, with backoff.
 
+mod attempts;
+
 use std::fmt::Debug;
 use std::panic::Location;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, Reason};
-use crate::task::TaskInfo;
-use crate::time::{Expiry, Timer, deadline_after, earlier};
+use crate::error::Error;
+pub use attempts::Attempts;
 
-/// A policy for trying again: how often, how long to wait between, and when to give up.
+/// A policy for trying again: how often to try, how long to wait in between, and when to give up.
 ///
-/// Attempts run in place, one at a time and all on one [`Timer`], so they may hold shared
-/// borrows, and a panic in one unwinds to the caller. Each failure that is retried is a tracing
-/// event. For other backoff curves, blocking code or other runtimes, use the `backon` crate.
+/// Pass a closure to [`run`](Self::run), or write your own loop with [`start`](Self::start). One
+/// policy can serve any number of runs. Each failure that is retried is logged as a `WARN` event.
+///
+/// Attempts run one at a time, inside the caller's task. They may therefore hold shared borrows,
+/// and a panic in an attempt unwinds to the caller. All the timeouts and waits of a run share one
+/// [`Timer`](crate::Timer). For blocking code or other runtimes, use the `backon` crate.
 ///
 /// # Examples
 ///
@@ -47,7 +49,8 @@ pub struct Retry {
 }
 
 impl Retry {
-    /// Three attempts and no timeouts, with a jittered backoff from 100 ms up to 10 s.
+    /// Makes the default policy: three attempts, no timeouts, and a backoff with jitter that
+    /// starts at 100 ms and doubles up to 10 s.
     pub const fn new() -> Self {
         Self {
             attempts: 3,
@@ -60,11 +63,11 @@ impl Retry {
         }
     }
 
-    /// Sets the most attempts to make, counting the first.
+    /// Sets the largest number of attempts to make, including the first.
     ///
     /// # Panics
     ///
-    /// If `attempts` is 0.
+    /// Panics if `attempts` is 0.
     #[track_caller]
     pub fn attempts(mut self, attempts: usize) -> Self {
         assert!(attempts > 0, "0 attempts would never try: pass at least 1");
@@ -72,50 +75,68 @@ impl Retry {
         self
     }
 
-    /// Waits `first` after the first failure, and twice as long after each next, up to `max`.
+    /// Sets the waits between attempts. The wait after the first failure is `first`, and each
+    /// later wait is twice the one before. No wait is longer than `max`.
     pub fn backoff(mut self, first: Duration, max: Duration) -> Self {
         self.first_delay = first.min(max);
         self.max_delay = max;
         self
     }
 
-    /// Sets whether each wait is shortened at random, by up to half, so that callers that failed
-    /// together do not return together.
+    /// Sets whether each wait is shortened by a random amount, up to half of it. This keeps
+    /// callers that failed together from all trying again together. It is on by default.
     pub fn jitter(mut self, on: bool) -> Self {
         self.jitter = on;
         self
     }
 
-    /// Drops an attempt that takes longer than `duration`. Such an attempt is always retried.
+    /// Limits each attempt to `duration`, counted from the attempt's first poll.
+    ///
+    /// An attempt that takes longer is dropped and counts as a failure. It is retried if attempts
+    /// remain, whatever test you gave to [`run_if`](Self::run_if). An attempt can only be dropped
+    /// at an `.await`, so one that returns late without waiting again still gives its result.
     pub fn attempt_timeout(mut self, duration: Duration) -> Self {
         self.attempt_timeout = duration;
         self
     }
 
-    /// Limits each run, with all its attempts and waits, to `duration` from its first poll.
+    /// Limits each run, with all its attempts and waits, to `duration`.
+    ///
+    /// The time counts from the first poll of [`run`](Self::run), or from the call to
+    /// [`start`](Self::start). No retry starts after it has run out, even if busy workers make a
+    /// wait end late. A timeout of zero allows one attempt, which is polled once.
     pub fn timeout(mut self, duration: Duration) -> Self {
         self.timeout = duration;
         self
     }
 
-    /// Stops when `parent` is cancelled, and keeps to its deadline.
+    /// Makes each run stop when `parent` is cancelled or reaches its deadline. If that has
+    /// happened before [`run`](Self::run) begins, it makes no attempt.
     pub fn parent(mut self, parent: impl Into<Ctx>) -> Self {
         self.parent = Some(parent.into());
         self
+    }
+
+    /// Starts a retry loop that you write yourself. See [`Attempts`] for an example.
+    #[track_caller]
+    pub fn start(&self) -> Attempts {
+        Attempts::new(self.clone(), Location::caller())
     }
 
     /// Calls `attempt` until it succeeds or the policy gives up.
     ///
     /// # Errors
     ///
-    /// The last attempt's, whose [`TaskId`](crate::TaskId) counts attempts from 0. If a
-    /// cancellation or the deadline ends the run, the error says that, and has the last failed
-    /// attempt's under [`others`](Error::others). A wait that would reach the deadline is not
-    /// begun: the run fails as `TimedOut` at once.
+    /// When all attempts have failed, it returns the error of the last attempt. The
+    /// [`TaskId`](crate::TaskId) in that error is the number of the attempt, counted from 0.
+    ///
+    /// If a cancellation or the deadline ends the run, the error's kind is `Cancelled` or
+    /// `TimedOut`, and the error of the last failed attempt is under [`others`](Error::others).
+    /// If the next wait would reach the deadline, the run fails as `TimedOut` without waiting.
     ///
     /// # Cancel safety
     ///
-    /// As cancel safe as an attempt.
+    /// Dropping the future drops the attempt in progress, so it is cancel safe if an attempt is.
     #[track_caller]
     pub fn run<T, E: Debug, F, A>(
         &self,
@@ -128,7 +149,8 @@ impl Retry {
         self.run_if(attempt, |_| true)
     }
 
-    /// Like [`run`](Self::run), but gives up at once on an error that is not `retryable`.
+    /// Does the same as [`run`](Self::run), but retries only the errors for which `retryable`
+    /// returns `true`. Any other error is returned at once.
     #[track_caller]
     pub fn run_if<T, E: Debug, F, A, R>(
         &self,
@@ -143,54 +165,23 @@ impl Retry {
         let location = Location::caller();
         let policy = self.clone();
         async move {
-            let own_deadline = deadline_after(Instant::now(), policy.timeout);
-            let deadline = earlier(own_deadline, policy.parent.as_ref().and_then(Ctx::deadline));
-            let mut timer = Timer::new();
-            let mut delay = policy.first_delay;
+            let mut attempts = Attempts::new(policy, location);
             let mut last = None;
-            let mut index = 0;
-            let cause = loop {
-                let (expiry, is_final) = policy.attempt_expiry(deadline);
-                let call = timer.within(expiry, async { attempt().await });
-                let error = match policy.unless_cancelled(call).await {
-                    Ok(Ok(Ok(value))) => return Ok(value),
-                    Ok(Ok(Err(error))) => Error::failed(error),
-                    Ok(Err(_)) if is_final => break Cancelled::DEADLINE,
-                    Ok(Err(_)) => Error::new(Reason::TimedOut(policy.attempt_timeout)),
-                    Err(cause) => break cause,
+            loop {
+                let error = match attempts.run_one(&mut attempt).await {
+                    Ok(Ok(value)) => return Ok(value),
+                    Ok(Err(error)) => error,
+                    Err(cause) => return Err(Error::stopped(cause).followed_by(last)),
                 };
-                let error = error.in_task(TaskInfo::new(index, None, location));
-                index += 1;
-                if index == policy.attempts || error.task_error().is_some_and(|own| !retryable(own))
+                if attempts.can_fail_again()
+                    && error.task_error().is_some_and(|own| !retryable(own))
                 {
-                    return Err(error);
+                    return Err(attempts.count(error));
                 }
-
-                let pause = policy.jittered(delay);
-                delay = delay.saturating_mul(2).min(policy.max_delay);
-                let out_of_time = deadline.is_some_and(|at| pause >= at - Instant::now());
-                if !out_of_time {
-                    error.log_retry(pause);
-                }
-                last = Some(error);
-                if out_of_time {
-                    break Cancelled::DEADLINE;
-                }
-                if let Err(cause) = policy.unless_cancelled(timer.sleep(pause)).await {
-                    break cause;
-                }
-            };
-            Err(Error::stopped(cause).followed_by(last))
-        }
-    }
-
-    /// The next attempt's limit, and whether that is the whole run's.
-    fn attempt_expiry(&self, deadline: Option<Instant>) -> (Expiry, bool) {
-        // Never `Expiry::At`, which expires over a waiting value once the budget is spent.
-        match deadline.map(|at| (at, at - Instant::now())) {
-            Some((_, Duration::ZERO)) => (Expiry::After(Duration::ZERO), true),
-            Some((at, left)) if left <= self.attempt_timeout => (Expiry::Counting(at), true),
-            _ => (Expiry::After(self.attempt_timeout), false),
+                // An error may hold a resource, so only the latest is kept during the wait.
+                drop(last);
+                last = Some(attempts.wait_after(error, None).await?);
+            }
         }
     }
 

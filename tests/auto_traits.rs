@@ -26,6 +26,7 @@ assert_impl_all!(WaitGuard: Send, Sync, Unpin, Debug);
 assert_impl_all!(SingleFlight<u8, u8>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(RateLimiter: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(Retry: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Attempts: Send, Sync, Unpin, Debug);
 assert_impl_all!(Error: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(Error<anyhow::Error>: Into<anyhow::Error>, Into<BoxError>);
 assert_impl_all!(Error<String>: Into<anyhow::Error>, Into<BoxError>);
@@ -111,6 +112,10 @@ fn every_future_and_stream_is_send_and_sync(
         limiter.acquire_many_timeout(2, time)
     );
     check!(retry.run(|| echo(1)), retry.run_if(|| echo(1), |_| true));
+    check!(
+        retry.start().back_off(1),
+        retry.start().back_off_for(1, time)
+    );
 }
 
 fn echo(n: u8) -> Ready<io::Result<u8>> {
@@ -188,6 +193,12 @@ async fn so_can_those_that_fail_with_a_boxed_error() {
     })
     .await;
     spawned(async { Retry::new().run(|| boxed(1)).await.unwrap() }).await;
+    spawned(async {
+        let mut attempts = Retry::new().start();
+        attempts.back_off(BoxError::from("busy")).await.unwrap();
+        1
+    })
+    .await;
     spawned(async {
         SingleFlight::new()
             .run_timeout(0, SECOND, || boxed(1))

@@ -1,8 +1,10 @@
 use std::cell::Cell;
 use std::collections::HashSet;
-use std::future::ready;
+use std::future::{poll_fn, ready};
 use std::panic::AssertUnwindSafe;
 use std::sync::LazyLock;
+use std::task::Poll;
+use std::thread;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -11,7 +13,7 @@ use taskgroup::{CancellationToken, Ctx, Error, Retry};
 use tokio::time::{Instant, sleep};
 
 use crate::support::{Alive, Done, after, all_of, hold, ms, paused_runtime};
-use crate::{HOUR, drop_after, on_two_runtimes, spend_the_budget, timed};
+use crate::{HOUR, drop_after, on_two_runtimes, real_runtime, spend_the_budget, timed, waiting};
 
 /// How long an attempt takes, and what it gives.
 type Attempt = (u64, Done);
@@ -344,4 +346,167 @@ fn a_static_policy_works_on_one_runtime_after_another() {
 #[test]
 fn a_static_policy_works_on_two_runtimes_at_once() {
     on_two_runtimes(|_| fail_twice());
+}
+
+/// Runs `test` on the real clock, as a task, on each flavour of runtime.
+fn on_both_flavours<F: Future<Output = ()> + Send + 'static>(test: impl Fn() -> F) {
+    let mut one_worker = tokio::runtime::Builder::new_multi_thread();
+    let one_worker = one_worker.worker_threads(1).enable_time().build().unwrap();
+    for runtime in [real_runtime(), one_worker] {
+        runtime.block_on(runtime.spawn(test())).unwrap();
+    }
+}
+
+#[test]
+fn no_attempt_starts_after_the_deadline_when_a_busy_worker_prolongs_the_backoff() {
+    for inherited in [false, true] {
+        on_both_flavours(|| async move {
+            let (retry, mut calls) = (steady().backoff(ms(10), ms(10)), 0);
+            let retry = match inherited {
+                true => retry.parent(Ctx::new().with_timeout(ms(200))),
+                false => retry.timeout(ms(200)),
+            };
+            let attempt = || {
+                calls += 1;
+                tokio::spawn(async { thread::sleep(ms(210)) });
+                ready(if calls == 1 { Err("busy") } else { Ok(()) })
+            };
+            assert_eq!(retry.run(attempt).await.unwrap_err().kind(), TimedOut);
+            assert!(calls <= 1);
+        });
+    }
+}
+
+#[test]
+fn the_attempt_timeout_counts_the_computing_before_the_first_wait() {
+    on_both_flavours(|| async {
+        let attempt = || async {
+            thread::sleep(ms(210));
+            after(150, Ok(())).await
+        };
+        let run = steady().attempts(1).attempt_timeout(ms(200)).run(attempt);
+        assert_eq!(failures(&run.await.unwrap_err()), [(TimedOut, Some(0))]);
+    });
+}
+
+#[test]
+fn an_attempt_that_keeps_its_worker_from_the_timers_is_stopped_by_the_clock() {
+    for retry in [steady().attempt_timeout(ms(20)), steady().timeout(ms(20))] {
+        on_both_flavours(|| {
+            let mut polls = 0;
+            let attempt = move || {
+                poll_fn(move |cx| {
+                    polls += 1;
+                    if polls > 5 {
+                        return Poll::Ready(Done::Ok(()));
+                    }
+                    thread::sleep(ms(5));
+                    cx.waker().wake_by_ref();
+                    Poll::Pending
+                })
+            };
+            let run = retry.clone().attempts(1).run(attempt);
+            run.map(|result| assert_eq!(result.unwrap_err().kind(), TimedOut))
+        });
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_may_borrow_mutably_and_wait_exactly_as_long_as_a_server_says() {
+    struct Connection(Vec<Instant>);
+    impl Connection {
+        async fn send(&mut self) -> Result<(), Duration> {
+            self.0.push(Instant::now());
+            if self.0.len() < 3 {
+                Err(ms(5000))
+            } else {
+                Ok(())
+            }
+        }
+    }
+    let (mut connection, start) = (Connection(Vec::new()), Instant::now());
+    let mut attempts = Retry::new().backoff(ms(1), ms(10)).start();
+    while let Err(delay) = connection.send().await {
+        attempts.back_off_for("busy", delay).await.unwrap();
+    }
+    assert_eq!(connection.0, [0, 5000, 10_000].map(|at| start + ms(at)));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_that_backs_off_gives_up_as_a_run_does() {
+    let policies: [fn() -> Retry; 6] = [
+        steady,
+        || steady().attempts(1),
+        || steady().attempts(9).backoff(ms(10), ms(50)),
+        || steady().timeout(ms(299)),
+        || steady().parent(Ctx::new().with_timeout(ms(250))),
+        || {
+            let parent = Ctx::new();
+            let retry = steady().parent(&parent);
+            tokio::spawn(sleep(ms(150)).map(move |()| parent.cancel()));
+            retry
+        },
+    ];
+    for policy in policies {
+        let run = play(policy(), &[BUSY]).await;
+        let (mut attempts, start, mut starts) = (policy().start(), Instant::now(), Vec::new());
+        let error = loop {
+            starts.push(start.elapsed().as_millis());
+            if let Err(error) = attempts.back_off("busy").await {
+                break error;
+            }
+        };
+        assert_eq!(
+            (failures(&error), starts, start.elapsed().as_millis()),
+            (run.failures, run.starts, run.ended)
+        );
+        assert!(attempts.back_off("again").await.is_err());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_exact_delay_keeps_to_the_deadline_and_counts_as_an_attempt() {
+    let mut attempts = steady().attempts(4).timeout(ms(1000)).start();
+    attempts.back_off_for("busy", ms(1)).await.unwrap();
+    assert_eq!(timed(attempts.back_off("busy")).await.1, ms(200));
+    let (result, took) = timed(attempts.back_off_for("busy", Duration::MAX)).await;
+    assert_eq!(
+        (failures(&result.unwrap_err()), took),
+        (vec![(TimedOut, None), (Failed, Some(2))], ms(0))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reset_restores_the_attempts_and_the_first_delay_but_not_the_time() {
+    let mut attempts = steady().timeout(ms(650)).start();
+    for _ in 0..2 {
+        for delay in [100, 200] {
+            let (result, took) = timed(attempts.back_off("busy")).await;
+            assert_eq!((result.is_ok(), took), (true, ms(delay)));
+        }
+        assert_eq!(attempts.back_off("busy").await.unwrap_err().kind(), Failed);
+        attempts.reset();
+    }
+    assert_eq!(
+        attempts.back_off("busy").await.unwrap_err().kind(),
+        TimedOut
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cancellation_as_the_backoff_ends_allows_no_further_attempt() {
+    let parent = Ctx::new();
+    let mut attempts = steady().parent(&parent).start();
+    let backoff = waiting(attempts.back_off("busy")).await;
+    sleep(ms(100)).await;
+    parent.cancel();
+    assert_eq!(backoff.await.unwrap_err().kind(), Cancelled);
+}
+
+#[test]
+fn a_run_holds_its_attempt_once() {
+    const SIZE: usize = 4096;
+    let size = size_of_val(&steady().run(|| hold::<()>([0_u8; SIZE])));
+    let attempt = size_of_val(&hold::<()>([0_u8; SIZE]));
+    assert!(size < attempt + SIZE / 2, "a run takes {size} bytes");
 }

@@ -1,0 +1,230 @@
+use std::fmt::{self, Debug};
+use std::future::poll_fn;
+use std::panic::Location;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::task::coop;
+use tokio::time::Instant;
+
+use super::Retry;
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::{Error, Reason};
+use crate::task::TaskInfo;
+use crate::time::{Expiry, Timer, deadline_after, earlier};
+
+/// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
+///
+/// Call [`back_off`](Self::back_off) after each failure. It either waits until the next attempt
+/// is due, or gives up with the error that [`Retry::run`] would return.
+///
+/// `run` is shorter, so prefer it. Write your own loop when an attempt needs a `&mut` borrow, when
+/// a server says how long to wait, when you want another backoff curve, or when an attempt has to
+/// finish despite a cancellation.
+///
+/// Your loop runs the attempts, so nothing interrupts them. The policy's deadline and parent take
+/// effect only when you back off, and [`Retry::attempt_timeout`] has no effect. To limit an
+/// attempt, wrap it in [`timeout`](crate::timeout).
+///
+/// # Examples
+///
+/// ```
+/// use std::time::Duration;
+/// use taskgroup::Retry;
+///
+/// # #[derive(Debug, thiserror::Error)] #[error("busy")]
+/// # struct Busy { retry_after: Option<Duration> }
+/// # struct Connection(u8);
+/// # impl Connection {
+/// #     async fn send(&mut self) -> Result<&'static str, Busy> {
+/// #         self.0 += 1;
+/// #         if self.0 < 3 { Err(Busy { retry_after: Some(Duration::from_secs(5)) }) } else { Ok("sent") }
+/// #     }
+/// # }
+/// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+/// # async fn main() -> Result<(), taskgroup::BoxError> {
+/// # let mut connection = Connection(0);
+/// let mut attempts = Retry::new().attempts(5).start();
+/// let reply = loop {
+///     match connection.send().await {
+///         Ok(reply) => break reply,
+///         Err(error) => match error.retry_after {
+///             Some(delay) => attempts.back_off_for(error, delay).await?,
+///             None => attempts.back_off(error).await?,
+///         },
+///     }
+/// };
+/// assert_eq!(reply, "sent");
+/// # Ok(()) }
+/// ```
+#[must_use = "call `back_off` after each failed attempt"]
+pub struct Attempts {
+    policy: Retry,
+    location: &'static Location<'static>,
+    /// The earlier of the policy's own and its parent's.
+    deadline: Option<Instant>,
+    failures: usize,
+    /// Before jitter.
+    next_delay: Duration,
+    timer: Timer,
+}
+
+impl Attempts {
+    pub(super) fn new(policy: Retry, location: &'static Location<'static>) -> Self {
+        let inherited = policy.parent.as_ref().and_then(Ctx::deadline);
+        Self {
+            location,
+            deadline: earlier(deadline_in(policy.timeout), inherited),
+            failures: 0,
+            next_delay: policy.first_delay,
+            timer: Timer::new(),
+            policy,
+        }
+    }
+
+    /// Counts a failed attempt, and waits until the next one is due.
+    ///
+    /// The wait follows the policy's [`backoff`](Retry::backoff) and [`jitter`](Retry::jitter).
+    /// `error` is logged as a `WARN` event before the wait.
+    ///
+    /// # Errors
+    ///
+    /// An error means that the policy allows no further attempt:
+    ///
+    /// - If all attempts are used up, it returns `error` without waiting.
+    /// - If the wait would reach the deadline, it fails as [`TimedOut`](crate::ErrorKind::TimedOut)
+    ///   without waiting. It fails in the same way if it wakes up after the deadline.
+    /// - If the parent is cancelled before or during the wait, it fails as
+    ///   [`Cancelled`](crate::ErrorKind::Cancelled).
+    ///
+    /// In the last two cases, `error` is under [`others`](Error::others).
+    ///
+    /// # Cancel safety
+    ///
+    /// If you drop the future during the wait, the attempt still counts and `error` is dropped.
+    pub async fn back_off<E: Debug>(&mut self, error: E) -> Result<(), Error<E>> {
+        self.wait_after(Error::failed(error), None).await.map(drop)
+    }
+
+    /// Counts a failed attempt, and waits for `delay` instead of the policy's backoff.
+    ///
+    /// Use it for a server's `Retry-After`. The delay is exact: it has no jitter, and may be
+    /// longer than the policy's longest backoff. In all else this is the same as
+    /// [`back_off`](Self::back_off), so the deadline still holds, and the policy's next backoff
+    /// still doubles.
+    pub async fn back_off_for<E: Debug>(
+        &mut self,
+        error: E,
+        delay: Duration,
+    ) -> Result<(), Error<E>> {
+        let error = Error::failed(error);
+        self.wait_after(error, Some(delay)).await.map(drop)
+    }
+
+    /// Forgets the failures so far. All attempts are available again, and the next backoff is the
+    /// shortest one.
+    ///
+    /// Call this when a long-lived loop has made progress, for example after it has reconnected.
+    /// The deadline does not move. For a new deadline too, call [`Retry::start`] again.
+    pub fn reset(&mut self) {
+        self.failures = 0;
+        self.next_delay = self.policy.first_delay;
+    }
+
+    /// Runs one attempt under the policy's limits. The outer error ends the whole run.
+    pub(super) async fn run_one<T, E: Debug, F: Future<Output = Result<T, E>>>(
+        &mut self,
+        make_attempt: &mut impl FnMut() -> F,
+    ) -> Result<Result<T, Error<E>>, Cancelled> {
+        let timeout = self.policy.attempt_timeout;
+        let limit = earlier(self.deadline, deadline_in(timeout));
+        // Never `Expiry::At`, which expires over a waiting value once the budget is spent.
+        let expiry = match limit {
+            None => Expiry::Never,
+            Some(limit) if limit <= Instant::now() => Expiry::After(Duration::ZERO),
+            Some(limit) => Expiry::Counting(limit),
+        };
+        // Made at its first poll, which a cancelled parent prevents.
+        let mut attempt = pin!(async { make_attempt().await });
+        // Busy workers make the timer late, so each poll also asks the clock.
+        let until_the_limit = poll_fn(|cx| {
+            let had_budget = coop::has_budget_remaining();
+            match attempt.as_mut().poll(cx) {
+                Poll::Pending if had_budget && has_passed(limit) => Poll::Ready(None),
+                poll => poll.map(Some),
+            }
+        });
+        let timed = self.timer.within(expiry, until_the_limit);
+        match self.policy.unless_cancelled(timed).await? {
+            Ok(Some(result)) => Ok(result.map_err(Error::failed)),
+            _ if limit == self.deadline => Err(Cancelled::DEADLINE),
+            _ => Ok(Err(Error::new(Reason::TimedOut(timeout)))),
+        }
+    }
+
+    /// Counts a failure, and names its attempt in the error.
+    pub(super) fn count<E>(&mut self, error: Error<E>) -> Error<E> {
+        let attempt = TaskInfo::new(self.failures, None, self.location);
+        self.failures = self.failures.saturating_add(1);
+        error.in_task(attempt)
+    }
+
+    /// Whether one more failure leaves an attempt to make.
+    pub(super) fn can_fail_again(&self) -> bool {
+        self.failures < self.policy.attempts - 1
+    }
+
+    /// Counts a failure and waits. If another attempt may start, it gives the failure back as `Ok`.
+    pub(super) async fn wait_after<E: Debug>(
+        &mut self,
+        error: Error<E>,
+        exact_delay: Option<Duration>,
+    ) -> Result<Error<E>, Error<E>> {
+        let is_last = !self.can_fail_again();
+        let error = self.count(error);
+        if is_last {
+            return Err(error);
+        }
+        let delay = exact_delay.unwrap_or_else(|| self.policy.jittered(self.next_delay));
+        self.next_delay = self.next_delay.saturating_mul(2).min(self.policy.max_delay);
+
+        let mut stop = match self.deadline {
+            Some(deadline) if delay >= deadline - Instant::now() => Some(Cancelled::DEADLINE),
+            _ => self.cause_to_stop(),
+        };
+        if stop.is_none() {
+            error.log_retry(delay);
+            let slept = self.policy.unless_cancelled(self.timer.sleep(delay)).await;
+            stop = slept.err().or_else(|| self.cause_to_stop());
+        }
+        match stop {
+            Some(cause) => Err(Error::stopped(cause).followed_by([error])),
+            None => Ok(error),
+        }
+    }
+
+    fn cause_to_stop(&self) -> Option<Cancelled> {
+        let inherited = self.policy.parent.as_ref().and_then(Ctx::cause);
+        inherited.or_else(|| has_passed(self.deadline).then_some(Cancelled::DEADLINE))
+    }
+}
+
+/// Reads no clock if there is no timeout.
+fn deadline_in(timeout: Duration) -> Option<Instant> {
+    (timeout != Duration::MAX).then(|| deadline_after(Instant::now(), timeout))?
+}
+
+fn has_passed(deadline: Option<Instant>) -> bool {
+    deadline.is_some_and(|deadline| Instant::now() > deadline)
+}
+
+impl Debug for Attempts {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Attempts")
+            .field("policy", &self.policy)
+            .field("failures", &self.failures)
+            .field("deadline", &self.deadline)
+            .finish_non_exhaustive()
+    }
+}
