@@ -1,4 +1,6 @@
-mod flight;
+mod callers;
+mod loader;
+mod table;
 
 use std::fmt::{self, Debug};
 use std::hash::Hash;
@@ -10,17 +12,20 @@ use std::time::Duration;
 use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Reason};
 use crate::time::{Expiry, within_a_last_turn};
-use flight::Table;
+use table::Table;
 
-/// Lets concurrent callers of one key share one load.
+/// Lets callers that want the same key at the same time share one load.
 ///
-/// The load runs as a task of its own, so no caller's timeout or drop harms the others. It is
-/// dropped when its last caller leaves, or [a while after](Self::with_linger). Nothing is cached:
-/// once a load has ended, the next call loads afresh. For a cache that also shares its loads, use
-/// the `moka` crate.
+/// The first caller for a key starts a *load*: a future that fetches or computes the value.
+/// Callers that ask for the key while the load is running wait for it, and each gets a clone of
+/// its value. Clones of a `SingleFlight` share the same loads.
 ///
-/// A load runs on the runtime of the caller that starts it, and needs that runtime to be driven.
-/// A key's `Eq` runs under a lock, so it must not call back into the `SingleFlight`.
+/// The load runs as a task of its own, so a caller that times out or is dropped does not affect
+/// the others. The load is dropped when its last caller leaves, or [some time after
+/// that](Self::with_linger).
+///
+/// Nothing is cached. Once a load has ended, the next call starts a new one. For a cache that also
+/// shares its loads, use the `moka` crate.
 ///
 /// # Examples
 ///
@@ -36,27 +41,41 @@ use flight::Table;
 /// assert_eq!(first.unwrap(), second.unwrap());
 /// # }
 /// ```
+///
+/// # Rare cases
+///
+/// - **Several runtimes.** A load runs on the runtime of the caller that started it, and makes
+///   progress only while that runtime is running.
+/// - **A key's `Eq`** runs under a lock, so it must not call back into the `SingleFlight`.
+/// - **Loads that wait for each other.** A load may ask for other keys. If it asks for its own
+///   key, or two loads ask for each other's keys, they wait until a timeout ends the wait. Once
+///   all other callers have left, such loads are dropped and their keys are freed. This needs the
+///   load itself to make the call: a task that the load spawns counts as an ordinary caller.
 #[doc(alias("singleflight", "coalesce", "dedup"))]
 pub struct SingleFlight<K, V, E = BoxError>(Arc<Table<K, V, E>>);
 
 impl<K, V, E> SingleFlight<K, V, E> {
-    /// Makes one whose loads are dropped with their last caller. This needs no runtime.
+    /// Makes a `SingleFlight` that drops a load as soon as its last caller leaves. You can call
+    /// this outside a runtime.
     pub fn new() -> Self {
         Self::with_linger(Duration::ZERO)
     }
 
-    /// Makes one whose loads outlive their last caller by up to `linger`, so that a slow load
-    /// can still fill a cache. A new caller can join a lingering load.
+    /// Makes a `SingleFlight` that keeps a load running for up to `linger` after its last caller
+    /// has left.
+    ///
+    /// This lets a slow load finish and fill your cache although its callers have timed out. A
+    /// new caller can join the load during that time.
     pub fn with_linger(linger: Duration) -> Self {
         Self(Arc::new(Table::new(linger)))
     }
 
-    /// The number of keys in flight.
+    /// Returns the number of keys that are being loaded.
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    /// Whether no key is in flight.
+    /// Returns whether no key is being loaded.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
@@ -68,18 +87,21 @@ where
     V: Clone + Send + Sync + 'static,
     E: Debug + Send + Sync + 'static,
 {
-    /// Returns the value of the load that is in flight for `key`, or else calls `load` to start
-    /// one. If another caller's load dies with its runtime, this caller starts its own.
+    /// Returns the value for `key`. It waits for the key's running load if there is one, and
+    /// otherwise calls `load` to start one.
+    ///
+    /// If it joins another caller's load, and that load's runtime shuts down, it starts its own.
     ///
     /// # Errors
     ///
-    /// Every caller gets the load's error, or its panic. If no caller is left, it is logged.
-    /// The error is shared, so it has no [`flatten`](Error::flatten): use `?`, or
+    /// If the load fails or panics, every caller gets that error. If no caller is left, the error
+    /// is logged. The callers share the load's error through an `Arc`, so you cannot take it out
+    /// with [`flatten`](Error::flatten). Use `?`, or borrow it with
     /// [`task_error`](Error::task_error).
     ///
     /// # Cancel safety
     ///
-    /// Cancel safe: the load goes on for the other callers.
+    /// This method is cancel safe. If you drop its future, the load goes on for the other callers.
     #[track_caller]
     #[doc(alias = "Do")]
     pub fn run<F>(
@@ -93,23 +115,27 @@ where
         let location = Location::caller();
         let mut key = Some(key);
         async move {
-            let seat = loop {
-                let seat = self.0.board(&mut key);
+            let caller = loop {
+                let caller = self.0.join(&mut key);
                 if key.is_none() {
-                    break seat;
+                    break caller;
                 }
-                if let Some(outcome) = seat.outcome().await {
+                if let Some(outcome) = caller.outcome().await {
                     return outcome;
                 }
             };
-            seat.launch(load, location);
-            let outcome = seat.outcome().await;
+            loader::start(&self.0, &caller.load, load, location);
+            let outcome = caller.outcome().await;
             outcome.unwrap_or_else(|| Err(Error::stopped(Cancelled::RUNTIME_GONE)))
         }
     }
 
-    /// Like [`run`](Self::run), but this caller waits for at most `duration`, and then fails as
-    /// [`TimedOut`](crate::ErrorKind::TimedOut).
+    /// Does the same as [`run`](Self::run), but waits for at most `duration`.
+    ///
+    /// # Errors
+    ///
+    /// Fails as [`TimedOut`](crate::ErrorKind::TimedOut) if the time runs out. The load goes on
+    /// for the other callers. The other errors are those of `run`.
     #[track_caller]
     pub fn run_timeout<F>(
         &self,
@@ -128,7 +154,8 @@ where
         }
     }
 
-    /// Makes the next call for `key` load afresh. A load in flight still serves its own callers.
+    /// Makes the next call for `key` start a new load. A load that is already running goes on,
+    /// and its present callers still get its result.
     pub fn forget(&self, key: &K) {
         self.0.forget(key);
     }

@@ -2,7 +2,8 @@ use std::future::{Ready, ready};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::FutureExt;
+use futures::future::{BoxFuture, join_all};
 use taskgroup::{ErrorKind, SingleFlight};
 use tokio::sync::{Barrier, Notify, oneshot};
 use tokio::time::sleep;
@@ -348,18 +349,148 @@ fn a_static_table_works_on_one_runtime_after_another() {
 #[test]
 fn a_static_table_shares_a_load_between_two_runtimes() {
     static FLIGHTS: LazyLock<Flights> = LazyLock::new(Flights::new);
-    static BOTH_BOARDED: Notify = Notify::const_new();
-    let boarded = &Barrier::new(2);
+    static BOTH_JOINED: Notify = Notify::const_new();
+    let joined = &Barrier::new(2);
     on_two_runtimes(|_| async move {
         let gated = || async {
-            BOTH_BOARDED.notified().await;
+            BOTH_JOINED.notified().await;
             Ok(7)
         };
         let call = waiting(FLIGHTS.run_timeout(0, ms(HOUR), gated)).await;
         // One permit, so a second load would never end.
-        if boarded.wait().await.is_leader() {
-            BOTH_BOARDED.notify_one();
+        if joined.wait().await.is_leader() {
+            BOTH_JOINED.notify_one();
         }
         assert_eq!(call.await.unwrap(), 7);
     });
+}
+
+/// Loads `key` by asking for the next key of a ring of `keys`, so that no load can end.
+fn ask_in_a_ring(
+    flights: &Flights,
+    key: u8,
+    keys: u8,
+    guard: Arc<()>,
+) -> BoxFuture<'static, Done<u64>> {
+    let (flights, same) = (flights.clone(), flights.clone());
+    let load = async move {
+        sleep(ms(1)).await;
+        ask_in_a_ring(&same, (key + 1) % keys, keys, guard.clone()).await
+    };
+    async move { flights.run(key, || load).await.map_err(|_| "failed") }.boxed()
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_that_wait_only_for_each_other_are_dropped_and_their_keys_freed() {
+    for (keys, linger) in [(1, 0), (2, 0), (5, 0), (1, 100), (2, 100), (5, 100)] {
+        let (flights, alive) = (Flights::with_linger(ms(linger)), Alive::default());
+        drop_after(50, ask_in_a_ring(&flights, 0, keys, alive.guard())).await;
+        if linger > 0 {
+            sleep(ms(linger - 1)).await;
+            assert_eq!(flights.len(), usize::from(keys));
+        }
+        sleep(ms(2)).await;
+        assert_eq!((flights.len(), alive.count()), (0, 0), "{keys} keys");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_next_caller_after_a_load_that_asked_for_its_own_key_loads_afresh_at_once() {
+    for leave in WAYS {
+        let flights = Flights::new();
+        let asks_itself = ask_in_a_ring(&flights, 0, 1, Arc::default());
+        leave.after(50, &flights, asks_itself).await;
+        assert!(flights.is_empty());
+        assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_that_wait_for_each_other_stay_while_any_of_them_has_a_caller() {
+    for (first, second) in [(10, 50), (50, 10)] {
+        let (flights, alive) = (Flights::new(), Alive::default());
+        let ask = |key, millis| drop_after(millis, ask_in_a_ring(&flights, key, 2, alive.guard()));
+        let in_between = sleep(ms(30)).map(|()| flights.len());
+        assert_eq!(tokio::join!(ask(0, first), ask(1, second), in_between).2, 2);
+        sleep(ms(1)).await;
+        assert_eq!((flights.len(), alive.count()), (0, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn loads_of_two_tables_that_wait_for_each_other_are_dropped() {
+    let (numbers, words) = (Flights::new(), SingleFlight::<&str, u64, &str>::new());
+    let (same_numbers, same_words) = (numbers.clone(), words.clone());
+    let word = async move { Ok(same_numbers.run(0, never_called).await.unwrap()) };
+    let number = async move { Ok(same_words.run("a", || word).await.unwrap()) };
+    Leave::TimingOut.after(50, &numbers, number).await;
+    sleep(ms(1)).await;
+    assert_eq!((numbers.len(), words.len()), (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_that_keeps_asking_for_its_own_key_does_not_renew_its_linger() {
+    let flights = Flights::with_linger(ms(100));
+    let same = flights.clone();
+    let keeps_asking = async move {
+        while same.run_timeout(0, ms(30), never_called).await.is_err() {}
+        Ok(0)
+    };
+    Leave::Dropped.after(50, &flights, keeps_asking).await;
+    sleep(ms(101)).await;
+    assert!(flights.is_empty());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_that_gives_up_on_its_own_key_still_serves_its_caller() {
+    let flights = Flights::new();
+    let same = flights.clone();
+    let gives_up = async move { Ok(same.run_timeout(0, ms(30), never_called).await.unwrap_or(7)) };
+    assert_eq!(flights.run(0, || gives_up).await.unwrap(), 7);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lingering_load_keeps_the_load_that_it_waits_for() {
+    let (outer, inner) = (Flights::with_linger(ms(HOUR)), Flights::new());
+    let nested = async move { Ok(inner.run(0, || load(100)).await.unwrap()) };
+    Leave::Dropped.after(10, &outer, nested).await;
+    sleep(ms(50)).await;
+    assert_eq!(outer.run(0, never_called).await.unwrap(), 100);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_whose_caller_left_before_it_began_starts_no_other() {
+    fn ask_for_ever(flights: Flights, guard: Arc<()>) -> BoxFuture<'static, Done<u64>> {
+        let same = flights.clone();
+        let load = || ask_for_ever(same, guard);
+        async move { flights.run(0, load).await.map_err(|_| "failed") }.boxed()
+    }
+    let alive = Alive::default();
+    drop(waiting(ask_for_ever(Flights::new(), alive.guard())).await);
+    for _ in 0..10 {
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(alive.count(), 0);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn callers_that_leave_a_ring_of_loads_on_two_threads_leave_no_key() {
+    let (flights, alive) = (Flights::new(), Alive::default());
+    for _ in 0..50 {
+        let ask = |key| {
+            tokio::spawn(drop_after(
+                3,
+                ask_in_a_ring(&flights, key, 3, alive.guard()),
+            ))
+        };
+        futures::future::try_join_all([0, 1, 2].map(ask))
+            .await
+            .unwrap();
+        let all_gone = async {
+            while flights.len() + alive.count() > 0 {
+                sleep(ms(1)).await;
+            }
+        };
+        tokio::time::timeout(ms(20_000), all_gone).await.unwrap();
+    }
 }

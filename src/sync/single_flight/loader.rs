@@ -1,0 +1,160 @@
+//! The task that runs a load. Every load gets an outcome, even if its task is dropped.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use pin_project_lite::pin_project;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::callers::Change;
+use super::table::{Load, LoadOutcome, Table};
+use crate::error::{Error, Unseen, catch, quietly};
+use crate::group::poll_guarded;
+use crate::shim::{self, Mutex};
+use crate::task::TaskInfo;
+use crate::time::{Timer, deadline_after};
+
+/// Starts a load that has just been added to the table.
+pub(super) fn start<K, V, E, F>(
+    table: &Arc<Table<K, V, E>>,
+    load: &Arc<Load<K, V, E>>,
+    make_future: impl FnOnce() -> F,
+    location: &'static Location<'static>,
+) where
+    K: Send + Sync + 'static,
+    V: Send + Sync + 'static,
+    E: Debug + Send + Sync + 'static,
+    F: Future<Output = Result<V, E>> + Send + 'static,
+{
+    let loader = Loader {
+        table: Arc::clone(table),
+        load: Arc::clone(load),
+        location,
+    };
+    match catch(make_future) {
+        Ok(future) => {
+            let task = LoadTask {
+                future: Some(future),
+                linger: None,
+                loader,
+            };
+            drop(shim::spawn(task.in_current_span()));
+        }
+        Err(panic) => loader.finish(Err(Error::panicked(panic))),
+    }
+}
+
+pin_project! {
+    /// Not an `async fn`, which would hold the future twice.
+    struct LoadTask<F, K, V, E> {
+        // Before `loader`, so that it has been dropped by the time that the callers hear of it.
+        #[pin]
+        future: Option<F>,
+        linger: Option<Linger>,
+        loader: Loader<K, V, E>,
+    }
+}
+
+/// The time that an abandoned load has left.
+struct Linger {
+    /// `None` is never.
+    ends: Option<Instant>,
+    timer: Timer,
+}
+
+impl<F: Future<Output = Result<V, E>>, K, V, E: Debug + 'static> Future for LoadTask<F, K, V, E> {
+    type Output = ();
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let mut this = self.project();
+        let callers = &this.loader.load.callers;
+        // A closed load has lost its key. If it asked for that key, it would start a new load,
+        // which would be closed in turn, and so on for ever.
+        if !callers.is_closed() {
+            let poll = || poll_guarded(this.future.as_mut(), None, cx);
+            if let Poll::Ready(result) = callers.as_current_load(poll) {
+                this.loader.finish(result);
+                return Poll::Ready(());
+            }
+            ready!(this.loader.poll_closed(this.linger, cx));
+        }
+        quietly(|| this.future.set(None));
+        Poll::Ready(())
+    }
+}
+
+/// Closes a load and gives it its outcome.
+struct Loader<K, V, E> {
+    table: Arc<Table<K, V, E>>,
+    load: Arc<Load<K, V, E>>,
+    location: &'static Location<'static>,
+}
+
+impl<K, V, E: Debug> Loader<K, V, E> {
+    /// Ready once the load is closed. It closes one that has been abandoned for the whole linger.
+    fn poll_closed(&self, linger: &mut Option<Linger>, cx: &mut Context<'_>) -> Poll<()> {
+        let callers = &self.load.callers;
+        callers.task.register(cx.waker());
+        while !callers.is_closed() {
+            match callers.take_change() {
+                None => {}
+                Some(_) if !callers.is_abandoned() => *linger = None,
+                // Otherwise the calls within a cycle could keep it alive for ever.
+                Some(Change::LoadJoinedOrLeft) if linger.is_some() => {}
+                Some(_) => {
+                    *linger = Some(Linger {
+                        ends: deadline_after(Instant::now(), self.table.linger),
+                        timer: Timer::new(),
+                    });
+                }
+            }
+            let Some(Linger {
+                ends: Some(ends),
+                timer,
+            }) = linger
+            else {
+                return Poll::Pending;
+            };
+            // No linger needs no timer, and so works on a runtime that has none.
+            if !self.table.linger.is_zero() {
+                ready!(timer.poll_until(*ends, cx));
+            }
+            *linger = None;
+            callers.close_if_abandoned();
+        }
+        Poll::Ready(())
+    }
+
+    fn finish(&self, result: Result<V, Error<E>>) {
+        self.close(match result {
+            Ok(value) => LoadOutcome::Value(value),
+            Err(error) => {
+                let error = error
+                    .in_task(TaskInfo::new(0, None, self.location))
+                    .map(&Arc::new);
+                error.log_occurred();
+                LoadOutcome::Failure(error.duplicate(), Mutex::new(Some(Unseen::new(error))))
+            }
+        });
+    }
+}
+
+impl<K, V, E> Loader<K, V, E> {
+    fn close(&self, outcome: LoadOutcome<V, E>) {
+        self.load.callers.close();
+        self.table.remove(&self.load);
+        let _already_set = self.load.outcome.set(outcome);
+    }
+}
+
+impl<K, V, E> Drop for Loader<K, V, E> {
+    fn drop(&mut self) {
+        if !self.load.outcome.initialized() {
+            self.close(LoadOutcome::Dropped);
+        }
+    }
+}
