@@ -139,6 +139,29 @@ fn a_semaphore_gets_its_permits_back() {
 }
 
 #[test]
+fn a_semaphore_whose_capacity_is_lowered_ends_with_just_that_many_permits() {
+    for (permits, forgets) in [(1, false), (3, false), (1, true), (3, true)] {
+        at_every_await(async |cut| {
+            let semaphore = Semaphore::new(3);
+            let (mut held, same) = (semaphore.try_acquire_many(3).unwrap(), semaphore.clone());
+            drop_after(20, held.split(2));
+            let next = behind(async move { same.acquire_many(2).await.map(drop) });
+            let same = semaphore.clone();
+            tokio::spawn(sleep(ms(10)).map(move |()| match forgets {
+                true => held.forget(),
+                false => same.set_capacity(2),
+            }));
+            let answer = cut.run(semaphore.acquire_many(permits)).await;
+            let served = answer.map(|answer| answer.is_ok());
+            assert!(served.is_none_or(|served| served == (permits == 1)));
+            next.await.unwrap();
+            assert_eq!(semaphore.available_permits(), 2);
+            served.is_some()
+        });
+    }
+}
+
+#[test]
 fn a_group_gets_its_slot_back() {
     for through_spawner in [false, true] {
         at_every_await(async |cut| {
@@ -368,6 +391,47 @@ fn a_rate_limiter_gets_its_tokens_back() {
             let ended = cut.run(acquire).await.is_some();
             next.await.unwrap();
             assert_eq!(start.elapsed(), ms(300 + 100 * tokens * u64::from(ended)));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_rate_limiter_whose_rate_changes_gets_its_tokens_back() {
+    for tokens in [1, 3] {
+        at_every_await(async |cut| {
+            let (limiter, start) = (RateLimiter::new(ms(100), 3), Instant::now());
+            limiter.try_acquire_many(3).unwrap();
+            let same = limiter.clone();
+            let next = behind(async move { same.acquire_many(2).await });
+            let same = limiter.clone();
+            tokio::spawn(sleep(ms(50)).map(move |()| same.set_rate(ms(20), 2)));
+            let answer = cut.run(limiter.acquire_many(tokens)).await;
+            next.await.unwrap();
+            assert_eq!(
+                start.elapsed(),
+                ms(80 + 20 * u64::from(answer == Some(Ok(()))))
+            );
+            answer.is_some()
+        });
+    }
+}
+
+#[test]
+fn a_retry_loop_can_back_off_again() {
+    for exact in [false, true] {
+        at_every_await(async |cut| {
+            let (mut attempts, alive) = (Retry::new().start(), Alive::default());
+            let ended = match exact {
+                true => cut
+                    .run(attempts.back_off_for(alive.guard(), ms(10)))
+                    .await
+                    .is_some(),
+                false => cut.run(attempts.back_off(alive.guard())).await.is_some(),
+            };
+            let start = Instant::now();
+            attempts.back_off_for((), ms(500)).await.unwrap();
+            assert_eq!((start.elapsed(), alive.count()), (ms(500), 0));
             ended
         });
     }

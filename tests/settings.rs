@@ -22,7 +22,7 @@ fn an_impossible_setting_panics_where_it_is_made() {
             .unwrap();
     }));
     let job = |()| hold::<()>(());
-    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 15] = [
+    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 19] = [
         ("pass at least 1", &|| drop(builder().limit(0))),
         ("pass at least 1", &|| {
             drop(builder().hedge(ms(1), 0, || job(())))
@@ -39,6 +39,19 @@ fn an_impossible_setting_panics_where_it_is_made() {
         ("pass at least 1", &|| drop(RateLimiter::per_second(1, 0))),
         ("pass at least 1", &|| drop(Retry::new().attempts(0))),
         ("pass at most", &|| drop(Semaphore::new(usize::MAX))),
+        ("pass at most", &|| {
+            Semaphore::new(1).set_capacity(usize::MAX)
+        }),
+        ("of the same semaphore", &|| {
+            let permit = || Semaphore::new(1).try_acquire().unwrap();
+            permit().merge(permit())
+        }),
+        ("pass a longer one", &|| {
+            RateLimiter::new(ms(1), 1).set_rate(Duration::ZERO, 1)
+        }),
+        ("pass at least 1", &|| {
+            RateLimiter::new(ms(1), 1).set_rate(ms(1), 0)
+        }),
         ("add at most", &|| {
             Semaphore::new(1).add_permits(usize::MAX / 2)
         }),

@@ -4,7 +4,7 @@ use std::time::Duration;
 use futures::FutureExt;
 
 use super::*;
-use crate::{RateLimiter, SingleFlight, WaitGroup};
+use crate::{AcquireError, RateLimiter, Semaphore, SingleFlight, WaitGroup};
 
 #[test]
 fn a_wait_group_waiter_sees_the_work_of_every_member() {
@@ -84,7 +84,7 @@ fn single_flight_loads_never_overlap_and_leave_no_key() {
 }
 
 #[test]
-fn a_caller_that_boards_as_the_last_one_leaves_gets_a_value() {
+fn a_caller_that_joins_as_the_last_one_leaves_gets_a_value() {
     model(2, || {
         let flights = SingleFlight::new();
         let (same, (open, gate)) = (flights.clone(), tokio::sync::oneshot::channel::<()>());
@@ -137,5 +137,82 @@ fn a_rate_limiter_serves_the_next_in_line_when_the_head_leaves() {
         block_on(limiter.acquire());
         assert_eq!(leaving.join().unwrap(), None);
         assert_ne!(served.join().unwrap(), limiter.try_acquire().is_ok());
+    });
+}
+
+#[test]
+fn a_semaphore_hands_its_permit_over_with_the_work_done_under_it() {
+    model(3, || {
+        let (semaphore, alive) = (Semaphore::new(1), Alive::default());
+        let work = move || {
+            let _permit = block_on(semaphore.acquire()).unwrap();
+            let _working = alive.guard();
+            assert_eq!(alive.count(), 1);
+        };
+        let other = thread(work.clone());
+        work();
+        other.join().unwrap();
+    });
+}
+
+#[test]
+fn a_semaphore_lowered_during_an_acquire_serves_or_fails_it() {
+    model(3, || {
+        let semaphore = Semaphore::new(3);
+        let (held, same) = (semaphore.try_acquire().unwrap(), semaphore.clone());
+        let releasing = thread(move || drop(held));
+        let lowering = thread(move || same.set_capacity(2));
+        let answer = block_on(semaphore.acquire_many(3)).map(drop);
+        let (requested, capacity) = (3, 2);
+        assert!(
+            answer.is_ok()
+                || answer
+                    == Err(AcquireError::ExceedsCapacity {
+                        requested,
+                        capacity
+                    })
+        );
+        releasing.join().unwrap();
+        lowering.join().unwrap();
+        assert_eq!(semaphore.available_permits(), 2);
+    });
+}
+
+#[test]
+fn a_semaphore_lowered_during_a_release_takes_the_permit_back() {
+    model(3, || {
+        let semaphore = Semaphore::new(2);
+        let (kept, returned) = (semaphore.try_acquire(), semaphore.try_acquire());
+        let releasing = thread(move || drop(returned));
+        semaphore.set_capacity(1);
+        assert!(semaphore.try_acquire().is_err());
+        releasing.join().unwrap();
+        assert_eq!(semaphore.available_permits(), 0);
+        drop(kept);
+        assert_eq!(semaphore.available_permits(), 1);
+    });
+}
+
+#[test]
+fn a_semaphore_raised_during_an_acquire_serves_it_though_another_request_leaves() {
+    model(3, || {
+        let gate = Semaphore::new(0);
+        let (raised, left) = (gate.clone(), gate.clone());
+        thread(move || raised.set_capacity(1));
+        let leaving = thread(move || drop(left.acquire().now_or_never()));
+        drop(block_on(gate.acquire()).unwrap());
+        leaving.join().unwrap();
+        assert_eq!(gate.available_permits(), 1);
+    });
+}
+
+#[test]
+fn a_single_flight_load_that_asks_for_its_own_key_as_its_caller_leaves_is_dropped() {
+    model(2, || {
+        let flights = SingleFlight::new();
+        let (same, (held, dropped)) = (flights.clone(), tokio::sync::oneshot::channel::<()>());
+        let load = async move { same.run(0, || hold(held)).await.map_err(|_| "failed") };
+        let _ = flights.run(0, || load).now_or_never();
+        assert!(block_on(dropped).is_err());
     });
 }

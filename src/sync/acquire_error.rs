@@ -1,6 +1,7 @@
 use std::{fmt, io};
 
-/// Why a [`Semaphore`](crate::Semaphore) or a [`RateLimiter`](crate::RateLimiter) said no.
+/// The reason why a [`Semaphore`](crate::Semaphore) or a [`RateLimiter`](crate::RateLimiter)
+/// refused a request.
 ///
 /// # Examples
 ///
@@ -13,15 +14,17 @@ use std::{fmt, io};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum AcquireError {
-    /// The time ran out, or was certain to.
+    /// The timeout or deadline passed. A rate limiter also returns this early, as soon as it
+    /// knows that the wait would be longer than the timeout.
     TimedOut,
     /// A `try_` call would have had to wait.
     NoPermits,
-    /// No amount of waiting would meet the request.
+    /// The request is for more than the semaphore's capacity or the rate limiter's burst, so
+    /// waiting would not help.
     ExceedsCapacity {
-        /// The number asked for.
+        /// The number of permits or tokens that were requested.
         requested: usize,
-        /// The most that one request can get.
+        /// The largest number that one request can get.
         capacity: usize,
     },
     /// The semaphore is closed.

@@ -5,6 +5,8 @@ mod rate_limiter;
 mod semaphore;
 mod single_flight;
 mod wait_group;
+mod wait_list;
+mod wakeups;
 
 pub use acquire_error::AcquireError;
 pub use rate_limiter::RateLimiter;

@@ -1,32 +1,31 @@
+mod acquire;
 mod bucket;
+mod rate;
 
 use std::fmt;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::task::coop;
 use tokio::time::Instant;
 
 use super::AcquireError;
+use super::wakeups::Wakeups;
 use crate::shim::Mutex;
-use crate::time::{Timer, deadline_after};
-use bucket::{Bucket, Wakeups};
+use acquire::Acquire;
+use bucket::Bucket;
+use rate::Rate;
 
-/// A steady rate with bursts: a token bucket, first come, first served.
+/// Limits how often something happens, while allowing short bursts.
 ///
-/// It has no background task, and its arithmetic is exact, so the rate does not drift. A rate
-/// above tokio's 1 ms timer tick holds too: tokens that come in while a waiter oversleeps, for up
-/// to 4 ms, are kept even if they overfill the bucket.
+/// The limiter is a token bucket. It gains tokens at a steady rate and saves up to `burst` of
+/// them. Each request takes one or more tokens. When there are too few, requests wait and are
+/// served in the order in which they arrived. Clones of a limiter share the same tokens.
 ///
-/// A waiter's tokens count as taken when its turn comes, not when it next runs. After the runtime
-/// has stalled, all the waiters whose turns have passed go on together. If the clock goes back,
-/// the limiter counts on from there, so one that two runtimes with different paused clocks use
-/// in turn refills at each leap forward.
+/// The limiter has no background task, and its arithmetic is exact, so the rate does not drift.
 ///
-/// For a limit per key, or for the fastest check that never waits, use the `governor` crate. This
-/// one queues its waiters fairly, and follows tokio's paused clock.
+/// For a limit per key, or for the fastest check that never waits, use the `governor` crate. Use
+/// this limiter when waiting requests must be served in order, or to test on tokio's paused clock.
 ///
 /// # Examples
 ///
@@ -40,67 +39,101 @@ use bucket::{Bucket, Wakeups};
 /// for _ in 0..5 {
 ///     limiter.acquire().await;
 /// }
+/// // The first two came at once, and the other three 100 ms apart.
 /// assert_eq!(start.elapsed(), Duration::from_millis(300));
 /// # }
 /// ```
 ///
 /// # Cancel safety
 ///
-/// A waiter that is dropped takes nothing, and those behind it move up. They learn of that from
-/// the front, so behind a waiter that is kept but not polled, they may keep the turns they had.
+/// If you drop a waiting request, it takes no tokens, and the requests behind it move up.
+///
+/// # Rare cases
+///
+/// - **Very high rates.** tokio's timers tick once a millisecond, so a waiting request wakes a
+///   little late. The limiter keeps the tokens that it gains during up to 4 ms of that delay, even
+///   beyond `burst`. That is how it keeps to rates above 1,000 tokens a second.
+/// - **A stalled runtime.** Tokens count as taken at the moment when a request is due, and not
+///   when its task next runs. After a stall, all requests that became due during it go on together.
+/// - **A request that is no longer polled.** When a request is dropped, the limiter wakes only the
+///   first one in the queue to work out its new, earlier time. The next is woken when that one is
+///   served, and so on. If you keep one of these futures but stop polling it, the requests behind
+///   it may not be woken early. They are still served by the time that they were first due.
+/// - **A clock that goes back.** This happens when two runtimes with different paused clocks take
+///   turns with one limiter. The limiter counts on from the earlier time, so each switch to the
+///   later clock looks like time passing, and adds tokens.
 #[derive(Clone)]
 #[doc(alias("TokenBucket", "Limiter", "throttle"))]
-pub struct RateLimiter(Arc<Inner>);
-
-struct Inner {
-    burst: usize,
-    units_per_token: u64,
-    bucket: Mutex<Bucket>,
-}
+pub struct RateLimiter(Arc<Mutex<Bucket>>);
 
 impl RateLimiter {
-    /// Makes a limiter that gains one token each `period` and holds at most `burst`. It starts
-    /// full. This needs no runtime.
+    /// Makes a limiter that gains one token each `period`, and saves up at most `burst` tokens.
+    ///
+    /// It starts with `burst` tokens. You can call this outside a runtime.
     ///
     /// # Panics
     ///
-    /// If `period` or `burst` is zero.
+    /// Panics if `period` or `burst` is zero.
     #[track_caller]
     pub fn new(period: Duration, burst: usize) -> Self {
-        assert!(
-            !period.is_zero(),
-            "a period of zero is no limit: pass a longer one"
-        );
-        // The cap is centuries, which already means never, and keeps the products in range.
-        let nanos = period.as_nanos().min(u128::from(u64::MAX / 2)) as u64;
-        Self::with_units(1, nanos, burst)
+        Self::with_rate(Rate::with_period(period, burst))
     }
 
-    /// Like [`new`](Self::new), with `rate` tokens a second. The rate is exact even if it does
-    /// not divide a second evenly.
+    /// Makes a limiter that gains `rate` tokens a second, and saves up at most `burst` tokens.
+    ///
+    /// The rate is exact even if it does not divide a second evenly. In all else this is the same
+    /// as [`new`](Self::new).
     ///
     /// # Panics
     ///
-    /// If `rate` or `burst` is zero.
+    /// Panics if `rate` or `burst` is zero.
     #[track_caller]
     pub fn per_second(rate: u32, burst: usize) -> Self {
-        assert!(rate > 0, "a rate of 0 would never refill: pass at least 1");
-        Self::with_units(rate, 1_000_000_000, burst)
+        Self::with_rate(Rate::per_second(rate, burst))
     }
 
+    fn with_rate(rate: Rate) -> Self {
+        Self(Arc::new(Mutex::new(Bucket::full(rate))))
+    }
+
+    /// Changes the limiter to gain one token each `period`, and save up at most `burst` tokens.
+    ///
+    /// The limiter keeps the tokens that it has, up to the new `burst`. The change itself adds
+    /// none, so a larger burst has to fill at the new rate.
+    ///
+    /// Waiting requests keep their order and are served at the new rate. Two kinds fail at once:
+    ///
+    /// - A request for more than the new burst fails with [`AcquireError::ExceedsCapacity`].
+    /// - A request that would now wait past its timeout fails with [`AcquireError::TimedOut`].
+    ///
+    /// Neither can happen to [`acquire`](Self::acquire). This call takes time in proportion to the
+    /// number of waiting requests.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::RateLimiter;
+    /// use tokio::time::{Duration, Instant};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let limiter = RateLimiter::per_second(10, 5);
+    /// limiter.acquire_many(5).await.unwrap();
+    ///
+    /// // The server has asked us to slow down.
+    /// limiter.set_rate(Duration::from_secs(1), 5);
+    /// let start = Instant::now();
+    /// limiter.acquire().await;
+    /// assert_eq!(start.elapsed(), Duration::from_secs(1));
+    /// # }
+    /// ```
+    ///
+    /// # Panics
+    ///
+    /// Panics if `period` or `burst` is zero.
     #[track_caller]
-    fn with_units(units_per_nano: u32, units_per_token: u64, burst: usize) -> Self {
-        assert!(
-            burst > 0,
-            "a burst of 0 would never hold a token: pass at least 1"
-        );
-        let capacity = u128::from(units_per_token) * burst as u128;
-        let bucket = Mutex::new(Bucket::full(units_per_nano, capacity));
-        Self(Arc::new(Inner {
-            burst,
-            units_per_token,
-            bucket,
-        }))
+    pub fn set_rate(&self, period: Duration, burst: usize) {
+        let rate = Rate::with_period(period, burst);
+        self.locked(|bucket, now, wakeups| bucket.set_rate(rate, now, wakeups));
     }
 
     /// Waits for one token.
@@ -114,31 +147,38 @@ impl RateLimiter {
     ///
     /// # Errors
     ///
-    /// [`AcquireError::TimedOut`], at once and taking nothing, if the wait would be longer.
+    /// Returns [`AcquireError::TimedOut`] if the wait would be longer than `timeout`. The limiter
+    /// knows that in advance, so the call fails without waiting, and takes no token. It also
+    /// fails if [`set_rate`](Self::set_rate) later makes the wait too long.
     pub async fn acquire_timeout(&self, timeout: Duration) -> Result<(), AcquireError> {
         self.acquire_many_timeout(1, timeout).await
     }
 
-    /// Takes one token if that needs no waiting.
+    /// Takes one token if it can do so without waiting.
     ///
     /// # Errors
     ///
-    /// [`AcquireError::NoPermits`] if there is none, or others are waiting.
+    /// Returns [`AcquireError::NoPermits`] if there is no token, or other requests are waiting.
     #[inline]
     pub fn try_acquire(&self) -> Result<(), AcquireError> {
         self.try_acquire_many(1)
     }
 
-    /// Waits for `tokens` at once.
+    /// Waits until it can take `tokens` tokens together.
     ///
     /// # Errors
     ///
-    /// [`AcquireError::ExceedsCapacity`], at once, if that is more than the burst.
+    /// Returns [`AcquireError::ExceedsCapacity`] without waiting if `tokens` is more than the
+    /// burst. It also does so if [`set_rate`](Self::set_rate) later makes the burst too small.
     pub async fn acquire_many(&self, tokens: usize) -> Result<(), AcquireError> {
         self.acquire_many_timeout(tokens, Duration::MAX).await
     }
 
-    /// [`acquire_many`](Self::acquire_many) with the timeout of
+    /// Waits until it can take `tokens` tokens together, for at most `timeout`.
+    ///
+    /// # Errors
+    ///
+    /// Returns the errors of both [`acquire_many`](Self::acquire_many) and
     /// [`acquire_timeout`](Self::acquire_timeout).
     pub async fn acquire_many_timeout(
         &self,
@@ -146,132 +186,54 @@ impl RateLimiter {
         timeout: Duration,
     ) -> Result<(), AcquireError> {
         coop::consume_budget().await;
-        let cost = self.0.cost(tokens)?;
-        let queued = self.0.with_bucket(|bucket, now| {
-            if bucket.try_take(cost) {
-                return Ok(None);
-            }
-            match bucket.wait_for(cost) {
-                wait if wait > timeout => Err(AcquireError::TimedOut),
-                wait => Ok(Some(Turn {
-                    limiter: &self.0,
-                    ticket: Some(bucket.enqueue(cost)),
-                    cost,
-                    due: deadline_after(now, wait),
-                    timer: Timer::new(),
-                })),
+        let mut queued = None;
+        self.locked(|bucket, now, wakeups| {
+            bucket.refill(now, wakeups);
+            match bucket.try_take(tokens) {
+                Err(AcquireError::NoPermits) => {
+                    queued = Some(Acquire::new(self, bucket.enqueue(tokens, timeout, now)?));
+                    Ok(())
+                }
+                answer => answer,
             }
         })?;
-        if let Some(turn) = queued {
-            turn.await;
+        match queued {
+            Some(acquire) => acquire.await,
+            None => Ok(()),
         }
-        Ok(())
     }
 
-    /// Takes `tokens` at once if that needs no waiting.
+    /// Takes `tokens` tokens if it can do so without waiting.
     ///
     /// # Errors
     ///
-    /// As for [`try_acquire`](Self::try_acquire) and [`acquire_many`](Self::acquire_many).
+    /// Returns [`AcquireError::ExceedsCapacity`] if `tokens` is more than the burst. Returns
+    /// [`AcquireError::NoPermits`] if there are too few tokens, or other requests are waiting.
     #[inline]
     pub fn try_acquire_many(&self, tokens: usize) -> Result<(), AcquireError> {
-        let cost = self.0.cost(tokens)?;
-        let taken = self.0.with_bucket(|bucket, _| bucket.try_take(cost));
-        taken.then_some(()).ok_or(AcquireError::NoPermits)
-    }
-}
-
-impl Inner {
-    #[inline]
-    fn cost(&self, requested: usize) -> Result<u128, AcquireError> {
-        let capacity = self.burst;
-        if requested > capacity {
-            return Err(AcquireError::ExceedsCapacity {
-                requested,
-                capacity,
-            });
-        }
-        Ok(u128::from(self.units_per_token) * requested as u128)
+        self.locked(|bucket, now, wakeups| {
+            bucket.refill(now, wakeups);
+            bucket.try_take(tokens)
+        })
     }
 
     /// Runs `action` under the lock. The clock is read there too, so threads see it in order.
     #[inline]
     fn locked<R>(&self, action: impl FnOnce(&mut Bucket, Instant, &mut Wakeups) -> R) -> R {
         let mut wakeups = Wakeups::default();
-        let mut bucket = self.bucket.lock();
+        let mut bucket = self.0.lock();
         let result = action(&mut bucket, Instant::now(), &mut wakeups);
         drop(bucket);
         wakeups.wake();
         result
     }
-
-    /// Runs `action` on the bucket, brought up to date.
-    #[inline]
-    fn with_bucket<R>(&self, action: impl FnOnce(&mut Bucket, Instant) -> R) -> R {
-        self.locked(|bucket, now, wakeups| {
-            bucket.refill(now, wakeups);
-            action(bucket, now)
-        })
-    }
-}
-
-/// A place in the queue.
-struct Turn<'a> {
-    limiter: &'a Inner,
-    /// `None` once the tokens are the caller's.
-    ticket: Option<u64>,
-    cost: u128,
-    /// The latest that the turn can come. `None` is never.
-    due: Option<Instant>,
-    timer: Timer,
-}
-
-impl Future for Turn<'_> {
-    type Output = ();
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let this = self.get_mut();
-        while let Some(ticket) = this.ticket {
-            let waker = cx.waker().clone();
-            let _wakers = this.limiter.locked(|bucket, now, wakeups| {
-                // Out of the way first, so that the refill does not wake us.
-                let old = bucket.waker_of(ticket).and_then(Option::take);
-                bucket.refill(now, wakeups);
-                let Some(slot) = bucket.waker_of(ticket) else {
-                    this.ticket = None;
-                    return (old, Some(waker));
-                };
-                *slot = Some(waker);
-                // Unserved past its time only if another runtime's clock has rebased the bucket.
-                if bucket.is_head(ticket) || this.due.is_some_and(|due| due <= now) {
-                    this.due = deadline_after(now, bucket.wait_of(ticket));
-                }
-                (old, None)
-            });
-            match (this.ticket, this.due) {
-                (None, _) => {}
-                (Some(_), Some(due)) => ready!(this.timer.poll_until(due, cx)),
-                (Some(_), None) => return Poll::Pending,
-            }
-        }
-        Poll::Ready(())
-    }
-}
-
-impl Drop for Turn<'_> {
-    fn drop(&mut self) {
-        if let Some(ticket) = self.ticket {
-            let cost = self.cost;
-            self.limiter
-                .locked(|bucket, now, wakeups| bucket.withdraw(ticket, cost, now, wakeups));
-        }
-    }
 }
 
 impl fmt::Debug for RateLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let burst = self.0.lock().burst();
         f.debug_struct("RateLimiter")
-            .field("burst", &self.0.burst)
+            .field("burst", &burst)
             .finish_non_exhaustive()
     }
 }

@@ -1,24 +1,34 @@
+mod acquire;
+mod counter;
+mod permit;
+
 use std::fmt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use tokio::sync::{SemaphorePermit, TryAcquireError};
-use tokio::task::coop;
 use tokio::time::Instant;
 
 use super::AcquireError;
 use crate::time::{Expiry, within};
+use acquire::Acquire;
+use counter::Counter;
+pub use permit::Permit;
 
 const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
 
-/// A weighted semaphore with timeouts: first come, first served.
+/// Limits how many tasks use something at the same time.
 ///
-/// It is tokio's semaphore, with timeouts that cost almost nothing, `'static` permits, and an
-/// error instead of an endless wait for a request above the capacity. The capacity is the
-/// permits it was made with plus those added since, and one request can take at most `u32::MAX`.
-/// A semaphore with no capacity is a gate: requests wait for [`add_permits`](Self::add_permits).
-/// One that joined the line then keeps its place until enough has been added, or it times out.
+/// A semaphore has a number of permits, which is its *capacity*. A task acquires one or more of
+/// them, and gives them back by dropping the [`Permit`]. When too few are free, requests wait and
+/// are served in the order in which they arrived, so small requests never overtake a large one.
+/// Clones of a semaphore share the same permits.
+///
+/// It differs from [tokio's semaphore](tokio::sync::Semaphore) in these ways:
+///
+/// - A request can have a timeout, which costs almost nothing.
+/// - A permit does not borrow the semaphore, so it can move into a spawned task.
+/// - A request for more than the capacity fails at once, instead of waiting for ever.
+/// - The capacity can be [lowered](Self::set_capacity) while permits are held.
 ///
 /// # Examples
 ///
@@ -35,46 +45,63 @@ const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
 /// # }
 /// ```
 ///
+/// # Errors
+///
+/// A request that fails takes no permits. Its [`AcquireError`] is one of these:
+///
+/// - [`TimedOut`](AcquireError::TimedOut), if its timeout or deadline passed while it waited.
+/// - [`NoPermits`](AcquireError::NoPermits), if it was a `try_` call and would have had to wait.
+/// - [`ExceedsCapacity`](AcquireError::ExceedsCapacity), if it asked for more than the capacity,
+///   or for more than `u32::MAX` permits.
+/// - [`Closed`](AcquireError::Closed), if the semaphore was [closed](Self::close).
+///
 /// # Cancel safety
 ///
-/// Dropping a waiting request loses its place in line, and no permit.
+/// If you drop a waiting request, it loses its place in the queue. No permit is lost.
+///
+/// # A capacity of 0
+///
+/// A semaphore with a capacity of 0 is a gate: requests of any size up to `u32::MAX` wait until
+/// it has permits. If you open the gate with [`add_permits`](Self::add_permits), a waiting request
+/// keeps its place until enough permits have been added or it times out. If you open it with
+/// [`set_capacity`](Self::set_capacity), waiting requests above the new capacity fail.
 #[derive(Clone)]
 pub struct Semaphore(Arc<Inner>);
 
 struct Inner {
-    permits: tokio::sync::Semaphore,
-    /// Relaxed throughout: it guards no data, and grows before the permits that it counts do.
-    capacity: AtomicUsize,
+    counter: Counter,
     default_expiry: Expiry,
 }
 
 impl Semaphore {
-    /// Makes a semaphore whose [`acquire`](Self::acquire) waits for as long as it takes.
+    /// Makes a semaphore with a capacity of `permits`, and no default timeout.
     ///
     /// # Panics
     ///
-    /// If `permits` is above [`tokio::sync::Semaphore::MAX_PERMITS`].
+    /// Panics if `permits` is above [`tokio::sync::Semaphore::MAX_PERMITS`].
     #[track_caller]
     pub fn new(permits: usize) -> Self {
         Self::with_timeout(permits, Duration::MAX)
     }
 
-    /// Like [`new`](Self::new), with a timeout for [`acquire`](Self::acquire) and
-    /// [`acquire_many`](Self::acquire_many).
+    /// Makes a semaphore with a capacity of `permits` and a default timeout.
+    ///
+    /// [`acquire`](Self::acquire) and [`acquire_many`](Self::acquire_many) wait for at most
+    /// `timeout`. The methods that take their own timeout or deadline ignore it.
+    ///
+    /// # Panics
+    ///
+    /// Panics if `permits` is above [`tokio::sync::Semaphore::MAX_PERMITS`].
     #[track_caller]
     pub fn with_timeout(permits: usize, timeout: Duration) -> Self {
-        assert!(
-            permits <= MAX_PERMITS,
-            "too many permits: pass at most {MAX_PERMITS}"
-        );
+        assert_possible(permits);
         Self(Arc::new(Inner {
-            permits: tokio::sync::Semaphore::new(permits),
-            capacity: AtomicUsize::new(permits),
+            counter: Counter::new(permits),
             default_expiry: Expiry::After(timeout),
         }))
     }
 
-    /// Waits for one permit, within the default timeout if there is one.
+    /// Waits for one permit. If the semaphore has a default timeout, it waits at most that long.
     pub fn acquire(&self) -> impl Future<Output = Result<Permit, AcquireError>> {
         self.acquire_many(1)
     }
@@ -87,7 +114,7 @@ impl Semaphore {
         self.acquire_many_timeout(1, timeout)
     }
 
-    /// Waits for one permit, until `deadline`.
+    /// Waits for one permit, until `deadline` at the latest.
     pub fn acquire_with_deadline(
         &self,
         deadline: impl Into<Instant>,
@@ -95,13 +122,14 @@ impl Semaphore {
         self.acquire_within(1, Expiry::At(deadline.into()))
     }
 
-    /// Takes one permit if that needs no waiting.
+    /// Takes one permit if one is free and no other request is waiting. It never waits.
     #[inline]
     pub fn try_acquire(&self) -> Result<Permit, AcquireError> {
         self.try_acquire_many(1)
     }
 
-    /// Waits for `permits` at once, within the default timeout if there is one.
+    /// Waits until it can take `permits` permits together. If the semaphore has a default
+    /// timeout, it waits at most that long.
     pub fn acquire_many(
         &self,
         permits: usize,
@@ -109,7 +137,7 @@ impl Semaphore {
         self.acquire_within(permits, self.0.default_expiry)
     }
 
-    /// Waits for `permits` at once, for at most `timeout`.
+    /// Waits until it can take `permits` permits together, for at most `timeout`.
     pub fn acquire_many_timeout(
         &self,
         permits: usize,
@@ -118,123 +146,115 @@ impl Semaphore {
         self.acquire_within(permits, Expiry::After(timeout))
     }
 
-    /// Takes `permits` at once if that needs no waiting.
+    /// Takes `permits` permits if that many are free and no other request is waiting. It never
+    /// waits.
     #[inline]
     pub fn try_acquire_many(&self, permits: usize) -> Result<Permit, AcquireError> {
-        match self.0.permits.try_acquire_many(self.check(permits)?) {
-            Ok(taken) => Ok(self.own(taken)),
-            Err(TryAcquireError::NoPermits) => Err(AcquireError::NoPermits),
-            Err(TryAcquireError::Closed) => Err(AcquireError::Closed),
+        let counter = &self.0.counter;
+        if !counter.take_without_lock(permits) {
+            counter.locked(|state, _| state.try_take(permits))?;
         }
+        Ok(Permit::new(self, permits))
     }
 
-    /// The permits that are neither held nor set aside for a waiting request.
+    /// Returns the number of permits that are neither held nor set aside for a waiting request.
     pub fn available_permits(&self) -> usize {
-        self.0.permits.available_permits()
+        self.0.counter.available()
     }
 
-    /// Adds permits, and raises the capacity by as many.
+    /// Returns the capacity, which counts both the free permits and those that are held.
+    ///
+    /// [`set_capacity`](Self::set_capacity), [`add_permits`](Self::add_permits) and
+    /// [`Permit::forget`] change it. After it is lowered, more permits may be held for a while.
+    pub fn capacity(&self) -> usize {
+        self.0.counter.locked(|state, _| state.capacity)
+    }
+
+    /// Raises or lowers the capacity.
+    ///
+    /// Permits that are held stay valid. If more are held than the new capacity allows, the
+    /// semaphore takes the excess back as it is returned, and serves no request until then.
+    ///
+    /// A waiting request for more than the new capacity fails with
+    /// [`AcquireError::ExceedsCapacity`], so that it does not hold up the requests behind it.
+    /// The exception is a capacity of 0, which [keeps all requests waiting](Self#a-capacity-of-0).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let connections = taskgroup::Semaphore::new(10);
+    /// let busy = connections.try_acquire_many(6).unwrap();
+    /// connections.set_capacity(4);
+    /// assert_eq!(connections.available_permits(), 0);
+    /// drop(busy);
+    /// assert_eq!(connections.available_permits(), 4);
+    /// ```
     ///
     /// # Panics
     ///
-    /// If the capacity would pass [`tokio::sync::Semaphore::MAX_PERMITS`].
+    /// Panics if `capacity` is above [`tokio::sync::Semaphore::MAX_PERMITS`].
     #[track_caller]
-    pub fn add_permits(&self, permits: usize) {
-        let grow = |capacity: usize| {
-            capacity
-                .checked_add(permits)
-                .filter(|&sum| sum <= MAX_PERMITS)
-        };
-        if let Err(capacity) =
-            self.0
-                .capacity
-                .fetch_update(Ordering::Relaxed, Ordering::Relaxed, grow)
-        {
-            panic!("too many permits: add at most {}", MAX_PERMITS - capacity);
-        }
-        self.0.permits.add_permits(permits);
+    pub fn set_capacity(&self, capacity: usize) {
+        assert_possible(capacity);
+        self.0.counter.locked(|state, wakeups| {
+            state.capacity = capacity;
+            state.recheck_queue(wakeups);
+        });
     }
 
-    /// Fails every waiting and future request with [`AcquireError::Closed`]. Permits that are
-    /// held stay valid.
+    /// Raises the capacity by `permits`.
+    ///
+    /// # Panics
+    ///
+    /// Panics if the capacity would go above [`tokio::sync::Semaphore::MAX_PERMITS`].
+    #[track_caller]
+    pub fn add_permits(&self, permits: usize) {
+        let room = self.0.counter.locked(|state, _| {
+            let room = MAX_PERMITS - state.capacity;
+            if permits <= room {
+                state.capacity += permits;
+            }
+            room
+        });
+        assert!(permits <= room, "too many permits: add at most {room}");
+    }
+
+    /// Closes the semaphore. All waiting and later requests fail with [`AcquireError::Closed`].
+    /// Permits that are held stay valid.
     pub fn close(&self) {
-        self.0.permits.close();
+        self.0.counter.locked(|state, wakeups| {
+            state.closed = true;
+            state.recheck_queue(wakeups);
+        });
+    }
+
+    /// Returns whether [`close`](Self::close) has been called.
+    pub fn is_closed(&self) -> bool {
+        self.0.counter.locked(|state, _| state.closed)
     }
 
     #[inline]
     async fn acquire_within(&self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
-        let permits = self.check(permits)?;
-        // Free permits need no place in line. While anyone waits, none is free.
-        if coop::has_budget_remaining() {
-            if let Ok(taken) = self.0.permits.try_acquire_many(permits) {
-                coop::consume_budget().await;
-                return Ok(self.own(taken));
-            }
-        }
-        match within(expiry, self.0.permits.acquire_many(permits)).await {
-            Ok(Ok(taken)) => Ok(self.own(taken)),
-            Ok(Err(_)) => Err(AcquireError::Closed),
+        match within(expiry, Acquire::new(&self.0.counter, permits)).await {
+            Ok(answer) => answer.map(|()| Permit::new(self, permits)),
             Err(_) => Err(AcquireError::TimedOut),
         }
     }
+}
 
-    /// Turns down a request that could only hold up those behind it.
-    #[inline]
-    fn check(&self, requested: usize) -> Result<u32, AcquireError> {
-        let capacity = match self.0.capacity.load(Ordering::Relaxed) {
-            0 => MAX_PERMITS,
-            capacity => capacity,
-        };
-        let capacity = u32::try_from(capacity).unwrap_or(u32::MAX);
-        match u32::try_from(requested) {
-            Ok(requested) if requested <= capacity => Ok(requested),
-            _ if self.0.permits.is_closed() => Err(AcquireError::Closed),
-            _ => Err(AcquireError::ExceedsCapacity {
-                requested,
-                capacity: capacity as usize,
-            }),
-        }
-    }
-
-    #[inline]
-    fn own(&self, taken: SemaphorePermit<'_>) -> Permit {
-        let permits = taken.num_permits();
-        taken.forget();
-        let semaphore = self.clone();
-        Permit { semaphore, permits }
-    }
+#[track_caller]
+fn assert_possible(capacity: usize) {
+    assert!(
+        capacity <= MAX_PERMITS,
+        "too many permits: pass at most {MAX_PERMITS}"
+    );
 }
 
 impl fmt::Debug for Semaphore {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Semaphore")
             .field("available", &self.available_permits())
-            .field("capacity", &self.0.capacity)
+            .field("capacity", &self.capacity())
             .finish_non_exhaustive()
-    }
-}
-
-/// Permits from a [`Semaphore`]. Dropping this gives them back.
-///
-/// # Examples
-///
-/// ```
-/// let semaphore = taskgroup::Semaphore::new(3);
-/// let permit = semaphore.try_acquire_many(2).unwrap();
-/// assert_eq!(semaphore.available_permits(), 1);
-/// std::thread::spawn(move || drop(permit)).join().unwrap();
-/// assert_eq!(semaphore.available_permits(), 3);
-/// ```
-#[derive(Debug)]
-#[must_use = "dropping a permit releases it"]
-pub struct Permit {
-    semaphore: Semaphore,
-    permits: usize,
-}
-
-impl Drop for Permit {
-    #[inline]
-    fn drop(&mut self) {
-        self.semaphore.0.permits.add_permits(self.permits);
     }
 }

@@ -271,3 +271,98 @@ fn a_static_limiter_holds_two_runtimes_to_one_rate() {
     // A lower bound, which no load on the machine can break.
     assert!(start.elapsed() >= ms(2 * 39));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_new_rate_grants_no_fresh_burst() {
+    for (period, burst) in [(1000, 3), (10, 3), (100, 50)] {
+        let limiter = empty(3);
+        limiter.set_rate(ms(period), burst);
+        assert_eq!(time_to_take(&limiter, 2).await, ms(2 * period));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_rate_keeps_the_saved_tokens_up_to_its_burst() {
+    for (burst, kept) in [(2, 2), (9, 5)] {
+        let limiter = RateLimiter::per_second(7, 5);
+        limiter.set_rate(ms(100), burst);
+        assert_eq!(time_to_take(&limiter, kept + 1).await, ms(100));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiters_keep_their_order_and_their_part_of_a_token_at_a_new_rate() {
+    for (period, expected) in [(20, [60, 100, 120]), (1000, [550, 2550, 3550])] {
+        let (limiter, mut waiters) = (empty(2), Vec::new());
+        for tokens in [1, 2, 1] {
+            waiters.push(queue(&limiter, tokens).await);
+        }
+        sleep(ms(50)).await;
+        limiter.set_rate(ms(period), 2);
+        let waits = futures::future::try_join_all(waiters).await.unwrap();
+        assert_eq!(waits, expected.map(ms));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_faster_rate_reaches_those_behind_a_waiter_that_is_not_polled() {
+    let limiter = RateLimiter::new(Duration::MAX, 1);
+    limiter.try_acquire().unwrap();
+    let _idle = waiting(limiter.acquire()).await;
+    let behind = queue(&limiter, 1).await;
+    sleep(ms(5)).await;
+    limiter.set_rate(ms(10), 1);
+    assert_eq!(behind.await.unwrap(), ms(25));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_smaller_burst_fails_the_waiters_above_it_and_serves_the_next() {
+    let limiter = empty(5);
+    let large = waiting(limiter.acquire_many(5)).await;
+    let small = queue(&limiter, 1).await;
+    sleep(ms(300)).await;
+    limiter.set_rate(ms(100), 2);
+    assert_eq!(small.await.unwrap(), ms(300));
+    let (requested, capacity) = (5, 2);
+    assert_eq!(
+        large.await,
+        Err(ExceedsCapacity {
+            requested,
+            capacity
+        })
+    );
+    assert_eq!(time_to_take(&limiter, 2).await, ms(100));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slower_rate_fails_at_once_the_waiters_whose_timeouts_it_cannot_meet() {
+    let limiter = empty(1);
+    let waits = [199, 200, 399, 400].map(|timeout| timed(limiter.acquire_timeout(ms(timeout))));
+    let waits = waiting(join_all(waits)).await;
+    limiter.set_rate(ms(200), 1);
+    let refused = (Err(TimedOut), ms(0));
+    assert_eq!(
+        waits.await,
+        [refused, (Ok(()), ms(200)), refused, (Ok(()), ms(400))]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_served_at_the_old_rate_and_then_dropped_gives_back_just_its_token() {
+    let limiter = empty(5);
+    let served = waiting(limiter.acquire()).await;
+    sleep(ms(100)).await;
+    limiter.set_rate(ms(10), 5);
+    drop(served);
+    assert_eq!(time_to_take(&limiter, 2).await, ms(10));
+}
+
+#[test]
+fn the_most_extreme_rates_convert_into_each_other() {
+    let limiter = RateLimiter::per_second(u32::MAX, usize::MAX);
+    for period in [Duration::MAX, Duration::from_nanos(1), Duration::MAX] {
+        limiter.set_rate(period, usize::MAX);
+    }
+    assert_eq!(limiter.try_acquire_many(usize::MAX), Ok(()));
+    assert_eq!(limiter.try_acquire(), Err(NoPermits));
+}

@@ -24,6 +24,9 @@ enum Step {
     /// Drops a request, whether it waits or holds its permits.
     Leave(Index),
     Add(usize),
+    SetCapacity(usize),
+    /// Like `Leave`, but a request that holds permits forgets them.
+    Forget(Index),
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -36,7 +39,6 @@ enum State {
 
 struct Model {
     capacity: usize,
-    free: usize,
     requests: Vec<(usize, State)>,
     line: VecDeque<usize>,
 }
@@ -50,25 +52,41 @@ impl Model {
         })
     }
 
+    fn free(&self) -> usize {
+        let holding = self
+            .requests
+            .iter()
+            .filter(|request| request.1 == State::Holding);
+        self.capacity
+            .saturating_sub(holding.map(|request| request.0).sum())
+    }
+
+    fn set_capacity(&mut self, capacity: usize) {
+        self.capacity = capacity;
+        for request in std::mem::take(&mut self.line) {
+            match self.excess(self.requests[request].0) {
+                Some(refusal) => self.requests[request].1 = State::Refused(refusal),
+                None => self.line.push_back(request),
+            }
+        }
+    }
+
     fn available(&self) -> usize {
-        if self.line.is_empty() { self.free } else { 0 }
+        if self.line.is_empty() { self.free() } else { 0 }
     }
 
     fn serve(&mut self) {
         while let Some(&head) = self
             .line
             .front()
-            .filter(|&&head| self.requests[head].0 <= self.free)
+            .filter(|&&head| self.requests[head].0 <= self.free())
         {
-            self.free -= self.requests[head].0;
             self.requests[head].1 = State::Holding;
             self.line.pop_front();
         }
     }
 
     fn end(&mut self, request: usize, state: State) {
-        let (permits, before) = self.requests[request];
-        self.free += if before == State::Holding { permits } else { 0 };
         self.requests[request].1 = state;
         self.line.retain(|&waiting| waiting != request);
         self.serve();
@@ -79,7 +97,6 @@ async fn check(capacity: usize, steps: Vec<Step>) {
     let (semaphore, mut tasks) = (Semaphore::new(capacity), Vec::new());
     let mut model = Model {
         capacity,
-        free: capacity,
         requests: Vec::new(),
         line: VecDeque::new(),
     };
@@ -106,12 +123,17 @@ async fn check(capacity: usize, steps: Vec<Step>) {
                     model.excess(permits).or(shortage)
                 );
             }
-            Step::Leave(_) if tasks.is_empty() => {}
-            Step::Leave(which) => {
+            Step::Leave(_) | Step::Forget(_) if tasks.is_empty() => {}
+            Step::Leave(which) | Step::Forget(which) => {
                 let request = which.index(tasks.len());
                 if let Some(task) = tasks[request].take() {
                     task.abort();
                     let state = match task.await {
+                        Ok(Ok(permit)) if matches!(step, Step::Forget(_)) => {
+                            model.set_capacity(model.capacity.saturating_sub(permit.num_permits()));
+                            permit.forget();
+                            State::Holding
+                        }
                         Ok(result) => result.map_or_else(State::Refused, |_| State::Holding),
                         Err(_) => model.requests[request].1,
                     };
@@ -122,7 +144,10 @@ async fn check(capacity: usize, steps: Vec<Step>) {
             Step::Add(permits) => {
                 semaphore.add_permits(permits);
                 model.capacity += permits;
-                model.free += permits;
+            }
+            Step::SetCapacity(capacity) => {
+                semaphore.set_capacity(capacity);
+                model.set_capacity(capacity);
             }
         }
         model.serve();
@@ -137,6 +162,7 @@ async fn check(capacity: usize, steps: Vec<Step>) {
                 model.end(late, State::Refused(AcquireError::TimedOut));
             }
         }
+        assert_eq!(semaphore.capacity(), model.capacity);
         assert_eq!(semaphore.available_permits(), model.available());
         for (request, task) in tasks.iter().enumerate() {
             assert_eq!(
@@ -158,6 +184,8 @@ proptest! {
             2 => (1..5_usize).prop_map(Step::Try),
             6 => any::<Index>().prop_map(Step::Leave),
             1 => (0..3_usize).prop_map(Step::Add),
+            2 => (0..7_usize).prop_map(Step::SetCapacity),
+            1 => any::<Index>().prop_map(Step::Forget),
         ], 1..40),
     ) {
         paused_runtime().block_on(check(capacity, steps));

@@ -1,78 +1,64 @@
 //! A token bucket with a queue. It is told the time, and wakes nobody itself.
 //!
-//! Amounts are in units chosen so that both a token and a nanosecond are a whole number of them,
-//! which keeps any rate exact.
-//!
-//! Each waiter sleeps until its own turn, and whoever looks at the bucket serves all whose turn
-//! has come, so a waiter that is not being polled delays no turn. A waiter that leaves brings
-//! the later turns forward: each new head of the queue is then woken to work its turn out again.
+//! Each waiter sleeps until its tokens are due, and whoever looks at the bucket serves all whose
+//! time has come, so a waiter that is not being polled delays nobody. When a waiter leaves, those
+//! behind it are due earlier: each is woken to work out its time as it reaches the front.
 
-use std::collections::BTreeMap;
+use std::mem;
 use std::task::Waker;
 use std::time::Duration;
 
 use tokio::time::Instant;
+
+use super::rate::Rate;
+use crate::sync::AcquireError;
+use crate::sync::wait_list::{Answer, Key, WaitList};
+use crate::sync::wakeups::Wakeups;
+use crate::time::{deadline_after, earlier};
 
 /// tokio's timers fire a tick or two late. For this long after a waiter is served, the tokens
 /// that came in while it overslept may overfill the bucket, so that high rates hold.
 const TIMER_SLACK: Duration = Duration::from_millis(4);
 
 pub(super) struct Bucket {
-    units_per_nano: u32,
-    capacity: u128,
+    rate: Rate,
+    /// In the rate's units.
     level: u128,
     /// When `level` was last right. `None` until first use, so that `new` reads no clock.
     updated: Option<Instant>,
     /// Room above the capacity, and when it lapses.
     slack: Option<(u128, Instant)>,
-    /// By ticket. A waiter whose ticket is gone has been served.
-    queue: BTreeMap<u64, Waiter>,
-    queued: u128,
-    next_ticket: u64,
-    /// Tickets below this were in the queue when someone left it, so may sleep too long.
-    stale_below: u64,
+    pub(super) queue: WaitList<Waiter>,
+    queued_tokens: u128,
+    /// How many waiters have left without their tokens.
+    withdrawals: u64,
 }
 
-struct Waiter {
-    cost: u128,
-    /// Taken when the waiter is woken to look again.
-    waker: Option<Waker>,
-}
-
-/// Wakers to wake once the lock is released. The first needs no allocation.
-#[derive(Default)]
-pub(super) struct Wakeups(Option<Waker>, Vec<Waker>);
-
-impl Wakeups {
-    fn push(&mut self, waker: Option<Waker>) {
-        match self.0 {
-            None => self.0 = waker,
-            Some(_) => self.1.extend(waker),
-        }
-    }
-
-    #[inline]
-    pub(super) fn wake(self) {
-        if let Some(first) = self.0 {
-            first.wake();
-            self.1.into_iter().for_each(Waker::wake);
-        }
-    }
+pub(super) struct Waiter {
+    tokens: usize,
+    /// The latest that it will be served. `None` is never.
+    due: Option<Instant>,
+    /// The end of its timeout.
+    deadline: Option<Instant>,
+    /// The bucket's count when it joined. If that has risen since, it may sleep too long.
+    withdrawals: u64,
 }
 
 impl Bucket {
-    pub(super) fn full(units_per_nano: u32, capacity: u128) -> Self {
+    pub(super) fn full(rate: Rate) -> Self {
         Self {
-            units_per_nano,
-            capacity,
-            level: capacity,
+            rate,
+            level: rate.capacity(),
             updated: None,
             slack: None,
-            queue: BTreeMap::new(),
-            queued: 0,
-            next_ticket: 0,
-            stale_below: 0,
+            queue: WaitList::new(),
+            queued_tokens: 0,
+            withdrawals: 0,
         }
+    }
+
+    pub(super) fn burst(&self) -> usize {
+        self.rate.burst
     }
 
     /// Adds what has come in by `now`, and serves the waiters that it covers.
@@ -80,107 +66,156 @@ impl Bucket {
     pub(super) fn refill(&mut self, now: Instant, wakeups: &mut Wakeups) {
         // If the clock went back, as between two paused runtimes, this counts on from `now`.
         let then = self.updated.replace(now).unwrap_or(now);
-        let gained = self.units_in(now.saturating_duration_since(then));
+        let gained = self.rate.units_in(now.saturating_duration_since(then));
         self.level = self.level.saturating_add(gained);
         if !self.queue.is_empty() {
             self.serve(now, wakeups);
         }
         self.slack.take_if(|(_, until)| now < then || now > *until);
-        self.spill();
-    }
-
-    /// This cannot overflow: a duration has fewer than 2^94 nanoseconds.
-    #[inline]
-    fn units_in(&self, duration: Duration) -> u128 {
-        duration.as_nanos() * u128::from(self.units_per_nano)
+        self.discard_excess();
     }
 
     #[inline]
-    fn spill(&mut self) {
-        self.level = self
-            .level
-            .min(self.capacity + self.slack.map_or(0, |(slack, _)| slack));
+    fn discard_excess(&mut self) {
+        let slack = self.slack.map_or(0, |(slack, _)| slack);
+        self.level = self.level.min(self.rate.capacity() + slack);
     }
 
     fn serve(&mut self, now: Instant, wakeups: &mut Wakeups) {
-        while let Some(mut head) = self.queue.first_entry() {
-            if head.get().cost > self.level {
-                if *head.key() < self.stale_below {
-                    wakeups.push(head.get_mut().waker.take());
+        while let Some(key) = self.queue.front() {
+            let waiter = self.queue.request(key);
+            let tokens = waiter.tokens as u128;
+            let Some(left) = self.level.checked_sub(self.rate.units_of(tokens)) else {
+                if waiter.withdrawals != self.withdrawals {
+                    wakeups.push(self.queue.replace_waker(key, None));
                 }
                 return;
-            }
-            let waiter = head.remove();
-            self.level -= waiter.cost;
-            self.queued = self.queued.saturating_sub(waiter.cost);
-            let overslept = self.level.min(self.units_in(TIMER_SLACK));
+            };
+            self.level = left;
+            self.queued_tokens -= tokens;
+            let overslept = left.min(self.rate.units_in(TIMER_SLACK));
             self.slack = Some((overslept, now + TIMER_SLACK));
-            wakeups.push(waiter.waker);
+            self.queue.answer(key, Ok(()), wakeups);
         }
     }
 
     #[inline]
-    pub(super) fn try_take(&mut self, cost: u128) -> bool {
-        let available = cost == 0 || (self.queue.is_empty() && cost <= self.level);
-        if available {
-            self.level -= cost;
+    fn check(&self, requested: usize) -> Answer {
+        let capacity = self.rate.burst;
+        if requested > capacity {
+            return Err(AcquireError::ExceedsCapacity {
+                requested,
+                capacity,
+            });
         }
-        available
+        Ok(())
     }
 
-    /// How long a new request would wait.
-    pub(super) fn wait_for(&self, cost: u128) -> Duration {
-        self.time_to_reach(self.queued.saturating_add(cost))
+    #[inline]
+    pub(super) fn try_take(&mut self, tokens: usize) -> Answer {
+        self.check(tokens)?;
+        let cost = self.rate.units_of(tokens as u128);
+        if cost > self.level || (cost > 0 && !self.queue.is_empty()) {
+            return Err(AcquireError::NoPermits);
+        }
+        self.level -= cost;
+        Ok(())
     }
 
-    fn time_to_reach(&self, level: u128) -> Duration {
-        let nanos = level
-            .saturating_sub(self.level)
-            .div_ceil(self.units_per_nano.into());
-        u64::try_from(nanos).map_or(Duration::MAX, Duration::from_nanos)
+    fn time_to_cover(&self, tokens: u128) -> Duration {
+        let missing = self.rate.units_of(tokens).saturating_sub(self.level);
+        self.rate.time_to_gain(missing)
     }
 
-    /// Queues a request, and returns its ticket.
-    pub(super) fn enqueue(&mut self, cost: u128) -> u64 {
-        let ticket = self.next_ticket;
-        self.next_ticket += 1;
-        self.queued = self.queued.saturating_add(cost);
-        self.queue.insert(ticket, Waiter { cost, waker: None });
-        ticket
+    /// Queues a request, unless it would wait for longer than `timeout`.
+    pub(super) fn enqueue(
+        &mut self,
+        tokens: usize,
+        timeout: Duration,
+        now: Instant,
+    ) -> Result<Key, AcquireError> {
+        let wait = self.time_to_cover(self.queued_tokens + tokens as u128);
+        if wait > timeout {
+            return Err(AcquireError::TimedOut);
+        }
+        self.queued_tokens += tokens as u128;
+        let waiter = Waiter {
+            tokens,
+            due: deadline_after(now, wait),
+            deadline: deadline_after(now, timeout),
+            withdrawals: self.withdrawals,
+        };
+        Ok(self.queue.push(waiter, None))
     }
 
-    /// A waiter's waker, or `None` if it has been served.
-    pub(super) fn waker_of(&mut self, ticket: u64) -> Option<&mut Option<Waker>> {
-        self.queue.get_mut(&ticket).map(|waiter| &mut waiter.waker)
-    }
-
-    pub(super) fn is_head(&self, ticket: u64) -> bool {
-        self.queue.keys().next() == Some(&ticket)
-    }
-
-    /// How long a waiter has left. This walks the queue ahead of it.
-    pub(super) fn wait_of(&self, ticket: u64) -> Duration {
-        let costs = self.queue.range(..=ticket).map(|(_, waiter)| waiter.cost);
-        self.time_to_reach(costs.fold(0, u128::saturating_add))
+    /// When a waiter that is still in the queue has to look again. `None` is never.
+    pub(super) fn due(&mut self, key: Key, now: Instant) -> Option<Instant> {
+        // Unserved past its time only if another runtime's clock has rebased the bucket.
+        let is_overdue = self.queue.request(key).due.is_some_and(|due| due <= now);
+        if is_overdue || self.queue.front() == Some(key) {
+            let tokens = self.queue.up_to(key).map(|waiter| waiter.tokens as u128);
+            self.queue.request(key).due = deadline_after(now, self.time_to_cover(tokens.sum()));
+        }
+        self.queue.request(key).due
     }
 
     /// Takes back a waiter's place, or its tokens if it was served. Returns its waker to drop.
     pub(super) fn withdraw(
         &mut self,
-        ticket: u64,
-        cost: u128,
+        key: Key,
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> Option<Waker> {
-        let waiter = self.queue.remove(&ticket);
-        if waiter.is_some() {
-            self.queued = self.queued.saturating_sub(cost);
-        } else {
-            self.level = self.level.saturating_add(cost);
-            self.spill();
+        let tokens = self.queue.request(key).tokens as u128;
+        let (answer, waker) = self.queue.remove(key);
+        match answer {
+            None => self.queued_tokens -= tokens,
+            Some(Ok(())) => {
+                self.level = self.level.saturating_add(self.rate.units_of(tokens));
+                self.discard_excess();
+            }
+            Some(Err(_)) => return waker,
         }
-        self.stale_below = self.next_ticket;
+        self.withdrawals += 1;
         self.refill(now, wakeups);
-        waiter?.waker
+        waker
+    }
+
+    /// Changes the rate from `now` on, and judges each waiter again as `enqueue` would.
+    pub(super) fn set_rate(&mut self, rate: Rate, now: Instant, wakeups: &mut Wakeups) {
+        self.refill(now, wakeups);
+        let old = mem::replace(&mut self.rate, rate);
+        self.level = rate.convert(self.level, old).min(rate.capacity());
+        self.slack = None;
+
+        self.queued_tokens = 0;
+        let mut next = self.queue.front();
+        while let Some(key) = next {
+            next = self.queue.behind(key);
+            if let Err(refusal) = self.reschedule(key, now, wakeups) {
+                self.queue.answer(key, Err(refusal), wakeups);
+            }
+        }
+        self.serve(now, wakeups);
+    }
+
+    /// Puts a waiter's tokens back into `queued_tokens`, which covers only those ahead of it.
+    fn reschedule(&mut self, key: Key, now: Instant, wakeups: &mut Wakeups) -> Answer {
+        let Waiter {
+            tokens, deadline, ..
+        } = *self.queue.request(key);
+        self.check(tokens)?;
+        let wait = self.time_to_cover(self.queued_tokens + tokens as u128);
+        if deadline.is_some_and(|deadline| wait > deadline.saturating_duration_since(now)) {
+            return Err(AcquireError::TimedOut);
+        }
+        self.queued_tokens += tokens as u128;
+        let due = deadline_after(now, wait);
+        let old = mem::replace(&mut self.queue.request(key).due, due);
+        // A waiter that is now due later finds that out when its timer fires.
+        if earlier(old, due) != old {
+            wakeups.push(self.queue.replace_waker(key, None));
+        }
+        Ok(())
     }
 }

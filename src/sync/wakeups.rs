@@ -1,0 +1,26 @@
+use std::task::Waker;
+
+/// Wakers to wake, in order, once a lock is released. The first needs no allocation.
+#[derive(Default)]
+pub(super) struct Wakeups {
+    first: Option<Waker>,
+    rest: Vec<Waker>,
+}
+
+impl Wakeups {
+    #[inline]
+    pub(super) fn push(&mut self, waker: Option<Waker>) {
+        match self.first {
+            None => self.first = waker,
+            Some(_) => self.rest.extend(waker),
+        }
+    }
+
+    #[inline]
+    pub(super) fn wake(self) {
+        if let Some(first) = self.first {
+            first.wake();
+            self.rest.into_iter().for_each(Waker::wake);
+        }
+    }
+}
