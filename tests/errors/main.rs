@@ -10,3 +10,4 @@ mod failures;
 mod log;
 mod messages;
 mod root_causes;
+mod wait_group;
