@@ -212,7 +212,6 @@ impl<E> Error<E> {
 
     /// Whether the task only passed on a stop: it returned a `Cancelled`, or an `Error` that is only
     /// a stop, and nothing else went wrong in it. This runs no user code.
-    #[allow(dead_code, reason = "groups do not ask yet")]
     pub(crate) fn is_echo(&self) -> bool {
         self.0.is_echo && self.0.others.is_empty()
     }
@@ -252,19 +251,6 @@ impl<E> Error<E> {
     pub(crate) fn with_still_running(mut self, tasks: Vec<TaskInfo>) -> Self {
         self.0.still_running = tasks;
         self
-    }
-
-    /// Replaces each task named here with what `translate` gives for it, if anything.
-    pub(crate) fn translate_tasks(&mut self, translate: &dyn Fn(&TaskInfo) -> Option<TaskInfo>) {
-        let details = &mut *self.0;
-        details.task = details.task.as_ref().and_then(translate);
-        for tasks in [&mut details.unfinished, &mut details.still_running] {
-            *tasks = tasks.iter().filter_map(translate).collect();
-            tasks.sort_by_key(TaskInfo::id);
-        }
-        for other in &mut details.others {
-            other.translate_tasks(translate);
-        }
     }
 }
 

@@ -5,7 +5,6 @@
 mod capacity;
 mod ctx;
 mod error;
-mod fanout;
 mod group;
 #[cfg(doctest)]
 mod misuse;
@@ -16,11 +15,15 @@ mod shim;
 mod sync;
 mod task;
 mod time;
+mod work;
 
-pub use ctx::{Cancelled, Ctx};
+// After `group`, so that rustdoc lists the settings of `Builder` before its fan-outs.
+mod fanout;
+
+pub use ctx::{Cancelled, Ctx, CtxGuard};
 pub use error::{BoxError, Error, ErrorKind};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
-pub use group::{Builder, OnError, Spawner, TaskBuilder, TaskGroup};
+pub use group::{Builder, Spawner, TaskBuilder, TaskGroup};
 pub use retry::{Attempts, Retry};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
@@ -30,6 +33,7 @@ pub use time::{
     Elapsed, IdleTimeout, StreamTimeoutExt, Timer, WithDeadline, timeout, wait_with_deadline,
 };
 pub use tokio_util::sync::CancellationToken;
+pub use work::OnError;
 
 #[cfg(doctest)]
 #[doc = include_str!("../docs/from-go.md")]

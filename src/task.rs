@@ -85,11 +85,6 @@ impl TaskInfo {
         Self { id, name, location }
     }
 
-    /// Whether the task bears this very name, and not just an equal one.
-    pub(crate) fn shares_name(&self, name: &Name) -> bool {
-        matches!(&self.name, Some(own) if Arc::ptr_eq(&own.0, &name.0))
-    }
-
     /// Returns the task's number within its group.
     pub fn id(&self) -> TaskId {
         self.id

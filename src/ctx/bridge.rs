@@ -1,78 +1,99 @@
-//! Keeps a `CancellationToken` and a context in step, in both directions, with no task.
+//! Tells of a `CancellationToken`'s cancellation, with no task.
 
 use std::cell::RefCell;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::task::{Context, Wake, Waker};
 
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-use super::Cancelled;
-use super::node::Node;
 use crate::shim::per_thread;
 
-pub(super) struct Bridge {
+/// What a token's cancellation is passed on to.
+pub(super) trait Follower: Send + Sync {
+    /// Sets the cause, and runs no other code.
+    fn mark_cancelled(&self);
+
+    fn announce_cancelled(self: Arc<Self>);
+}
+
+pub(super) struct Bridge(Arc<TokenWaker>);
+
+struct TokenWaker {
     token: CancellationToken,
-    waker: Arc<TokenWaker>,
-    /// Polled once, to leave `waker` with the token.
-    _watch: Pin<Box<WaitForCancellationFutureOwned>>,
+    follower: Weak<dyn Follower>,
+    /// Relaxed: a waker that misses this only repeats the announcement.
+    is_muted: AtomicBool,
+    /// Leaves this waker with the token, until the bridge takes it away.
+    watch: Mutex<Option<Pin<Box<WaitForCancellationFutureOwned>>>>,
 }
 
 impl Bridge {
-    pub(super) fn new(token: CancellationToken, node: &Arc<Node>) -> Box<Self> {
+    /// The follower is marked, and no more, if the token has been cancelled already.
+    pub(super) fn new(token: CancellationToken, follower: Weak<dyn Follower>) -> Self {
         let waker = Arc::new(TokenWaker {
-            node: Arc::downgrade(node),
-            muted: AtomicBool::new(false),
-        });
-        let mut watch = Box::pin(token.clone().cancelled_owned());
-        let as_waker = Waker::from(Arc::clone(&waker));
-        let polled = watch.as_mut().poll(&mut Context::from_waker(&as_waker));
-        if polled.is_ready() {
-            node.mark(&Cancelled::PLAIN);
-        }
-        Box::new(Self {
+            watch: Mutex::new(Some(Box::pin(token.clone().cancelled_owned()))),
             token,
-            waker,
-            _watch: watch,
-        })
+            follower,
+            is_muted: AtomicBool::new(false),
+        });
+        if let Some(follower) = waker.follower_if_cancelled() {
+            follower.mark_cancelled();
+        }
+        Self(waker)
     }
 
     pub(super) fn token(&self) -> &CancellationToken {
-        &self.token
+        &self.0.token
     }
 
-    /// Cancels the token of a cancelled context, without the echo.
+    /// Cancels the token without telling the follower, which knows.
     pub(super) fn cancel(&self) {
-        // Relaxed: a waker that misses this only repeats the announcement.
-        self.waker.muted.store(true, Ordering::Relaxed);
-        self.token.cancel();
+        self.0.is_muted.store(true, Ordering::Relaxed);
+        self.0.token.cancel();
     }
 }
 
-struct TokenWaker {
-    node: Weak<Node>,
-    muted: AtomicBool,
+impl Drop for Bridge {
+    fn drop(&mut self) {
+        let watch = self.0.watch.lock().map(|mut watch| watch.take());
+        drop(watch);
+    }
+}
+
+impl TokenWaker {
+    /// Asks the token, since a wake-up proves nothing, and otherwise waits for it again.
+    fn follower_if_cancelled(self: &Arc<Self>) -> Option<Arc<dyn Follower>> {
+        let waker = Waker::from(Arc::clone(self));
+        let mut watch = self.watch.lock().unwrap_or_else(PoisonError::into_inner);
+        let polled = watch
+            .as_mut()?
+            .as_mut()
+            .poll(&mut Context::from_waker(&waker));
+        drop(watch);
+        polled.is_ready().then(|| self.follower.upgrade())?
+    }
 }
 
 per_thread! {
-    /// Contexts whose tokens were cancelled while this thread was passing on another token's
+    /// Followers whose tokens were cancelled while this thread was passing on another token's
     /// cancellation. Queueing them keeps a long chain of tokens and contexts off the stack.
-    static BACKLOG: RefCell<Option<Vec<Arc<Node>>>> = const { RefCell::new(None) };
+    static BACKLOG: RefCell<Option<Vec<Arc<dyn Follower>>>> = const { RefCell::new(None) };
 }
 
 impl Wake for TokenWaker {
     fn wake(self: Arc<Self>) {
-        if self.muted.load(Ordering::Relaxed) {
+        if self.is_muted.load(Ordering::Relaxed) {
             return;
         }
-        let Some(node) = self.node.upgrade() else {
+        let Some(follower) = self.follower_if_cancelled() else {
             return;
         };
-        node.mark(&Cancelled::PLAIN);
+        follower.mark_cancelled();
         let queued = BACKLOG.try_with(|backlog| match &mut *backlog.borrow_mut() {
             Some(backlog) => {
-                backlog.push(Arc::clone(&node));
+                backlog.push(Arc::clone(&follower));
                 true
             }
             idle => {
@@ -83,11 +104,10 @@ impl Wake for TokenWaker {
         if queued.unwrap_or(false) {
             return;
         }
-        let _draining = Draining;
-        let mut next = Some(node);
-        while let Some(node) = next {
-            node.cancel(&Cancelled::PLAIN);
-            drop(node);
+        let _closing = CloseBacklog;
+        let mut next = Some(follower);
+        while let Some(follower) = next {
+            follower.announce_cancelled();
             next = BACKLOG
                 .try_with(|backlog| backlog.borrow_mut().as_mut()?.pop())
                 .unwrap_or(None);
@@ -96,9 +116,9 @@ impl Wake for TokenWaker {
 }
 
 /// Closes the backlog, even if a waker panics.
-struct Draining;
+struct CloseBacklog;
 
-impl Drop for Draining {
+impl Drop for CloseBacklog {
     fn drop(&mut self) {
         let _unfinished = BACKLOG.try_with(RefCell::take);
     }

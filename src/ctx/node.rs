@@ -1,184 +1,218 @@
-//! The tree of contexts.
+//! The tree of contexts, and how a cancellation travels down it.
 //!
 //! A tree of `CancellationToken`s could not carry causes, and would take a mutex for every check,
 //! so tokens hang off this tree on demand (see `bridge`).
 //!
 //! Invariants:
-//! 1. A node's cause is set once. A canceller sets it before it locks `links`, and whoever links
-//!    something to the node reads it while or after holding `links`, so one of them sees the other.
-//! 2. Every cause in a subtree is set before any of its listeners, tokens or waiters is told.
-//! 3. A child keeps its parent alive, and nothing recurses, so the tree may be of any depth.
+//! 1. A node's cause is set once. A canceller sets it before it visits the watchers, and whoever
+//!    adds a watcher reads it afterwards, so one of them sees the other.
+//! 2. Every cause in a subtree is set before any of its listeners, tokens or wakers is told.
+//! 3. A child keeps its parents alive, and nothing recurses, so the tree may be of any depth.
 
+use std::collections::BTreeSet;
 use std::iter;
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
-use std::task::{Wake, Waker};
-use std::time::Duration;
+use std::task::Waker;
 
-use slab::Slab;
-use tokio::sync::Notify;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
-use super::Cancelled;
-use super::bridge::Bridge;
-use crate::capacity::ShrinkIfEmpty;
+use super::bridge::{Bridge, Follower};
+use super::cancelled::Cancelled;
+use super::wait_limits::WaitLimits;
+use super::watchers::{Key, Watchers};
+use crate::shim::OnceLock;
 use crate::shim::atomic::{AtomicBool, Ordering};
-use crate::shim::{Mutex, OnceLock};
-use crate::time::{Timer, earlier};
+use crate::time::{CallbackTimer, earlier};
 
-/// Acts on a context's events as they happen, with no task. Either call may be repeated.
+/// Acts on a context's events as they happen, with no task. Any call may be repeated. A call may
+/// come from tokio's time driver or from under a user's lock, so it must not drop users' values.
 pub(crate) trait Listener: Send + Sync {
     /// A deadline has passed. This comes before the cancellation that it causes can be seen, and
     /// comes even if the context was cancelled earlier.
     fn deadline_passed(&self) {}
 
-    /// Asked when the context's own timer fires. `true` takes on the duty to make it `expire`.
-    fn defers_expiry(&self) -> bool {
-        false
-    }
+    /// The runtime that kept the deadline has shut down, so no timer will report it.
+    fn timer_lost(&self) {}
 
     fn cancelled(&self) {}
 }
 
 pub(super) struct Node {
     pub(super) cause: OnceLock<Cancelled>,
+    /// The earliest of our own and our ancestors'.
     pub(super) deadline: Option<Instant>,
-    pub(super) waiters: Notify,
-    /// The whole subtree has been told, so cancelling again has nothing to do.
-    announced: AtomicBool,
-    links: Mutex<Links>,
-    /// The parent, and our key among its children.
-    parent: Option<(Arc<Node>, usize)>,
-    bridge: OnceLock<Box<Bridge>>,
-    timer: OnceLock<Timer>,
-}
-
-#[derive(Default)]
-struct Links {
-    children: Slab<Weak<Node>>,
+    /// The whole subtree has been told of the cause, so cancelling again has nothing to do.
+    is_announced: AtomicBool,
+    /// The same for a deadline that has passed.
+    pub(super) is_expired: AtomicBool,
+    pub(super) watchers: Watchers<Watcher>,
     listener: Option<Weak<dyn Listener>>,
+    parent: Option<Parent>,
+    /// Only a merge has one.
+    second_parent: Option<Box<Parent>>,
+    bridge: OnceLock<Bridge>,
+    pub(super) timer: OnceLock<CallbackTimer>,
+    pub(super) wait_limits: OnceLock<Box<WaitLimits>>,
 }
 
-/// A node with its listener, both kept alive for the length of a walk.
-type Visit = (Arc<Node>, Option<Arc<dyn Listener>>);
+pub(super) enum Watcher {
+    Child(Weak<Node>),
+    /// `None` once it has been woken.
+    Waker(Option<Waker>),
+}
+
+struct Parent {
+    node: Arc<Node>,
+    /// Our place among its watchers. Relaxed: `link` writes it, and only our destructor reads it.
+    key: AtomicUsize,
+}
+
+impl Parent {
+    const UNLINKED: usize = usize::MAX;
+
+    fn new(node: Arc<Node>) -> Self {
+        let key = AtomicUsize::new(Self::UNLINKED);
+        Self { node, key }
+    }
+}
 
 impl Node {
-    /// Makes a node whose own deadline does not fire until `arm`.
-    pub(super) fn new(parent: Option<&Arc<Node>>, deadline: Option<Instant>) -> Arc<Self> {
-        let build = |parent, deadline| Self {
+    /// Makes a node that hears nothing from its parent until `link`, and has no timer.
+    #[inline]
+    pub(super) fn new(
+        parent: Option<Arc<Self>>,
+        deadline: Option<Instant>,
+        listener: Option<Weak<dyn Listener>>,
+    ) -> Self {
+        Self {
             cause: OnceLock::new(),
-            deadline,
-            waiters: Notify::new(),
-            announced: AtomicBool::new(false),
-            links: Mutex::default(),
-            parent,
+            deadline: earlier(deadline, parent.as_ref().and_then(|node| node.deadline)),
+            is_announced: AtomicBool::new(false),
+            is_expired: AtomicBool::new(false),
+            watchers: Watchers::new(),
+            listener,
+            parent: parent.map(Parent::new),
+            second_parent: None,
             bridge: OnceLock::new(),
             timer: OnceLock::new(),
-        };
-        let Some(parent) = parent else {
-            return Arc::new(build(None, deadline));
-        };
-        let mut links = parent.links.lock();
-        let link = (Arc::clone(parent), links.children.vacant_key());
-        let node = Arc::new(build(Some(link), earlier(deadline, parent.deadline)));
-        links.children.insert(Arc::downgrade(&node));
-        if let Some(cause) = parent.cause.get() {
-            node.mark(cause);
+            wait_limits: OnceLock::new(),
         }
+    }
+
+    pub(super) fn merging(first: Arc<Self>, second: Arc<Self>) -> Self {
+        let mut node = Self::new(Some(first), second.deadline, None);
+        node.second_parent = Some(Box::new(Parent::new(second)));
         node
     }
 
-    pub(super) fn listen(&self, listener: Weak<dyn Listener>) {
-        self.links.lock().listener = Some(listener);
-    }
-
-    /// Starts a timer for `delay` after the deadline, unless an ancestor's covers it.
-    #[track_caller]
-    pub(super) fn arm(self: &Arc<Self>, delay: Duration) {
-        let inherited = self.parent.as_ref().and_then(|(parent, _)| parent.deadline);
-        match self.deadline.map(|deadline| deadline + delay) {
-            Some(deadline) if deadline <= Instant::now() => self.expire(),
-            Some(deadline) if self.deadline != inherited => {
-                let timer = self.expire_at(deadline);
-                self.timer.get_or_init(|| timer);
+    /// Joins the parents' watchers, and takes on what has happened to them so far.
+    pub(super) fn link(self: &Arc<Self>) {
+        for Parent { node, key } in self.parent.iter().chain(self.second_parent.as_deref()) {
+            let child = Watcher::Child(Arc::downgrade(self));
+            key.store(node.watchers.insert(child).0, Ordering::Relaxed);
+            if let Some(cause) = node.cause.get() {
+                self.mark(cause);
             }
-            _ => {}
+            if let Some(at) = node.wait_limits.get().and_then(|limits| limits.earliest()) {
+                self.wait_limits.get_or_init(Box::default).inherit(at);
+            }
         }
     }
 
-    #[track_caller]
-    pub(super) fn expire_at(self: &Arc<Self>, at: Instant) -> Timer {
-        let node = Arc::downgrade(self);
-        Timer::waking(at, &Waker::from(Arc::new(DeadlineWaker { node, at })))
+    pub(super) fn parents(&self) -> impl Iterator<Item = &Arc<Self>> {
+        let parents = self.parent.iter().chain(self.second_parent.as_deref());
+        parents.map(|parent| &parent.node)
+    }
+
+    /// This node, and then each of its ancestors once.
+    pub(super) fn lineage(self: &Arc<Self>) -> Vec<&Arc<Self>> {
+        let (mut found, mut seen) = (vec![self], BTreeSet::new());
+        let mut next = 0;
+        while let Some(&node) = found.get(next) {
+            found.extend(
+                node.parents()
+                    .filter(|&node| seen.insert(Arc::as_ptr(node))),
+            );
+            next += 1;
+        }
+        found
+    }
+
+    /// The nodes below this one, parents first. `visit` sees each node before the watchers that
+    /// are its children, with the parent that it was reached from.
+    pub(super) fn descendants(
+        &self,
+        visit: impl Fn(&Self, &Self),
+        mut on_waker: impl FnMut(&mut Option<Waker>),
+    ) -> Vec<Arc<Self>> {
+        let mut open = |node: &Self, found: &mut Vec<Arc<Self>>| {
+            node.watchers.for_each(|watcher| match watcher {
+                Watcher::Child(child) => {
+                    found.extend(child.upgrade().inspect(|child| visit(node, child)));
+                }
+                Watcher::Waker(waker) => on_waker(waker),
+            });
+        };
+        let (mut found, mut merges) = (Vec::new(), BTreeSet::new());
+        open(self, &mut found);
+        let mut next = 0;
+        while let Some(node) = found.get(next).cloned() {
+            // A merge can be reached twice. Opening it twice would double the work at each one.
+            if node.second_parent.is_none() || merges.insert(Arc::as_ptr(&node)) {
+                open(&node, &mut found);
+            }
+            next += 1;
+        }
+        found
+    }
+
+    /// Calls `tell` for our listener and for each of those of `descendants`.
+    pub(super) fn tell_listeners(&self, descendants: &[Arc<Self>], tell: impl Fn(&dyn Listener)) {
+        for node in iter::once(self).chain(descendants.iter().map(Arc::as_ref)) {
+            if let Some(listener) = node.listener.as_ref().and_then(Weak::upgrade) {
+                tell(&*listener);
+            }
+        }
     }
 
     /// Sets the cause if there is none, and tells nobody.
+    #[inline]
     pub(super) fn mark(&self, cause: &Cancelled) -> &Cancelled {
         self.cause.get_or_init(|| cause.clone())
     }
 
     /// The cause, counting a token whose cancellation another thread has yet to pass on to us.
-    pub(super) fn current_cause(&self) -> Option<&Cancelled> {
+    #[inline]
+    pub(super) fn cause_or_tokens(&self) -> Option<&Cancelled> {
         self.cause.get().or_else(|| {
             let cancelled = self.bridge.get()?.token().is_cancelled();
             cancelled.then(|| self.mark(&Cancelled::PLAIN))
         })
     }
 
-    pub(super) fn cancel(self: &Arc<Self>, cause: &Cancelled) {
+    pub(super) fn cancel(&self, cause: &Cancelled) {
         // Acquire pairs with the Release below: the subtree's causes are visible on return.
-        if self.announced.load(Ordering::Acquire) {
+        if self.is_announced.load(Ordering::Acquire) {
             return;
         }
         self.mark(cause);
-        let (root, descendants) = self.walk(|parent, child| {
-            child.mark(parent.mark(cause));
-        });
-        let subtree = || iter::once(&root).chain(&descendants);
+        let mut wakers = Vec::new();
+        let descendants = self.descendants(
+            |parent, child| _ = child.mark(parent.mark(cause)),
+            |waker| wakers.extend(waker.take()),
+        );
+        let subtree = || iter::once(self).chain(descendants.iter().map(Arc::as_ref));
         // Groups abort their plain tasks first, so that those cannot react to a token.
-        for listener in subtree().filter_map(|(_, listener)| listener.as_ref()) {
-            listener.cancelled();
+        self.tell_listeners(&descendants, |listener| listener.cancelled());
+        for bridge in subtree().filter_map(|node| node.bridge.get()) {
+            bridge.cancel();
         }
-        for (node, _) in subtree() {
-            if let Some(bridge) = node.bridge.get() {
-                bridge.cancel();
-            }
-            node.waiters.notify_waiters();
+        wakers.into_iter().for_each(Waker::wake);
+        for node in subtree() {
+            node.is_announced.store(true, Ordering::Release);
         }
-        for (node, _) in subtree() {
-            node.announced.store(true, Ordering::Release);
-        }
-    }
-
-    pub(super) fn expire(self: &Arc<Self>) {
-        let (root, descendants) = self.walk(|_, _| {});
-        for (_, listener) in iter::once(root).chain(descendants) {
-            if let Some(listener) = listener {
-                listener.deadline_passed();
-            }
-        }
-        self.cancel(&Cancelled::DEADLINE);
-    }
-
-    /// Collects the subtree, parents first, calling `on_edge` before it looks below a child.
-    fn walk(self: &Arc<Self>, on_edge: impl Fn(&Node, &Node)) -> (Visit, Vec<Visit>) {
-        let open = |node: &Node, found: &mut Vec<Visit>| {
-            let links = node.links.lock();
-            for child in links.children.iter().filter_map(|(_, weak)| weak.upgrade()) {
-                on_edge(node, &child);
-                found.push((child, None));
-            }
-            links.listener.as_ref().and_then(Weak::upgrade)
-        };
-        let mut found = Vec::new();
-        let root = (Arc::clone(self), open(self, &mut found));
-        let mut next = 0;
-        while let Some((node, _)) = found.get(next) {
-            let node = Arc::clone(node);
-            found[next].1 = open(&node, &mut found);
-            next += 1;
-        }
-        (root, found)
     }
 
     /// The node's token, which `make` supplies the first time.
@@ -186,13 +220,40 @@ impl Node {
         self: &Arc<Self>,
         make: impl FnOnce() -> CancellationToken,
     ) -> &CancellationToken {
-        let bridge = self.bridge.get_or_init(|| Bridge::new(make(), self));
-        drop(self.links.lock()); // Invariant 1.
+        let follower = || Arc::<Self>::downgrade(self);
+        let bridge = self.bridge.get_or_init(|| Bridge::new(make(), follower()));
+        self.watchers.synchronize(); // Invariant 1.
         if self.cause.get().is_some() {
-            // With the echo: the subtree may not have been told yet.
+            // Not `bridge.cancel()`: the subtree may not have been told yet.
             bridge.token().cancel();
         }
         bridge.token()
+    }
+
+    /// Leaves the parents' watchers. Returns a parent that nothing else keeps alive, and puts a
+    /// second such one in `more`.
+    fn unlink(&mut self, more: &mut Vec<Self>) -> Option<Self> {
+        let leave = |Parent { node, key }| {
+            match key.into_inner() {
+                Parent::UNLINKED => {}
+                key => drop(node.watchers.remove(Key(key))),
+            }
+            Arc::into_inner(node)
+        };
+        if let Some(second) = self.second_parent.take() {
+            more.extend(leave(*second));
+        }
+        leave(self.parent.take()?)
+    }
+}
+
+impl Follower for Node {
+    fn mark_cancelled(&self) {
+        self.mark(&Cancelled::PLAIN);
+    }
+
+    fn announce_cancelled(self: Arc<Self>) {
+        self.cancel(&Cancelled::PLAIN);
     }
 }
 
@@ -201,39 +262,10 @@ impl Drop for Node {
         if let Some(bridge) = self.bridge.get() {
             bridge.cancel();
         }
-        let mut link = self.parent.take();
-        while let Some((parent, key)) = link {
-            let mut links = parent.links.lock();
-            links.children.remove(key);
-            links.children.shrink_if_empty();
-            drop(links);
-            link = Arc::into_inner(parent).and_then(|mut parent| parent.parent.take());
-        }
-    }
-}
-
-struct DeadlineWaker {
-    node: Weak<Node>,
-    /// When its timer is due, which is the deadline or later.
-    at: Instant,
-}
-
-impl Wake for DeadlineWaker {
-    fn wake(self: Arc<Self>) {
-        let Some(node) = self.node.upgrade() else {
-            return;
-        };
-        let now = Instant::now();
-        if node.deadline.is_some_and(|deadline| deadline <= now) {
-            let listener = node.links.lock().listener.as_ref().and_then(Weak::upgrade);
-            // Early means a shutdown, after which the listener has no timer to count on.
-            if now < self.at || !listener.is_some_and(|listener| listener.defers_expiry()) {
-                node.expire();
-            }
-        } else {
-            // A runtime fires all its timers as it shuts down. Ours will not fire again, and
-            // waiting for ever is worse than stopping early.
-            node.cancel(&Cancelled::RUNTIME_GONE);
+        let mut more = Vec::new();
+        let mut next = self.unlink(&mut more);
+        while let Some(mut ancestor) = next.or_else(|| more.pop()) {
+            next = ancestor.unlink(&mut more);
         }
     }
 }

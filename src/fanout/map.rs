@@ -1,8 +1,9 @@
 //! Parallel maps on reused workers.
 
 mod driver;
-mod exchange;
+mod queue;
 mod stream;
+mod worker;
 
 use std::fmt::Debug;
 use std::future::poll_fn;
@@ -14,8 +15,9 @@ use futures::Stream;
 
 use crate::error::{Error, catch, drop_each};
 use crate::group::Builder;
-use driver::{Consumer, Driver};
+use driver::Driver;
 use stream::{Order, map_stream};
+use worker::Consumer;
 
 impl Builder {
     /// Runs `work` on each item in parallel, and returns the values in input order.
@@ -220,7 +222,7 @@ where
     let consumer = if store.is_some() {
         Consumer::Future
     } else {
-        Consumer::Tally
+        Consumer::Count
     };
     let mut driver = Driver::new(builder, input, work, consumer, location);
     let mut collect = |driver: &mut Driver<_, _, _, _, _>, cx: &Context<'_>| {

@@ -1,9 +1,10 @@
 //! A fixed number of workers behind a bounded queue.
 
-mod crew;
+mod abandoned;
 mod queue;
 mod ticket;
 mod worker;
+mod workers;
 
 use std::fmt::{self, Debug};
 use std::panic::Location;
@@ -11,19 +12,21 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::TryAcquireError;
-use tokio::time::Instant;
+use tokio::task::coop;
+use tracing::Span;
 
 pub use ticket::{SubmitError, Ticket};
 
 use crate::error::{BoxError, Error};
-use crate::group::{ALLOWANCE, Builder, OnError};
-use crate::time::{Expiry, deadline_after, timeout, within, within_a_last_turn};
-use crew::Crew;
+use crate::group::Builder;
+use crate::shim::Handle;
+use crate::time::{Expiry, timeout};
+use crate::work::{OnError, on_own_runtime_if_outside, wait_within};
 use queue::Queue;
 use worker::{Handler, Stateful, Stateless, Worker};
+use workers::Workers;
 
 /// A fixed number of workers that take jobs of type `J` from a bounded queue.
 ///
@@ -50,7 +53,7 @@ use worker::{Handler, Stateful, Stateless, Worker};
 /// # Ok(()) }
 /// ```
 #[must_use = "dropping the last handle cancels the pool"]
-pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Crew<J, T, E>>);
+pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers<J, T, E>>);
 
 impl Builder {
     /// Starts a [`WorkerPool`] with these settings, as [`WorkerPool::new`] does.
@@ -167,22 +170,34 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         let workers = workers.min(builder.limit.take().unwrap_or(usize::MAX));
         let job_timeout = builder.settings.task_timeout.take();
         let pool_name = builder.settings.name.clone();
+        let runtime = match builder.settings.runtime.clone() {
+            Some(runtime) => runtime,
+            None => Handle::current(),
+        };
         let group = builder.on_error(OnError::Continue).build();
-        let queue = Queue::new(workers.saturating_add(queue), group.ctx());
+        let queue = Queue::new(workers, queue, group.ctx(), group.hold(), runtime);
+        group.name_tasks_by(queue.clone());
         let handler = Arc::new(handler);
-        for _ in 0..workers {
+        for number in 0..workers {
             let worker = Worker {
+                number,
                 queue: Arc::clone(&queue),
                 handler: Arc::clone(&handler),
                 pool_name: pool_name.clone(),
                 job_timeout,
             };
-            group.named("pool worker").spawn(worker.run().map(Ok));
+            // In no span: each job has that of its submission, or none.
+            group.spawn_at(Location::caller(), Span::none(), worker.run());
         }
-        Self(Arc::new(Crew::new(group, queue)))
+        Self(Arc::new(Workers::new(group, queue)))
     }
 
     /// Waits for room, first come, first served, and queues `job`.
+    ///
+    /// Do not call this from one of the pool's own jobs. If the pool is full, every worker can end
+    /// up waiting for room that only a worker can make, and none ever will. From a job, use
+    /// [`try_submit`](Self::try_submit). For work that adds more work, use a
+    /// [`Spawner`](crate::Spawner), whose spawns never wait.
     ///
     /// # Errors
     ///
@@ -207,7 +222,15 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         let location = Location::caller();
         let queue = &self.0.queue;
         async move {
-            match timeout(duration, queue.room.acquire()).await {
+            // Free room needs no place in line. While anyone waits, none is free.
+            if coop::has_budget_remaining() {
+                if let Ok(room) = queue.room.try_acquire() {
+                    coop::consume_budget().await;
+                    return queue.push(job, room, location);
+                }
+            }
+            let room = timeout(duration, queue.room.acquire());
+            match on_own_runtime_if_outside(self.0.group.settings(), room).await {
                 Ok(Ok(room)) => queue.push(job, room, location),
                 Ok(Err(_)) => Err(SubmitError::Closed(job)),
                 Err(_) => Err(SubmitError::TimedOut(job)),
@@ -242,19 +265,12 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// queue.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
         self.0.queue.close();
-        let give_up_at = deadline_after(Instant::now(), duration.saturating_add(ALLOWANCE));
-        let mut ended = pin!(self.0.ended());
+        let (ctx, settings) = (self.0.ctx(), self.0.group.settings());
         let (expiry, jobs) = (Expiry::After(duration), || self.0.queue.len());
-        if within_a_last_turn(expiry, ended.as_mut(), jobs)
-            .await
-            .is_err()
-        {
-            self.0.ctx().expire();
+        let mut ended = pin!(self.0.ended());
+        if (wait_within(ctx, settings, expiry, ended.as_mut(), jobs).await).is_none() {
             ended.await;
         }
-        // The result lists these jobs as unfinished, even if their destructors outlast our wait.
-        let patience = give_up_at.map_or(Expiry::Never, Expiry::Counting);
-        let _ = within(patience, self.0.queue.settled()).await;
         self.0.result()
     }
 }

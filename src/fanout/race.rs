@@ -6,10 +6,12 @@ use std::panic::Location;
 use std::time::Duration;
 
 use futures::TryFutureExt;
+use tracing::Span;
 
-use crate::error::{Error, Panic, Reason, catch, drop_each};
-use crate::group::{Builder, OnError, Outcome, TaskBuilder, TaskGroup};
+use crate::error::{Error, Panic, catch};
+use crate::group::{Builder, TaskBuilder, TaskGroup};
 use crate::time::Timer;
+use crate::work::{OnError, Outcome, on_own_runtime_if_outside};
 
 impl Builder {
     /// Runs `futures` in parallel, and returns the first success once the others have ended.
@@ -60,7 +62,6 @@ impl Builder {
                 Ok(futures) => futures,
                 Err(panic) => return Err(Error::panicked(panic)),
             };
-            let mut is_empty = true;
             loop {
                 let Some(slot) = race.next_slot().await else {
                     return race.finish().await;
@@ -68,15 +69,11 @@ impl Builder {
                 let Some(entrant) = catch(|| futures.next()).transpose() else {
                     break;
                 };
-                is_empty = false;
                 let is_last = entrant.is_err();
                 race.enter(slot, entrant);
                 if is_last {
                     break;
                 }
-            }
-            if is_empty {
-                return Err(Error::new(Reason::EmptyRace));
             }
             race.finish().await
         }
@@ -122,13 +119,15 @@ impl Builder {
         assert!(attempts > 0, "0 attempts would never try: pass at least 1");
         let location = Location::caller();
         async move {
-            let mut race = Race::new(self, location);
+            let race = Race::new(self, location);
             let mut timer = Timer::new();
             let mut replaced = 0;
             for index in 0..attempts {
                 if index > 0 {
                     let failure = race.group.more_ended_than(replaced);
-                    replaced += usize::from(timer.timeout(delay, failure).await.is_ok());
+                    let failure = timer.timeout(delay, failure);
+                    let failure = on_own_runtime_if_outside(race.group.settings(), failure);
+                    replaced += usize::from(failure.await.is_ok());
                 }
                 let Some(slot) = race.next_slot().await else {
                     break;
@@ -157,7 +156,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
         if slot.is_none() {
             // Stands for the entrants that were never made.
             let stopped = ready(Outcome::Stopped);
-            self.group.task().spawn_at(self.location, stopped);
+            self.group.spawn_at(self.location, Span::none(), stopped);
         }
         slot
     }
@@ -167,28 +166,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        match entrant {
-            Ok(future) => {
-                // The winner cancels the rest itself, before its slot can pass to another.
-                let ctx = self.group.ctx().clone();
-                slot.spawn_at(self.location, future.inspect_ok(move |_| ctx.cancel()));
-            }
-            Err(panic) => slot.fail_at(self.location, Error::panicked(panic)),
-        }
+        // The winner cancels the rest itself, before its slot can pass to another.
+        let ctx = self.group.ctx().clone();
+        let entrant = entrant.map(|future| future.inspect_ok(move |_| ctx.cancel()));
+        slot.spawn_at(self.location, entrant.map_err(Error::panicked));
     }
 
     async fn finish(mut self) -> Result<T, Error<E>> {
-        match self.group.end().await.into_first_value() {
-            (Some(value), Some(error)) if error.still_running().is_empty() => {
-                error.log_superseded();
-                error.drop_quietly();
-                Ok(value)
-            }
-            (value, Some(error)) => {
-                drop_each(value);
-                Err(error)
-            }
-            (value, None) => Ok(value.expect("an entrant leaves a value or an error")),
-        }
+        self.group.end().await.into_first_value()
     }
 }

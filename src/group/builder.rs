@@ -4,38 +4,13 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::TaskGroup;
-use super::shared::{Settings, Shared};
+use super::state::Shared;
+use super::task_group::TaskGroup;
 use crate::ctx::Ctx;
 use crate::shim::Handle;
 use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
-
-/// What a task's failure does to its group. A panic and a task's timeout are failures too.
-///
-/// # Examples
-///
-/// ```
-/// use taskgroup::{OnError, TaskGroup};
-///
-/// # #[tokio::main] async fn main() {
-/// let group: TaskGroup<u32> = TaskGroup::builder().on_error(OnError::Log).build();
-/// group.spawn(async { Err("bad request".into()) });
-/// group.spawn(async { Ok(2) });
-/// assert_eq!(group.wait().await.unwrap(), [2]);
-/// # }
-/// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum OnError {
-    /// The first failure cancels the siblings.
-    #[default]
-    Cancel,
-    /// The siblings go on, and every failure is kept for the wait.
-    Continue,
-    /// The siblings go on, and failures are logged and left out of every result.
-    Log,
-}
+use crate::work::{OnError, Settings};
 
 /// The settings of a group. Finish it with [`build`](Self::build), or with a fan-out such as
 /// [`map`](Self::map), [`try_join`](Self::try_join) or [`race`](Self::race).
@@ -61,9 +36,30 @@ pub enum OnError {
 pub struct Builder {
     pub(crate) settings: Settings,
     pub(crate) limit: Option<usize>,
-    parent: Option<Ctx>,
+    pub(crate) read_ahead: Option<usize>,
+    pub(crate) parent: Option<Ctx>,
     timeout: Option<Duration>,
     deadline: Option<Instant>,
+}
+
+impl TaskGroup {
+    /// Starts the settings of a group or a fan-out.
+    pub fn builder() -> Builder {
+        Builder::default()
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
+    /// Makes a group with no limit, deadline or parent. This needs no runtime.
+    pub fn new() -> Self {
+        Builder::default().build()
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Default for TaskGroup<T, E> {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Builder {
@@ -75,6 +71,9 @@ impl Builder {
 
     /// Cancels the group with `parent`, a [`Ctx`] or a `CancellationToken`, and inherits its
     /// deadline. The group never cancels its parent.
+    ///
+    /// A group has one parent, so a second call replaces the first. To stop with either of two
+    /// contexts, pass their [`merge`](Ctx::merge). Inside a task, pass [`Ctx::current`].
     #[doc(alias = "WithContext")]
     pub fn parent(mut self, parent: impl Into<Ctx>) -> Self {
         self.parent = Some(parent.into());
@@ -100,6 +99,17 @@ impl Builder {
         self
     }
 
+    /// Sets how many items a parallel map takes from its input before they can start. The default
+    /// is the [limit](Self::limit), which keeps the workers busy.
+    ///
+    /// Pass 0 if taking an item has an effect, such as claiming a job from a queue. A map then
+    /// takes an item only when it can start, and [`map_stream`](Self::map_stream) polls its input
+    /// only when it has nothing to yield. Groups, races and pools ignore this setting.
+    pub fn read_ahead(mut self, items: usize) -> Self {
+        self.read_ahead = Some(items);
+        self
+    }
+
     /// Gives the whole group a deadline, `duration` after it is built. A fan-out builds its
     /// group when it is first polled.
     ///
@@ -118,7 +128,7 @@ impl Builder {
         self
     }
 
-    /// Limits each task to `duration` from its start, not counting time in the queue.
+    /// Limits each task to `duration` from its first poll, so time in the queue does not count.
     ///
     /// A task that runs over fails as [`TimedOut`](crate::ErrorKind::TimedOut) at that moment.
     /// A plain task is dropped; a graceful or blocking one sees its [`Ctx`] cancelled.
@@ -148,13 +158,30 @@ impl Builder {
     pub fn build<T: Send + 'static, E: Debug + Send + 'static>(self) -> TaskGroup<T, E> {
         let runtime = self.settings.runtime.clone();
         let _entered = runtime.as_ref().map(Handle::enter);
-        let deadline = earlier(
-            self.timeout
-                .and_then(|timeout| deadline_after(Instant::now(), timeout)),
-            self.deadline.and_then(reachable),
-        );
-        let parent = self.parent.as_ref();
+        let start = self.start_time();
+        let deadline = start.and_then(|now| self.own_deadline(now));
         let shared = |ctx| Shared::new(ctx, self.settings, self.limit);
-        TaskGroup::owning(Ctx::with_listener(parent, deadline, Duration::ZERO, shared))
+        let shared = Ctx::with_listener(self.parent, deadline, shared, |shared| &shared.ctx);
+        // Made first, so that it ends the group if there is no timer and `start_timer` panics.
+        let group = TaskGroup::owning(shared);
+        if let Some(now) = start {
+            group.ctx().start_timer(now);
+        }
+        group
+    }
+
+    /// Reads the clock, unless there is no deadline of any kind.
+    #[inline]
+    pub(crate) fn start_time(&self) -> Option<Instant> {
+        let inherited = self.parent.as_ref().and_then(Ctx::deadline);
+        (self.timeout.is_some() || self.deadline.or(inherited).is_some()).then(Instant::now)
+    }
+
+    #[inline]
+    pub(crate) fn own_deadline(&self, now: Instant) -> Option<Instant> {
+        let timeout = self
+            .timeout
+            .and_then(|timeout| deadline_after(now, timeout));
+        earlier(timeout, self.deadline.and_then(reachable))
     }
 }

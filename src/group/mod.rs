@@ -1,25 +1,14 @@
-//! Task groups. `docs/architecture.md` follows a task through these files.
+//! Task groups, in three layers. The files here are the public face. They call `run`, which runs
+//! one task of each kind, and both use `state`. `docs/architecture.md` follows a task through them.
 
 mod builder;
-mod family;
-mod graceful;
-mod guard;
-mod handles;
-mod mailbox;
-mod outcomes;
-mod patience;
-mod roster;
-mod shared;
-mod slots;
+mod run;
 mod spawn;
-mod task;
+mod state;
 mod task_group;
-mod watchdog;
+mod workers;
 
-pub use builder::{Builder, OnError};
-pub(crate) use guard::{Outcome, TimeLimit, poll_guarded};
-pub(crate) use outcomes::Ending;
-pub(crate) use patience::{ALLOWANCE, Patience};
-pub(crate) use slots::Reservation;
+pub use builder::Builder;
 pub use spawn::{Spawner, TaskBuilder};
+pub(crate) use state::{GiveUpTimer, Hold, Reservation, WorkOf};
 pub use task_group::TaskGroup;

@@ -6,11 +6,11 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::shared::{Shared, Spec};
-use super::task::Failed;
-use super::{Outcome, Reservation, TaskGroup};
+use tracing::Span;
+
+use super::state::{Reservation, Shared, Spec};
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{BoxError, Error};
+use crate::error::BoxError;
 use crate::task::{Name, TaskId};
 
 /// A handle that adds tasks to a group, so that a task can spawn siblings.
@@ -58,12 +58,12 @@ pub struct Spawner<T = (), E = BoxError> {
 /// ```
 #[must_use = "no task starts until one of the spawn methods is called"]
 pub struct TaskBuilder<T = (), E = BoxError> {
-    shared: Arc<Shared<T, E>>,
+    pub(super) shared: Arc<Shared<T, E>>,
     name: Option<Name>,
-    reservation: Option<Reservation>,
+    pub(super) reservation: Option<Reservation>,
 }
 
-/// The three spawns. `$spec` describes the task, and may move out of `$this`.
+/// The four spawns. `$spec` describes the task, and may move out of `$this`.
 macro_rules! spawn_methods {
     ($this:ident: $receiver:ty, $spec:expr) => {
         /// Spawns a task, which a cancellation drops at its next await.
@@ -82,7 +82,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + Send + 'static,
         ) -> Option<TaskId> {
-            $this.shared.spawn($spec, future)
+            $this.shared.spawn($spec, Span::current(), future)
         }
 
         /// Spawns a task that gets time to clean up. Otherwise like [`spawn`](Self::spawn).
@@ -113,6 +113,23 @@ macro_rules! spawn_methods {
         ) -> Option<TaskId> {
             $this.shared.spawn_blocking($spec, task)
         }
+
+        /// Spawns a task that need not be `Send`, on the current
+        /// [`LocalSet`](tokio::task::LocalSet) or `LocalRuntime`. Otherwise it is like
+        /// [`spawn`](Self::spawn): the limit, the timeouts and the error policy all apply.
+        ///
+        /// The task runs, and is dropped, only while its `LocalSet` is being driven.
+        ///
+        /// # Panics
+        ///
+        /// Panics outside a `LocalSet` or `LocalRuntime`.
+        #[track_caller]
+        pub fn spawn_local(
+            $this: $receiver,
+            future: impl Future<Output = Result<T, E>> + 'static,
+        ) -> Option<TaskId> {
+            $this.shared.spawn_local($spec, future)
+        }
     };
 }
 
@@ -120,7 +137,7 @@ macro_rules! spawn_methods {
 macro_rules! spawner_methods {
     ($type:ident) => {
         impl<T: Send + 'static, E: Debug + Send + 'static> $type<T, E> {
-            spawn_methods!(self: &Self, Spec::here());
+            spawn_methods!(self: &Self, Spec::at(Location::caller()));
 
             /// Names the next task, for errors, tracing events and [`TaskGroup::tasks`].
             pub fn named(&self, name: impl Into<Cow<'static, str>>) -> TaskBuilder<T, E> {
@@ -151,6 +168,32 @@ macro_rules! spawner_methods {
                 Some(TaskBuilder::new(&self.shared, Some(reservation)))
             }
 
+            /// Stops one task as a cancellation would, and lets its siblings go on. Returns
+            /// whether the task was unfinished.
+            ///
+            /// A queued task never starts, a plain task is dropped, and a graceful or blocking task
+            /// sees its [`Ctx`] cancelled. This is no failure: [`wait`](TaskGroup::wait) leaves the
+            /// task out, and [`wait_all`](TaskGroup::wait_all) and
+            /// [`join_next`](TaskGroup::join_next) give [`Cancelled`](crate::ErrorKind::Cancelled)
+            /// for it. A task that still returns a value or a real error, or that overruns its
+            /// grace, has that outcome instead.
+            ///
+            /// # Examples
+            ///
+            /// ```
+            /// # #[tokio::main] async fn main() {
+            /// let group: taskgroup::TaskGroup<u32> = taskgroup::TaskGroup::new();
+            /// let unwanted = group.spawn(std::future::pending()).unwrap();
+            /// group.spawn(async { Ok(2) });
+            /// assert!(group.cancel_task(unwanted));
+            /// assert_eq!(group.wait().await.unwrap(), [2]);
+            /// # }
+            /// ```
+            #[doc(alias = "abort")]
+            pub fn cancel_task(&self, id: TaskId) -> bool {
+                self.shared.cancel_task(id)
+            }
+
             /// The group's context. It is cancelled by the first failure, by `cancel`, by the
             /// parent, by the deadline, and by the group's end.
             pub fn ctx(&self) -> &Ctx {
@@ -160,18 +203,12 @@ macro_rules! spawner_methods {
     };
 }
 
-spawner_methods!(TaskGroup);
+pub(super) use {spawn_methods, spawner_methods};
+
 spawner_methods!(Spawner);
 
-impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
-    /// A task with no name and no reserved slot.
-    pub(crate) fn task(&self) -> TaskBuilder<T, E> {
-        TaskBuilder::new(&self.shared, None)
-    }
-}
-
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
-    fn new(shared: &Arc<Shared<T, E>>, reservation: Option<Reservation>) -> Self {
+    pub(super) fn new(shared: &Arc<Shared<T, E>>, reservation: Option<Reservation>) -> Self {
         Self {
             shared: Arc::clone(shared),
             name: None,
@@ -188,58 +225,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
     spawn_methods!(self: Self, Spec {
         name: self.name,
         reservation: self.reservation,
-        ..Spec::here()
+        location: Location::caller(),
     });
-
-    pub(crate) fn sharing_name(mut self, name: &Name) -> Self {
-        self.name = Some(name.clone());
-        self
-    }
-
-    /// Spawns for a fan-out, under the line of its caller.
-    pub(crate) fn spawn_at(
-        self,
-        location: &'static Location<'static>,
-        future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
-    ) {
-        let (name, reservation) = (self.name, self.reservation);
-        self.shared.spawn(
-            Spec {
-                name,
-                location,
-                reservation,
-            },
-            future,
-        );
-    }
-
-    /// Counts as a task that failed before it could be spawned.
-    pub(crate) fn fail_at(self, location: &'static Location<'static>, error: Error<E>) {
-        let (name, reservation) = (self.name, self.reservation);
-        self.shared.submit(
-            Spec {
-                name,
-                location,
-                reservation,
-            },
-            None,
-            |member| Failed(member, Some(error)),
-        );
-    }
-}
-
-/// For workers, which outlive the failures of the items that they run.
-impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
-    /// Logs a failure, and gives it back unless the group's policy is to log and no more.
-    pub(crate) fn triage(&self, error: Error<E>) -> Option<Error<E>> {
-        self.shared.triage(error)
-    }
-
-    /// Stores a failure for the group's result, and cancels the group if that is its policy.
-    pub(crate) fn keep(&self, error: Error<E>) {
-        self.shared
-            .keep_if(error.in_group(self.shared.settings.name.as_ref()), || true);
-    }
 }
 
 impl<T, E> Clone for Spawner<T, E> {

@@ -1,5 +1,7 @@
+use std::borrow::Cow;
 use std::fmt::{self, Debug};
 use std::future::poll_fn;
+use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -9,15 +11,15 @@ use futures::Stream;
 use tokio::task::coop;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
+use tracing::Span;
 
-use super::family::{self, Group};
-use super::patience::Patience;
-use super::roster::Interest;
-use super::shared::Shared;
-use super::{Builder, Ending, Reservation, Spawner};
+use super::spawn::{Spawner, TaskBuilder, spawn_methods, spawner_methods};
+use super::state::{GiveUpTimer, Reservation, Shared, Spec, adopt, cause_of_host};
+use crate::ctx::{Cancelled, Ctx};
 use crate::error::{BoxError, Error};
-use crate::task::TaskInfo;
-use crate::time::{Expiry, within_a_last_turn};
+use crate::task::{TaskId, TaskInfo};
+use crate::time::Expiry;
+use crate::work::{Ending, wait_within};
 
 /// Tasks that fail together and end together.
 ///
@@ -57,9 +59,10 @@ use crate::time::{Expiry, within_a_last_turn};
 /// # The result
 ///
 /// 1. The first failure or missed deadline, with later ones under [`Error::others`]. A panic is
-///    a failure. A deadline is missed if a task was unfinished at it, or was refused after it.
-/// 2. Otherwise [`Cancelled`](crate::ErrorKind::Cancelled), if a task was dropped or refused.
-///    This hides no failure, so it is safe to ignore.
+///    a failure. A deadline is missed if a task ended after it, or was refused after it.
+/// 2. Otherwise [`Cancelled`](crate::ErrorKind::Cancelled), if a task was dropped or refused, or
+///    returned the cancellation as its error. None of the group's own tasks has failed then. An
+///    inner group that was dropped may have, and its failures are only logged.
 /// 3. Otherwise `Ok`. Graceful tasks that answer a cancellation with `Ok` are a clean shutdown.
 ///
 /// # Dropping
@@ -72,36 +75,26 @@ use crate::time::{Expiry, within_a_last_turn};
 ///
 /// A finished task's future is dropped at once, and a zero-sized `T` is not stored. A
 /// `TaskGroup<()>` with [`OnError::Log`](crate::OnError::Log) can run an accept loop for ever.
-/// After a burst, 24 bytes for each of its tasks are kept until the group is next empty.
+/// After a burst, 32 bytes for each of its tasks are kept until the group is next empty.
 #[must_use = "dropping a group cancels its tasks"]
 #[doc(alias("errgroup", "ErrGroup", "nursery", "JoinSet", "scope"))]
 pub struct TaskGroup<T = (), E = BoxError> {
     pub(super) shared: Arc<Shared<T, E>>,
-    patience: Patience,
+    give_up: GiveUpTimer,
     /// `join_next` has reported the tasks that could not be stopped.
-    reported_stuck: bool,
+    has_reported_stuck: bool,
     /// What dropping the group has to do. Stored, so that the type itself needs no bounds.
     on_drop: Option<fn(&Self)>,
 }
 
-impl TaskGroup {
-    /// Starts the settings of a group or a fan-out.
-    pub fn builder() -> Builder {
-        Builder::default()
-    }
-}
+spawner_methods!(TaskGroup);
 
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
-    /// Makes a group with no limit, deadline or parent. This needs no runtime.
-    pub fn new() -> Self {
-        Builder::default().build()
-    }
-
     pub(super) fn owning(shared: Arc<Shared<T, E>>) -> Self {
         Self {
             shared,
-            patience: Patience::default(),
-            reported_stuck: false,
+            give_up: GiveUpTimer::default(),
+            has_reported_stuck: false,
             on_drop: Some(Self::abandon),
         }
     }
@@ -122,23 +115,53 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         self.ctx().cancel();
     }
 
-    /// The number of unfinished tasks, counting queued ones and those taken over from dropped
-    /// inner groups.
+    /// Returns the number of unfinished tasks. It counts queued tasks, and those taken over from
+    /// inner groups that were dropped.
+    ///
+    /// Unlike `JoinSet::len`, this does not count a task that has ended and whose outcome you have
+    /// yet to collect. For that, use [`uncollected`](Self::uncollected).
     pub fn len(&self) -> usize {
-        let mut len = 0;
-        self.shared
-            .for_each_roster(&mut |roster| len += roster.len());
+        let (group, mut len) = (self.shared.as_any_group(), 0);
+        group.for_each_status(|status| len += status.tasks.len());
         len
     }
 
-    /// Whether no task is unfinished. There may still be outcomes to collect.
+    /// Returns whether every task has ended. There may still be outcomes to collect.
+    #[deprecated(
+        note = "unlike `JoinSet::is_empty`, this is true while results and failures wait to be \
+                collected: use `uncollected() == 0` to drain a group, or `len() == 0` to ask \
+                whether every task has ended"
+    )]
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// The tasks that [`len`](Self::len) counts, the group's own first and in spawn order.
+    /// Returns how many outcomes [`join_next`](Self::join_next) has yet to give, for tasks that
+    /// have ended and for those that have not. This is what `JoinSet::len` counts.
+    ///
+    /// Under [`OnError::Log`](crate::OnError::Log), a task leaves the count when it fails.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+    /// let mut group: taskgroup::TaskGroup<u32> = taskgroup::TaskGroup::new();
+    /// group.spawn(async { Ok(1) });
+    /// group.spawn(async { Ok(2) });
+    /// let mut sum = 0;
+    /// while group.uncollected() > 0 {
+    ///     sum += group.join_next().await.unwrap()?;
+    /// }
+    /// assert_eq!(sum, 3);
+    /// # Ok(()) }
+    /// ```
+    pub fn uncollected(&self) -> usize {
+        self.shared.uncollected()
+    }
+
+    /// Lists the tasks that [`len`](Self::len) counts, the group's own first and in spawn order.
     pub fn tasks(&self) -> Vec<TaskInfo> {
-        self.shared.census().tasks
+        self.shared.as_any_group().list_all_tasks(true)
     }
 
     /// Waits until every task has ended, and returns their values in spawn order.
@@ -154,9 +177,14 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         self.end().await.into_result()
     }
 
-    /// Like [`wait`](Self::wait), with a deadline `duration` from now, at which the group is
-    /// cancelled. Tasks that are ready to run at that moment get one more turn if they share the
-    /// caller's thread, as they do on a paused clock.
+    /// Like [`wait`](Self::wait), but cancels the group `duration` from now. No task starts after
+    /// that moment.
+    ///
+    /// The wait can take longer than `duration`, because graceful tasks still get their whole
+    /// grace. For an upper bound, use [`shutdown`](Self::shutdown).
+    ///
+    /// A task that has started, and is ready to run as the time ends, gets one more turn if it
+    /// shares the caller's thread. On a paused clock it always does.
     pub async fn wait_timeout(mut self, duration: Duration) -> Result<Vec<T>, Error<E>> {
         self.end_within(Expiry::After(duration)).await.into_result()
     }
@@ -168,6 +196,43 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ) -> impl Future<Output = Result<Vec<T>, Error<E>>> {
         let expiry = Expiry::At(deadline.into());
         async move { self.end_within(expiry).await.into_result() }
+    }
+
+    /// Cancels the group, and waits for at most `timeout` until its tasks have ended. Their values
+    /// are dropped.
+    ///
+    /// At `timeout` every grace is cut short, including those of inner groups that were dropped. A
+    /// task that [cannot be stopped](Self#stopping) is given up on 100 ms later.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskgroup::TaskGroup;
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+    /// let group: TaskGroup = TaskGroup::new();
+    /// group.spawn_graceful(Duration::from_secs(30), async |ctx| {
+    ///     ctx.cancelled().await;
+    ///     // Flush here.
+    ///     Ok(())
+    /// });
+    /// group.shutdown(Duration::from_secs(5)).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Being cancelled is not an error here. A task's failure or a missed deadline is, whether it
+    /// came before this call or during it. If `timeout` passes, the error is
+    /// [`TimedOut`](crate::ErrorKind::TimedOut) and names the unfinished tasks.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future [drops the group](Self#dropping).
+    pub async fn shutdown(mut self, timeout: Duration) -> Result<(), Error<E>> {
+        self.cancel();
+        self.end_by_force(timeout).await.into_shutdown_result()
     }
 
     /// Like [`wait`](Self::wait), but returns each task's own outcome, in spawn order. This is
@@ -195,117 +260,64 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         poll_fn(|cx| self.poll_join_next(cx)).await
     }
 
+    /// Returns the outcome of a task that has already ended, or `None` if there is no such outcome
+    /// to collect. This is [`join_next`](Self::join_next) without the waiting.
+    pub fn try_join_next(&mut self) -> Option<Result<T, Error<E>>> {
+        self.shared.try_next()
+    }
+
     fn poll_join_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error<E>>>> {
         let budget = ready!(coop::poll_proceed(cx));
-        let shared = &*self.shared;
-        let mut registered = false;
-        let next = loop {
-            let mut state = shared.lock();
-            let cause = shared.ctx.marked();
-            let next = state
-                .outcomes
-                .as_mut()
-                .and_then(|outcomes| outcomes.pop(cause));
-            if next.is_some() || state.roster.is_idle(cause.is_some()) {
-                break next;
-            }
-            state.roster.interest = Interest::AnyChange;
-            let overdue_since = state.roster.overdue_since.filter(|_| !self.reported_stuck);
-            drop(state);
-            if !registered {
-                shared.owner.register(cx.waker());
-                registered = true;
-                continue;
-            }
-            let Some(since) = overdue_since else {
-                return Poll::Pending;
-            };
-            ready!(self.patience.poll_exhausted(shared, since, cx));
-            self.reported_stuck = true;
-            let stuck = shared.census().tasks;
-            if !stuck.is_empty() {
-                if let Some(outcomes) = &mut shared.lock().outcomes {
-                    outcomes.forget_missed_deadline();
-                }
-                break Some(Err(
-                    Error::missed_deadline(stuck.clone()).with_still_running(stuck)
-                ));
-            }
-        };
+        let has_reported = &mut self.has_reported_stuck;
+        let next = ready!(self.shared.poll_next(&mut self.give_up, has_reported, cx));
         budget.made_progress();
-        Poll::Ready(next.map(|next| {
-            next.map_err(|error| {
-                // The failed task's thread may still be on its way to cancelling the token.
-                if shared.is_cancelled() {
-                    shared.ctx.cancel();
-                }
-                error.in_group(shared.settings.name.as_ref())
-            })
-        }))
+        Poll::Ready(next)
     }
 
     /// Waits for the end. The group cannot be waited for again.
     pub(crate) fn end(&mut self) -> impl Future<Output = Ending<T, E>> {
-        self.shared.sweep_before_waiting();
         poll_fn(|cx| self.poll_end(cx))
     }
 
-    async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
-        let shared = Arc::clone(&self.shared);
-        let unfinished = move || shared.lock().roster.len();
-        if let Ok(ending) = within_a_last_turn(expiry, pin!(self.end()), unfinished).await {
-            return ending;
-        }
-        self.ctx().expire();
-        self.end().await
-    }
-
     pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Ending<T, E>> {
-        let ending = ready!(self.shared.poll_end(&mut self.patience, cx))
-            .expect("a group is waited for once");
+        let ending = ready!(self.shared.poll_end(&mut self.give_up, cx));
+        let ending = ending.expect("a group is waited for once");
         if ending.still_running.is_empty() {
             self.on_drop = None;
         }
         Poll::Ready(ending)
     }
 
-    /// For one of several callers, which share a waker. `None` means that another ended the group.
-    pub(crate) fn poll_shared_end(
-        &self,
-        patience: &mut Patience,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<Ending<T, E>>> {
-        self.shared.poll_end(patience, cx)
+    /// Gives `None` if the time runs out first, with the group's context expired.
+    async fn end_in_time(&mut self, expiry: Expiry) -> Option<Ending<T, E>> {
+        let shared = Arc::clone(&self.shared);
+        let unfinished = || shared.lock().status.tasks.len();
+        let end = pin!(self.end());
+        wait_within(&shared.ctx, &shared.settings, expiry, end, unfinished).await
     }
 
-    /// Waits until more than `seen` tasks have ended, or the group is cancelled.
-    pub(crate) fn more_ended_than(&mut self, seen: usize) -> impl Future<Output = ()> {
-        poll_fn(move |cx| {
-            self.shared.owner.register(cx.waker());
-            let roster = &mut self.shared.lock().roster;
-            if roster.spawned - roster.len() > seen || self.shared.is_cancelled() {
-                return Poll::Ready(());
-            }
-            roster.interest = Interest::AnyChange;
-            Poll::Pending
-        })
+    async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
+        match self.end_in_time(expiry).await {
+            Some(ending) => ending,
+            None => self.end().await,
+        }
     }
 
-    /// Keeps the wait of a group without a limit from returning, until a cancellation.
-    pub(crate) fn hold_open(&self) -> Option<Reservation> {
-        Reservation::try_new(self.shared.clone())
-    }
-
-    /// Ends the group without waiting, unless it has ended. All that is left is to drop it.
-    pub(crate) fn end_now(&self) -> Option<Ending<T, E>> {
-        self.shared.close(self.shared.lock())
+    /// Ends a group that has been cancelled, and cuts its graces short at `timeout`.
+    pub(crate) async fn end_by_force(&mut self, timeout: Duration) -> Ending<T, E> {
+        if let Some(ending) = self.end_in_time(Expiry::After(timeout)).await {
+            return ending;
+        }
+        self.shared.as_any_group().cut_graces();
+        self.give_up.forget_graces();
+        self.end().await
     }
 
     fn abandon(&self) {
-        if let Some(ending) = self.end_now() {
-            ending.discard();
+        if let Some(ending) = self.shared.end_now() {
+            ending.discard(cause_of_host());
         }
-        family::orphan(self.shared.clone());
+        adopt(self.shared.clone());
     }
 }
 
@@ -314,12 +326,6 @@ impl<T, E> Drop for TaskGroup<T, E> {
         if let Some(abandon) = self.on_drop {
             abandon(self);
         }
-    }
-}
-
-impl<T: Send + 'static, E: Debug + Send + 'static> Default for TaskGroup<T, E> {
-    fn default() -> Self {
-        Self::new()
     }
 }
 
@@ -333,7 +339,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Stream for TaskGroup<T, E> {
 
 impl<T, E> Debug for TaskGroup<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let tasks = self.shared.lock().roster.len();
+        let tasks = self.shared.lock().status.tasks.len();
         f.debug_struct("TaskGroup")
             .field("name", &self.shared.settings.name)
             .field("tasks", &tasks)

@@ -104,7 +104,8 @@ impl Attempts {
     ///
     /// If you drop the future during the wait, the attempt still counts and `error` is dropped.
     pub async fn back_off<E: Debug>(&mut self, error: E) -> Result<(), Error<E>> {
-        self.wait_after(Error::failed(error), None).await.map(drop)
+        let error = self.unless_echo(error).map_err(Error::stopped)?;
+        self.wait_after(error, None).await.map(drop)
     }
 
     /// Counts a failed attempt, and waits for `delay` instead of the policy's backoff.
@@ -118,7 +119,7 @@ impl Attempts {
         error: E,
         delay: Duration,
     ) -> Result<(), Error<E>> {
-        let error = Error::failed(error);
+        let error = self.unless_echo(error).map_err(Error::stopped)?;
         self.wait_after(error, Some(delay)).await.map(drop)
     }
 
@@ -157,7 +158,8 @@ impl Attempts {
         });
         let timed = self.timer.within(expiry, until_the_limit);
         match self.policy.unless_cancelled(timed).await? {
-            Ok(Some(result)) => Ok(result.map_err(Error::failed)),
+            Ok(Some(Ok(value))) => Ok(Ok(value)),
+            Ok(Some(Err(error))) => self.unless_echo(error).map(Err),
             _ if limit == self.deadline => Err(Cancelled::DEADLINE),
             _ => Ok(Err(Error::new(Reason::TimedOut(timeout)))),
         }
@@ -202,6 +204,13 @@ impl Attempts {
             Some(cause) => Err(Error::stopped(cause).followed_by([error])),
             None => Ok(error),
         }
+    }
+
+    /// An attempt that only passes on the run's own cancellation was stopped, and has not failed.
+    fn unless_echo<E: Debug>(&self, error: E) -> Result<Error<E>, Cancelled> {
+        let error = Error::failed(error);
+        let cause = error.is_echo().then(|| self.cause_to_stop());
+        cause.flatten().map_or(Ok(error), Err)
     }
 
     fn cause_to_stop(&self) -> Option<Cancelled> {

@@ -75,7 +75,6 @@ impl AtomicWaker {
 struct Task {
     woken: loom::sync::Notify,
     is_aborted: AtomicBool,
-    is_finished: AtomicBool,
 }
 
 impl Wake for Task {
@@ -105,10 +104,6 @@ impl<T> JoinHandle<T> {
         self.0.is_aborted.store(true, Ordering::Release);
         self.0.woken.notify();
     }
-
-    pub(crate) fn is_finished(&self) -> bool {
-        self.0.is_finished.load(Ordering::Acquire)
-    }
 }
 
 pub(crate) fn thread<T: 'static + Send>(
@@ -127,15 +122,22 @@ pub(crate) fn block_on<F: Future>(future: F) -> F::Output {
 pub(crate) fn spawn(future: impl Future<Output = ()> + Send + 'static) -> JoinHandle<()> {
     let task = Arc::new(Task::default());
     let handle = JoinHandle(Arc::clone(&task), std::marker::PhantomData);
-    thread(move || {
-        task.run(future);
-        task.is_finished.store(true, Ordering::Release);
-    });
+    thread(move || task.run(future));
     handle
 }
 
-pub(crate) fn spawn_blocking(work: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
-    spawn(async { work() })
+pub(crate) fn spawn_local(_: impl Future<Output = ()>) -> JoinHandle<()> {
+    panic!("each modelled task has a thread of its own, so none can be local")
+}
+
+pub(crate) type RuntimeId = u8;
+
+pub(crate) fn current_thread_runtime() -> Option<RuntimeId> {
+    None
+}
+
+pub(crate) fn is_current_thread(_: &Handle) -> bool {
+    false
 }
 
 #[derive(Clone, Debug)]
@@ -144,6 +146,14 @@ pub struct Handle;
 impl Handle {
     pub(crate) fn try_current() -> Result<Self, std::convert::Infallible> {
         Ok(Self)
+    }
+
+    pub(crate) fn current() -> Self {
+        Self
+    }
+
+    pub(crate) fn id(&self) -> RuntimeId {
+        0
     }
 
     pub(crate) fn enter(&self) {}
@@ -156,6 +166,6 @@ impl Handle {
     }
 
     pub(crate) fn spawn_blocking(&self, work: impl FnOnce() + Send + 'static) -> JoinHandle<()> {
-        spawn_blocking(work)
+        spawn(async { work() })
     }
 }

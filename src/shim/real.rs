@@ -3,5 +3,15 @@ pub(crate) use std::sync::{MutexGuard, OnceLock, atomic};
 pub(crate) use std::thread_local as per_thread;
 
 pub(crate) use futures::task::AtomicWaker;
-pub(crate) use tokio::runtime::Handle;
-pub(crate) use tokio::task::{JoinHandle, spawn, spawn_blocking};
+pub(crate) use tokio::runtime::{Handle, Id as RuntimeId};
+pub(crate) use tokio::task::{JoinHandle, spawn, spawn_local};
+
+/// The runtime around the caller, if it only runs while some thread calls `block_on`.
+pub(crate) fn current_thread_runtime() -> Option<RuntimeId> {
+    let runtime = Handle::try_current().ok()?;
+    is_current_thread(&runtime).then(|| runtime.id())
+}
+
+pub(crate) fn is_current_thread(runtime: &Handle) -> bool {
+    runtime.runtime_flavor() == tokio::runtime::RuntimeFlavor::CurrentThread
+}

@@ -6,30 +6,7 @@ use std::time::Duration;
 use tokio::task::coop;
 use tokio::time::Instant;
 
-use super::{Elapsed, Timer};
-
-/// Anything further off than a century is never. tokio's timers overflow near the largest
-/// `Instant`, and a paused clock would leap towards it.
-const HORIZON: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
-
-/// `start + duration`, or `None` for never.
-#[inline]
-pub(crate) fn deadline_after(start: Instant, duration: Duration) -> Option<Instant> {
-    if duration > HORIZON {
-        return None;
-    }
-    start.checked_add(duration)
-}
-
-/// `deadline`, or `None` if it is so far off that it means never.
-pub(crate) fn reachable(deadline: Instant) -> Option<Instant> {
-    (deadline.saturating_duration_since(Instant::now()) <= HORIZON).then_some(deadline)
-}
-
-/// The earlier of two deadlines, where `None` is never.
-pub(crate) fn earlier(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
-    a.into_iter().chain(b).min()
-}
+use super::{Elapsed, Timer, deadline_after};
 
 /// The time limit of one wait.
 #[derive(Clone, Copy, Debug)]
@@ -38,6 +15,8 @@ pub(crate) enum Expiry {
     After(Duration),
     /// A duration that is counting, and ends at this instant.
     Counting(Instant),
+    /// Like `Counting`, but it also reads the clock, in case the timer is late.
+    ByTheClock(Instant),
     At(Instant),
     Never,
 }
@@ -67,7 +46,10 @@ impl Expiry {
                 drop(ready!(coop::poll_proceed(cx)));
                 return self.poll(timer, true, cx);
             }
-            Self::At(deadline) | Self::Counting(deadline) => ready!(timer.poll_until(deadline, cx)),
+            Self::ByTheClock(deadline) if deadline < Instant::now() => {}
+            Self::At(deadline) | Self::Counting(deadline) | Self::ByTheClock(deadline) => {
+                ready!(timer.poll_until(deadline, cx));
+            }
             Self::After(Duration::ZERO) => {}
             Self::After(duration) => {
                 let Some(deadline) = deadline_after(Instant::now(), duration) else {

@@ -1,11 +1,13 @@
-//! Each thread's idle alarms.
+//! Each thread's idle timers.
 //!
-//! An alarm keeps its runtime's handle, and so its file descriptors, alive. A thread's spares
+//! A timer keeps its runtime's handle, and so its file descriptors, alive. The spares in a list
 //! therefore all belong to one runtime, which bounds what dropped runtimes can leave open.
 
 use std::cell::RefCell;
 use std::mem;
 use std::task::Waker;
+
+use tokio::runtime;
 
 use super::alarm::Alarm;
 
@@ -13,15 +15,47 @@ const MAX_SPARES: usize = 64;
 /// The latest few are left to the tasks that they are armed for, which are likely to be back.
 const RECENT: usize = 4;
 
+pub(super) struct Spares<T> {
+    runtime: Option<runtime::Id>,
+    timers: Vec<T>,
+}
+
+impl<T> Spares<T> {
+    pub(super) const fn new() -> RefCell<Self> {
+        RefCell::new(Self {
+            runtime: None,
+            timers: Vec::new(),
+        })
+    }
+
+    #[inline]
+    pub(super) fn pop(&mut self, runtime: runtime::Id) -> Option<T> {
+        (self.runtime == Some(runtime)).then(|| self.timers.pop())?
+    }
+
+    /// Returns what it evicts. Dropping a timer drops a waker, which may call back in, so the
+    /// caller does that outside its borrow.
+    #[inline]
+    pub(super) fn push(&mut self, timer: T, runtime: runtime::Id) -> (Vec<T>, Option<T>) {
+        let foreign = match self.runtime.replace(runtime) {
+            Some(previous) if previous != runtime => mem::take(&mut self.timers),
+            _ => Vec::new(),
+        };
+        let is_full = self.timers.len() == MAX_SPARES;
+        let surplus = if is_full { self.timers.pop() } else { None };
+        self.timers.push(timer);
+        (foreign, surplus)
+    }
+}
+
 thread_local! {
-    #[expect(clippy::vec_box, reason = "alarms move in and out as one pointer")]
-    static SPARES: RefCell<Vec<Box<Alarm>>> = const { RefCell::new(Vec::new()) };
+    static ALARMS: RefCell<Spares<Box<Alarm>>> = const { Spares::new() };
 }
 
 /// An alarm that is still armed for `waker`, as in a loop, or else one that has been idle a while.
-pub(super) fn take(waker: &Waker) -> Option<Box<Alarm>> {
-    let taken = SPARES.try_with(|spares| {
-        let mut spares = spares.borrow_mut();
+pub(super) fn take_alarm(waker: &Waker) -> Option<Box<Alarm>> {
+    let taken = ALARMS.try_with(|spares| {
+        let spares = &mut spares.borrow_mut().timers;
         let len = spares.len();
         let own = (len.saturating_sub(RECENT)..len).rfind(|&at| spares[at].wakes(waker));
         Some(spares.remove(own.or(len.checked_sub(RECENT))?))
@@ -29,17 +63,7 @@ pub(super) fn take(waker: &Waker) -> Option<Box<Alarm>> {
     taken.ok()?
 }
 
-pub(super) fn give_back(alarm: Box<Alarm>) {
-    // Dropping an alarm drops a waker, which may call back in: evict outside the borrow.
-    let _evicted = SPARES.try_with(|spares| {
-        let mut spares = spares.borrow_mut();
-        let foreign = match spares.last() {
-            Some(spare) if spare.runtime() != alarm.runtime() => mem::take(&mut *spares),
-            _ => Vec::new(),
-        };
-        let surplus = spares.len() == MAX_SPARES;
-        let surplus = if surplus { spares.pop() } else { None };
-        spares.push(alarm);
-        (foreign, surplus)
-    });
+pub(super) fn give_back_alarm(alarm: Box<Alarm>) {
+    let runtime = alarm.runtime();
+    let _evicted = ALARMS.try_with(|spares| spares.borrow_mut().push(alarm, runtime));
 }

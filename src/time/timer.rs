@@ -1,9 +1,10 @@
 use std::fmt;
 use std::future::pending;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::FutureExt;
+use tokio::runtime::Handle;
 use tokio::task::coop;
 use tokio::time::Instant;
 
@@ -117,37 +118,24 @@ impl Timer {
     #[inline]
     pub(crate) fn poll_until(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
         if self.alarm.is_none() {
-            self.alarm = spares::take(cx.waker());
+            self.alarm = spares::take_alarm(cx.waker());
         }
-        if matches!(&self.alarm, Some(alarm) if alarm.covers(deadline, cx.waker())) {
+        let runtime = Handle::try_current().map(|runtime| runtime.id()).ok();
+        match &mut self.alarm {
+            Some(alarm) if Some(alarm.runtime()) == runtime => alarm.poll(deadline, cx),
+            _ => self.poll_new_alarm(deadline, cx),
+        }
+    }
+
+    /// No alarm is made for a deadline that never comes.
+    #[cold]
+    fn poll_new_alarm(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
+        self.alarm = None;
+        if reachable(deadline).is_none() {
             return Poll::Pending;
         }
-        self.usable_alarm(deadline, cx.waker())
-            .map_or(Poll::Pending, |alarm| alarm.poll(deadline, cx))
-    }
-
-    /// Wakes `waker` at `deadline`, or when the runtime shuts down, with no further poll.
-    #[track_caller]
-    pub(crate) fn waking(deadline: Instant, waker: &Waker) -> Self {
-        let alarm = spares::take(waker);
-        let mut timer = Self { alarm };
-        if let Some(alarm) = timer.usable_alarm(deadline, waker) {
-            let cx = &mut Context::from_waker(waker);
-            if alarm.poll_exactly(deadline, cx).is_ready() {
-                waker.wake_by_ref();
-            }
-        }
-        timer
-    }
-
-    /// An alarm on the current runtime. None is made for a deadline that never comes.
-    #[track_caller]
-    fn usable_alarm(&mut self, deadline: Instant, waker: &Waker) -> Option<&mut Alarm> {
-        if !matches!(&self.alarm, Some(alarm) if alarm.is_on_current_runtime(waker)) {
-            self.alarm = None;
-            self.alarm = Some(Alarm::new(reachable(deadline)?));
-        }
-        self.alarm.as_deref_mut()
+        let alarm = Alarm::new(deadline, Handle::current().id());
+        self.alarm.insert(alarm).poll(deadline, cx)
     }
 }
 
@@ -155,7 +143,7 @@ impl Drop for Timer {
     #[inline]
     fn drop(&mut self) {
         if let Some(alarm) = self.alarm.take() {
-            spares::give_back(alarm);
+            spares::give_back_alarm(alarm);
         }
     }
 }

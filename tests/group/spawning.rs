@@ -8,6 +8,7 @@ use tokio::time::sleep;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
+#[expect(deprecated, reason = "`is_empty` keeps its meaning")]
 async fn unfinished_tasks_are_listed_with_their_ids_names_and_lines() {
     let group: Group = builder().limit(2).build();
     assert!(group.is_empty());

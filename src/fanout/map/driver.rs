@@ -3,66 +3,47 @@
 //! The workers are the tasks of a group, which stops them and ranks their items' failures.
 
 use std::fmt::Debug;
-use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
-use std::time::Duration;
+use std::task::{Context, Poll, Waker};
 
 use futures::Stream;
-use tokio::task::coop;
+use tracing::Span;
 
-use super::exchange::{Exchange, Finished};
-use crate::error::{Error, Unseen, catch, drop_each};
-use crate::group::{
-    Builder, Ending, OnError, Reservation, Spawner, TaskGroup, TimeLimit, poll_guarded,
-};
-use crate::task::{Name, TaskInfo};
+use super::queue::{Finished, WorkQueue};
+use super::worker::{Consumer, Worker, Workers};
+use crate::error::{Error, catch, drop_each};
+use crate::group::{Builder, Reservation, TaskGroup};
+use crate::work::{Ending, OnError};
 
 /// The most items pulled in one poll, so that other tasks get their turn.
 const BATCH: usize = 128;
 
-/// Who takes a map's results.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Consumer {
-    /// A future that only wants to know that every item is done.
-    Tally,
-    /// A future that wants the values at the end.
-    Future,
-    /// A stream, which wants each result as it comes.
-    Stream,
-}
-
-/// What the driver and its workers share.
-struct Crew<I, U, E, F> {
-    exchange: Exchange<I, U, E>,
-    work: F,
-    group: Spawner<(), E>,
-    task_timeout: Option<Duration>,
-    /// Failures go to the consumer one by one, instead of to the group.
-    yields_failures: bool,
-    consumer: Consumer,
-    location: &'static Location<'static>,
-}
-
 pub(super) struct Driver<S, I, U, E, F> {
     group: TaskGroup<(), E>,
-    crew: Arc<Crew<I, U, E, F>>,
+    workers: CloseOnDrop<I, U, E, F>,
     /// The input while it has more to give, with a hold that keeps the group open meanwhile.
     input: Option<(Pin<Box<S>>, Option<Reservation>)>,
     input_ran_out: bool,
-    /// Tells our workers, which errors replace with their items, from those of an inner map.
-    worker_name: Name,
     limit: usize,
+    read_ahead: usize,
     pulled: usize,
     pub(super) finished: usize,
-    /// How many pulled items the consumer is done with. At most twice the limit are not.
+    /// How many pulled items the consumer is done with. At most `limit + read_ahead` are not.
     pub(super) released: usize,
     /// Results for the consumer to take.
     pub(super) results: Vec<Finished<U, E>>,
     batch: Vec<I>,
     wakers: Vec<Waker>,
+}
+
+struct CloseOnDrop<I, U, E, F>(Arc<Workers<I, U, E, F>>);
+
+impl<I, U, E, F> Drop for CloseOnDrop<I, U, E, F> {
+    fn drop(&mut self) {
+        self.0.queue.close();
+    }
 }
 
 impl<S, I, U, E, F, Fut> Driver<S, I, U, E, F>
@@ -84,25 +65,32 @@ where
         // These two apply to the items, not to the workers.
         let limit = builder.limit.take().unwrap_or(usize::MAX);
         let task_timeout = builder.settings.task_timeout.take();
+        let read_ahead = builder.read_ahead.unwrap_or(limit);
         let is_stream = consumer == Consumer::Stream;
         let yields_failures = is_stream && builder.settings.on_error == OnError::Continue;
+        let wake_at_backlog = if is_stream {
+            usize::MAX
+        } else {
+            read_ahead / 2
+        };
+        let queue = Arc::new(WorkQueue::new(wake_at_backlog, location));
         let group = builder.build();
-        let crew = Crew {
-            exchange: Exchange::new(if is_stream { usize::MAX } else { limit / 2 }),
+        group.name_tasks_by(queue.clone());
+        let workers = Workers {
+            queue,
             work,
             group: group.spawner(),
             task_timeout,
             yields_failures,
             consumer,
-            location,
         };
         Self {
-            input: Some((Box::pin(input), group.hold_open())),
+            input: Some((Box::pin(input), group.hold_until_cancelled())),
             group,
-            crew: Arc::new(crew),
+            workers: CloseOnDrop(Arc::new(workers)),
             input_ran_out: false,
-            worker_name: Name::new("map worker"),
             limit,
+            read_ahead,
             pulled: 0,
             finished: 0,
             released: 0,
@@ -112,22 +100,27 @@ where
         }
     }
 
+    pub(super) fn reads_ahead(&self) -> bool {
+        self.read_ahead > 0
+    }
+
     /// Fetches the results that are in, once `results` is empty, and has `cx` woken for more.
     pub(super) fn collect(&mut self, cx: &Context<'_>) {
-        self.crew.exchange.driver.register(cx.waker());
-        self.finished = self.crew.exchange.collect(&mut self.results);
+        let queue = &self.workers.0.queue;
+        queue.driver.register(cx.waker());
+        self.finished = queue.collect(&mut self.results);
     }
 
     /// Pulls as much input as there is room for, and passes it to the workers.
     pub(super) fn feed(&mut self, cx: &mut Context<'_>) {
-        let Some((input, _)) = &mut self.input else {
+        let (workers, ctx) = (&self.workers.0, self.group.ctx());
+        let room = self.limit.saturating_add(self.read_ahead) - (self.pulled - self.released);
+        let Some((input, _)) = self.input.as_mut().filter(|_| room > 0) else {
             return;
         };
+        ctx.is_too_late_to_start();
         let mut ended = false;
-        while !ended
-            && self.pulled - self.released < self.limit.saturating_mul(2)
-            && self.group.ctx().marked().is_none()
-        {
+        while !ended && self.batch.len() < room && ctx.marked().is_none() {
             if self.batch.len() == BATCH {
                 // By way of tokio's yield, which lets the timers run before we do.
                 let _ = pin!(tokio::task::yield_now()).poll(cx);
@@ -142,9 +135,9 @@ where
                 Ok(Poll::Ready(None)) => (ended, self.input_ran_out) = (true, true),
                 Err(panic) => {
                     // Kept under every policy: the rest of the input is missing.
-                    let error = Error::panicked(panic).in_task(self.crew.item(self.pulled));
+                    let error = Error::panicked(panic).in_task(workers.queue.item(self.pulled));
                     error.log_occurred();
-                    self.crew.group.keep(error);
+                    workers.group.keep(error);
                     ended = true;
                 }
             }
@@ -152,11 +145,10 @@ where
         if self.batch.is_empty() && !ended {
             return;
         }
-        let exchange = &self.crew.exchange;
-        for worker in exchange.supply(&mut self.batch, ended, self.limit, &mut self.wakers) {
-            let run = Arc::clone(&self.crew).work_as(worker);
-            let worker = self.group.task().sharing_name(&self.worker_name);
-            worker.spawn_at(self.crew.location, run);
+        let queue = &workers.queue;
+        for number in queue.supply(&mut self.batch, ended, self.limit, &mut self.wakers) {
+            let worker = Worker::new(Arc::clone(workers), number);
+            self.group.spawn_at(queue.location, Span::current(), worker);
         }
         if ended {
             drop_each(self.input.take());
@@ -170,79 +162,6 @@ where
 
     /// The map's verdict, once the last results have been collected.
     pub(super) fn conclude(self, ending: Ending<(), E>) -> Result<(), Error<E>> {
-        let is_complete = self.input_ran_out && self.finished == self.pulled;
-        ending
-            .into_workers_result(is_complete)
-            .map_err(|mut error| {
-                error.translate_tasks(&|task| {
-                    if !task.shares_name(&self.worker_name) {
-                        return Some(task.clone());
-                    }
-                    let index = self.crew.exchange.item_of(task.id().index())?;
-                    Some(self.crew.item(index))
-                });
-                error
-            })
-    }
-}
-
-impl<I, U, E, F, Fut> Crew<I, U, E, F>
-where
-    E: Debug + Send + 'static,
-    F: Fn(I) -> Fut,
-    Fut: Future<Output = Result<U, E>>,
-{
-    fn item(&self, index: usize) -> TaskInfo {
-        TaskInfo::new(index, None, self.location)
-    }
-
-    async fn work_as(self: Arc<Self>, worker: usize) -> Result<(), E> {
-        let mut limit = self.task_timeout.map(TimeLimit::new);
-        let mut slot = pin!(None);
-        // An abort only takes effect at a yield, which always-ready items never come to.
-        let ctx = self.group.ctx().clone();
-        let (mut index, mut next) = (0, None);
-        // One poll loop, since a yielding item would have to descend through each level of await.
-        poll_fn(|cx| {
-            loop {
-                let mut started = Ok(());
-                if slot.is_none() {
-                    if next.is_none() && ctx.marked().is_none() {
-                        next = ready!(self.exchange.poll_item(worker, cx));
-                    }
-                    let item;
-                    (index, item) = match next.take() {
-                        Some(next) => next,
-                        None => return Poll::Ready(Ok(())),
-                    };
-                    started = catch(|| slot.set(Some((self.work)(item))));
-                }
-                let result = match started {
-                    Ok(()) => ready!(poll_guarded(slot.as_mut(), limit.as_mut(), cx)),
-                    Err(panic) => Err(Error::panicked(panic)),
-                };
-                let result = match result {
-                    Ok(value) => Some(Ok(value)),
-                    Err(error) => self.fail(index, error).map(Err),
-                };
-                let result = (self.consumer != Consumer::Tally).then_some((index, result));
-                // A worker that is about to yield leaves the next item to one that is not.
-                let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
-                let wants_more = budget.is_ready() && ctx.marked().is_none();
-                next = self.exchange.hand_in(worker, result, wants_more);
-                ready!(budget);
-            }
-        })
-        .await
-    }
-
-    /// Applies the group's policy. Returns the failure if it is the consumer's to see.
-    fn fail(&self, index: usize, error: Error<E>) -> Option<Unseen<E>> {
-        let error = self.group.triage(error.in_task(self.item(index)))?;
-        if self.yields_failures {
-            return Some(Unseen::new(error));
-        }
-        self.group.keep(error);
-        None
+        ending.into_workers_result(self.input_ran_out && self.finished == self.pulled)
     }
 }

@@ -8,9 +8,11 @@ use std::task::{Context, Poll, ready};
 use futures::{Stream, stream};
 use tokio::task::coop;
 
-use super::driver::{Consumer, Driver};
+use super::driver::Driver;
+use super::worker::Consumer;
 use crate::error::{Error, Unseen, drop_each};
-use crate::group::{Builder, OnError};
+use crate::group::Builder;
+use crate::work::OnError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Order {
@@ -27,14 +29,14 @@ enum Place<U, E> {
 }
 
 /// Results that wait for the consumer, from the next to be yielded.
-struct Line<U, E> {
+struct Results<U, E> {
     places: VecDeque<Place<U, E>>,
     order: Order,
     /// The index of the item at the front.
     front: usize,
 }
 
-impl<U, E> Line<U, E> {
+impl<U, E> Results<U, E> {
     fn insert(&mut self, index: usize, result: Option<Result<U, Unseen<E>>>) {
         let position = match self.order {
             Order::Input => index - self.front,
@@ -71,7 +73,7 @@ impl<U, E> Line<U, E> {
     }
 }
 
-impl<U, E> Drop for Line<U, E> {
+impl<U, E> Drop for Results<U, E> {
     fn drop(&mut self) {
         drop_each(self.places.drain(..));
     }
@@ -95,7 +97,7 @@ where
     let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
     let mut unstarted = Some((builder, input, work));
     let mut running = None;
-    let mut line = Line {
+    let mut waiting = Results {
         places: VecDeque::new(),
         order,
         front: 0,
@@ -113,34 +115,36 @@ where
             ));
         }
         let collect =
-            |driver: &mut Driver<S, I, U, E, F>, line: &mut Line<U, E>, cx: &Context<'_>| {
+            |driver: &mut Driver<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
                 driver.collect(cx);
                 for (index, result) in driver.results.drain(..) {
                     if result.is_some() || !failure_is_a_gap {
-                        line.insert(index, result);
+                        waiting.insert(index, result);
                     }
                 }
             };
         if let Some(driver) = &mut running {
-            let mut next = line.pop();
+            let mut next = waiting.pop();
             if next.is_none() {
-                collect(driver, &mut line, cx);
-                next = line.pop();
+                collect(driver, &mut waiting, cx);
+                next = waiting.pop();
             }
-            driver.released = line.front;
-            driver.feed(cx);
+            driver.released = waiting.front;
+            if next.is_none() || driver.reads_ahead() {
+                driver.feed(cx);
+            }
             if next.is_some() {
                 return Poll::Ready(next);
             }
             let ending = ready!(driver.poll_end(cx));
-            collect(driver, &mut line, cx);
-            line.close();
+            collect(driver, &mut waiting, cx);
+            waiting.close();
             last = running
                 .take()
                 .and_then(|driver| driver.conclude(ending).err())
                 .map(Unseen::new);
         }
-        Poll::Ready(line.pop().or_else(|| Some(Err(last.take()?.deliver()))))
+        Poll::Ready(waiting.pop().or_else(|| Some(Err(last.take()?.deliver()))))
     };
     let budgeted = move |cx: &mut Context<'_>| {
         let budget = ready!(coop::poll_proceed(cx));

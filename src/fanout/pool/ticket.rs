@@ -1,12 +1,13 @@
 //! What a submission gets back.
 
-use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
 use tokio::sync::oneshot;
 
-use crate::ctx::{Cancelled, Ctx};
+use super::abandoned::Dropping;
+use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Unseen};
 use crate::task::TaskInfo;
 
@@ -27,25 +28,50 @@ use crate::task::TaskInfo;
 /// # }
 /// ```
 pub struct Ticket<T = (), E = BoxError> {
-    pub(super) result: oneshot::Receiver<Result<T, Unseen<E>>>,
-    pub(super) job: TaskInfo,
-    pub(super) pool: Ctx,
+    reply: oneshot::Receiver<Reply<T, E>>,
+    job: TaskInfo,
+    /// The cause, while the ticket yields once.
+    stopped: Option<Cancelled>,
+}
+
+pub(super) enum Reply<T, E> {
+    Value(T),
+    Failure(Unseen<E>),
+    Stopped(Cancelled, Dropping),
+}
+
+impl<T, E> Ticket<T, E> {
+    pub(super) fn new(reply: oneshot::Receiver<Reply<T, E>>, job: TaskInfo) -> Self {
+        let stopped = None;
+        Self {
+            reply,
+            job,
+            stopped,
+        }
+    }
 }
 
 impl<T, E> Future for Ticket<T, E> {
     type Output = Result<T, Error<E>>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        Pin::new(&mut self.result)
-            .poll(cx)
-            .map(|received| match received {
-                Ok(result) => result.map_err(Unseen::deliver),
-                Err(_) => {
-                    // A runtime that shuts down drops a job just before the pool hears of it.
-                    let cause = self.pool.cause().unwrap_or(Cancelled::RUNTIME_GONE);
-                    Err(Error::stopped(cause).in_task(self.job.clone()))
+        let cause = match self.stopped.take() {
+            Some(cause) => cause,
+            None => match ready!(Pin::new(&mut self.reply).poll(cx)) {
+                Ok(Reply::Value(value)) => return Poll::Ready(Ok(value)),
+                Ok(Reply::Failure(error)) => return Poll::Ready(Err(error.deliver())),
+                Ok(Reply::Stopped(cause, dropping)) if dropping.is_done() => cause,
+                // A runtime on this thread gets a turn to drop the job. One that is stalled cannot
+                // hold the ticket up.
+                Ok(Reply::Stopped(cause, _)) => {
+                    self.stopped = Some(cause);
+                    _ = pin!(tokio::task::yield_now()).poll(cx);
+                    return Poll::Pending;
                 }
-            })
+                Err(_) => Cancelled::RUNTIME_GONE,
+            },
+        };
+        Poll::Ready(Err(Error::stopped(cause).in_task(self.job.clone())))
     }
 }
 

@@ -7,13 +7,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use tokio::sync::oneshot;
 use tokio::task::coop;
-use tracing::Instrument;
 
-use super::queue::{Job, Queue};
+use super::abandoned::Dropping;
+use super::queue::Queue;
+use super::ticket::Reply;
 use crate::error::{Error, ErrorKind, Unseen, catch, quietly};
-use crate::group::{TimeLimit, poll_guarded};
-use crate::task::Name;
+use crate::task::{Name, TaskInfo};
+use crate::work::{Outcome, Runner};
 
 /// How a worker does a job.
 pub(super) trait Handler<J, T, E>: Send + Sync + 'static {
@@ -68,50 +70,83 @@ where
 }
 
 pub(super) struct Worker<J, T, E, H> {
+    pub(super) number: usize,
     pub(super) queue: Arc<Queue<J, T, E>>,
     pub(super) handler: Arc<H>,
     pub(super) pool_name: Option<Name>,
     pub(super) job_timeout: Option<Duration>,
 }
 
+/// Tells the ticket why, if its job is dropped before its end.
+struct Unanswered<'a, J, T, E> {
+    reply: Option<oneshot::Sender<Reply<T, E>>>,
+    queue: &'a Queue<J, T, E>,
+}
+
+impl<J, T, E> Drop for Unanswered<'_, J, T, E> {
+    fn drop(&mut self) {
+        if let Some(reply) = self.reply.take() {
+            _ = reply.send(Reply::Stopped(self.queue.cause(), Dropping::default()));
+        }
+    }
+}
+
 impl<J, T, E: Debug + 'static, H: Handler<J, T, E>> Worker<J, T, E, H> {
-    pub(super) async fn run(self) {
-        let mut limit = self.job_timeout.map(TimeLimit::new);
+    pub(super) async fn run<Never>(self) -> Outcome<(), Never> {
+        let (queue, pool) = (&*self.queue, &self.queue.pool);
+        let mut runner = Runner::new(self.job_timeout);
         let mut state = None;
         // An abort only takes effect at a yield, which always-ready jobs never come to.
-        while self.queue.pool.marked().is_none() {
-            let Some(Job {
-                input,
-                info,
-                span,
-                reply,
-            }) = self.queue.pop().await
-            else {
-                return;
+        while pool.marked().is_none() {
+            let Some(job) = poll_fn(|cx| queue.poll_job(self.number, cx)).await else {
+                break;
             };
-            let id = info.id();
-            let job = async {
-                let result = {
-                    let mut slot = pin!(Some(self.handler.handle(&mut state, input)));
-                    poll_fn(|cx| poll_guarded(slot.as_mut(), limit.as_mut(), cx)).await
-                };
-                let result = result.map_err(|mut error| {
-                    // The job was cut short, and may have left the state half changed.
-                    if error.kind() != ErrorKind::Failed {
-                        if let Err(panic) = catch(|| drop(state.take())) {
-                            error = error.followed_by([Error::panicked(panic)]);
-                        }
-                    }
-                    let error = error.in_task(info).in_group(self.pool_name.as_ref());
-                    error.log_occurred();
-                    Unseen::new(error)
-                });
-                // First, so that whoever sees the result also finds room for another job.
-                self.queue.finish(id);
-                quietly(|| drop(reply.send(result)));
+            let (info, span) = (&job.info, &job.span);
+            let reply = Some(job.reply);
+            let mut unanswered = Unanswered { reply, queue };
+            if pool.may_be_too_late_to_start() {
+                // The other workers' jobs may be ready, and get their last turn first.
+                tokio::task::yield_now().await;
+                if pool.is_too_late_to_start() {
+                    span.in_scope(|| drop(job.input));
+                    return Outcome::Stopped;
+                }
+            }
+            let outcome = {
+                let mut slot = pin!(Some(self.handler.handle(&mut state, job.input)));
+                poll_fn(|cx| span.in_scope(|| runner.poll(slot.as_mut(), cx))).await
             };
-            job.instrument(span).await;
+            pool.has_missed_deadline();
+            let answer = match outcome.unless_echo(|| pool.is_cancelled_from_above()) {
+                Outcome::Value(value) => Reply::Value(value),
+                Outcome::Failure(error) => span.in_scope(|| self.fail(error, info, &mut state)),
+                Outcome::Stopped | Outcome::Reported => return Outcome::Stopped,
+            };
+            // First, so that whoever sees the result also finds room for another job.
+            queue.finish(self.number);
+            if let Some(Err(unwanted)) = unanswered.reply.take().map(|reply| reply.send(answer)) {
+                span.in_scope(|| quietly(|| drop(unwanted)));
+            }
+            drop(job.span);
             coop::consume_budget().await;
         }
+        Outcome::Value(())
+    }
+
+    fn fail(
+        &self,
+        mut error: Error<E>,
+        job: &TaskInfo,
+        state: &mut Option<H::State>,
+    ) -> Reply<T, E> {
+        // The job was cut short, and may have left the state half changed.
+        if error.kind() != ErrorKind::Failed {
+            if let Err(panic) = catch(|| drop(state.take())) {
+                error = error.followed_by([Error::panicked(panic)]);
+            }
+        }
+        let error = error.in_task(job.clone()).in_group(self.pool_name.as_ref());
+        error.log_occurred();
+        Reply::Failure(Unseen::new(error))
     }
 }

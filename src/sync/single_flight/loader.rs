@@ -13,10 +13,10 @@ use tracing::Instrument;
 use super::callers::Change;
 use super::table::{Load, LoadOutcome, Table};
 use crate::error::{Error, Unseen, catch, quietly};
-use crate::group::poll_guarded;
 use crate::shim::{self, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
+use crate::work::poll_guarded;
 
 /// Starts a load that has just been added to the table.
 pub(super) fn start<K, V, E, F>(
@@ -75,7 +75,7 @@ impl<F: Future<Output = Result<V, E>>, K, V, E: Debug + 'static> Future for Load
         // A closed load has lost its key. If it asked for that key, it would start a new load,
         // which would be closed in turn, and so on for ever.
         if !callers.is_closed() {
-            let poll = || poll_guarded(this.future.as_mut(), None, cx);
+            let poll = || poll_guarded(this.future.as_mut(), cx);
             if let Poll::Ready(result) = callers.as_current_load(poll) {
                 this.loader.finish(result);
                 return Poll::Ready(());

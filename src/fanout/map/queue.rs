@@ -4,22 +4,28 @@
 //! busy map wakes its driver once per batch and its workers not at all.
 
 use std::collections::VecDeque;
+use std::mem;
+use std::ops::Range;
+use std::panic::Location;
 use std::task::{Context, Poll, Waker};
 
 use crate::error::{Unseen, drop_each};
+use crate::group::WorkOf;
 use crate::shim::{AtomicWaker, Mutex, MutexGuard};
+use crate::task::{TaskId, TaskInfo};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
 
 /// Every worker takes the lock for every item, so a map's speed is set by how many cache lines
-/// move between cores. The lock shares one with the fields that change under it each time.
-#[repr(C, align(64))]
-pub(super) struct Exchange<I, U, E> {
+/// move between cores. The lock comes first, beside the fields that change under it each time.
+#[repr(C)]
+pub(super) struct WorkQueue<I, U, E> {
     state: Mutex<State<I, U, E>>,
     pub(super) driver: AtomicWaker,
     /// A result wakes the driver only when at most this many items are left in the queue.
     wake_at_backlog: usize,
+    pub(super) location: &'static Location<'static>,
 }
 
 #[repr(C)]
@@ -33,39 +39,45 @@ struct State<I, U, E> {
     /// An item has finished since the driver last looked.
     has_news: bool,
     input_ended: bool,
+    driver_has_gone: bool,
     results: Vec<Finished<U, E>>,
-    /// By worker.
-    desks: Vec<Desk>,
-    /// Workers that have a waker on their desk.
+    workers: Vec<WorkerSlot>,
+    /// The workers whose slots have a waker.
     idle: Vec<usize>,
 }
 
 #[derive(Default)]
 #[repr(align(64))]
-struct Desk {
+struct WorkerSlot {
     /// The index of the item in hand. It stays there if the worker is stopped.
     item: Option<usize>,
     waker: Option<Waker>,
 }
 
-impl<I, U, E> Exchange<I, U, E> {
-    pub(super) fn new(wake_at_backlog: usize) -> Self {
+impl<I, U, E> WorkQueue<I, U, E> {
+    pub(super) fn new(wake_at_backlog: usize, location: &'static Location<'static>) -> Self {
         let state = State {
             items: VecDeque::new(),
             taken: 0,
             finished: 0,
             results: Vec::new(),
-            desks: Vec::new(),
+            workers: Vec::new(),
             idle: Vec::new(),
             input_ended: false,
             driver_is_waiting: false,
+            driver_has_gone: false,
             has_news: false,
         };
         Self {
             state: Mutex::new(state),
             driver: AtomicWaker::new(),
             wake_at_backlog,
+            location,
         }
+    }
+
+    pub(super) fn item(&self, index: usize) -> TaskInfo {
+        TaskInfo::new(index, None, self.location)
     }
 
     /// Queues `batch`, and finds each item a worker: an idle one, or else a new one, up to
@@ -76,7 +88,7 @@ impl<I, U, E> Exchange<I, U, E> {
         input_ended: bool,
         limit: usize,
         wakers: &mut Vec<Waker>,
-    ) -> std::ops::Range<usize> {
+    ) -> Range<usize> {
         let mut guard = self.state.lock();
         let state = &mut *guard;
         let unserved = batch.len().saturating_sub(state.idle.len());
@@ -86,12 +98,12 @@ impl<I, U, E> Exchange<I, U, E> {
             state.idle.len().saturating_sub(batch.len())
         };
         for worker in state.idle.drain(staying..) {
-            wakers.extend(state.desks[worker].waker.take());
+            wakers.extend(state.workers[worker].waker.take());
         }
         state.items.extend(batch.drain(..));
         state.input_ended = input_ended;
-        let new = state.desks.len()..limit.min(state.desks.len() + unserved);
-        state.desks.resize_with(new.end, Desk::default);
+        let new = state.workers.len()..limit.min(state.workers.len() + unserved);
+        state.workers.resize_with(new.end, WorkerSlot::default);
         drop(guard);
         wakers.drain(..).for_each(Waker::wake);
         new
@@ -102,10 +114,29 @@ impl<I, U, E> Exchange<I, U, E> {
     pub(super) fn collect(&self, results: &mut Vec<Finished<U, E>>) -> usize {
         let mut state = self.state.lock();
         if !state.results.is_empty() {
-            std::mem::swap(&mut state.results, results);
+            mem::swap(&mut state.results, results);
         }
         (state.driver_is_waiting, state.has_news) = (true, false);
         state.finished
+    }
+
+    /// Drops the items and results that are left. The group keeps this queue alive, and whoever
+    /// cancels the group may be the last to let go of it, so users' values must not stay here.
+    pub(super) fn close(&self) {
+        let mut state = self.state.lock();
+        state.driver_has_gone = true;
+        let (items, results) = (mem::take(&mut state.items), mem::take(&mut state.results));
+        // A waker holds its worker's task, which holds the group.
+        let wakers = Vec::from_iter(
+            state
+                .workers
+                .iter_mut()
+                .filter_map(|slot| slot.waker.take()),
+        );
+        drop(state);
+        drop(wakers);
+        drop_each(items);
+        drop_each(results);
     }
 
     /// Hands in a worker's result, and takes its next item if there is one.
@@ -113,17 +144,19 @@ impl<I, U, E> Exchange<I, U, E> {
     pub(super) fn hand_in(
         &self,
         worker: usize,
-        result: Option<Finished<U, E>>,
+        mut result: Option<Finished<U, E>>,
         wants_more: bool,
     ) -> Option<(usize, I)> {
         let mut state = self.state.lock();
         state.finished += 1;
         state.has_news = true;
-        if let Some(result) = result {
-            state.results.push(result);
+        if !state.driver_has_gone {
+            state.results.extend(result.take());
         }
         let next = if wants_more { state.take_item() } else { None };
-        self.assign(state, worker, next)
+        let next = self.assign(state, worker, next);
+        drop_each(result);
+        next
     }
 
     /// Notes a worker's item, and wakes the driver if it has news and the queue is running low.
@@ -134,7 +167,7 @@ impl<I, U, E> Exchange<I, U, E> {
         worker: usize,
         next: Option<(usize, I)>,
     ) -> Option<(usize, I)> {
-        state.desks[worker].item = next.as_ref().map(|(index, _)| *index);
+        state.workers[worker].item = next.as_ref().map(|(index, _)| *index);
         let wake =
             state.driver_is_waiting && state.has_news && state.items.len() <= self.wake_at_backlog;
         state.driver_is_waiting &= !wake;
@@ -147,24 +180,32 @@ impl<I, U, E> Exchange<I, U, E> {
 
     /// The next item for a worker that has none, or `None` once the input has ended.
     pub(super) fn poll_item(&self, worker: usize, cx: &Context<'_>) -> Poll<Option<(usize, I)>> {
-        let waker = cx.waker().clone();
-        let mut state = self.state.lock();
-        if state.desks[worker].waker.is_some() {
-            // A stale timer woke it. The driver has yet to count it as busy.
-            return Poll::Pending;
+        let mut waker = None;
+        loop {
+            let mut state = self.state.lock();
+            if state.workers[worker].waker.is_some() {
+                // A stale timer woke it. The driver has yet to count it as busy.
+                return Poll::Pending;
+            }
+            let next = state.take_item();
+            if next.is_some() || state.input_ended || state.driver_has_gone {
+                return Poll::Ready(self.assign(state, worker, next));
+            }
+            if waker.is_some() {
+                state.workers[worker].waker = waker;
+                state.idle.push(worker);
+                return Poll::Pending;
+            }
+            drop(state);
+            waker = Some(cx.waker().clone());
         }
-        let next = state.take_item();
-        if next.is_some() || state.input_ended {
-            return Poll::Ready(self.assign(state, worker, next));
-        }
-        state.desks[worker].waker = Some(waker);
-        state.idle.push(worker);
-        Poll::Pending
     }
+}
 
-    /// The index of the item that a worker has, or had when it was stopped.
-    pub(super) fn item_of(&self, worker: usize) -> Option<usize> {
-        self.state.lock().desks.get(worker)?.item
+impl<I: Send, U: Send, E: Send> WorkOf for WorkQueue<I, U, E> {
+    fn work_of(&self, worker: TaskId) -> Option<TaskInfo> {
+        let index = self.state.lock().workers.get(worker.index())?.item?;
+        Some(self.item(index))
     }
 }
 
@@ -174,12 +215,5 @@ impl<I, U, E> State<I, U, E> {
         let item = self.items.pop_front()?;
         self.taken += 1;
         Some((self.taken - 1, item))
-    }
-}
-
-impl<I, U, E> Drop for State<I, U, E> {
-    fn drop(&mut self) {
-        drop_each(self.items.drain(..));
-        drop_each(self.results.drain(..));
     }
 }

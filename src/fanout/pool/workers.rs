@@ -10,10 +10,10 @@ use tokio::sync::{Notify, SetOnce};
 use super::queue::Queue;
 use crate::ctx::Ctx;
 use crate::error::Error;
-use crate::group::{Patience, TaskGroup};
+use crate::group::{GiveUpTimer, TaskGroup};
 
-pub(super) struct Crew<J, T, E> {
-    workers: TaskGroup<(), Infallible>,
+pub(super) struct Workers<J, T, E> {
+    pub(super) group: TaskGroup<(), Infallible>,
     progress: Arc<Progress>,
     /// Set by the caller that ends the group.
     result: SetOnce<Result<(), Error<Infallible>>>,
@@ -32,10 +32,10 @@ impl Wake for Progress {
     }
 }
 
-impl<J, T, E> Crew<J, T, E> {
-    pub(super) fn new(workers: TaskGroup<(), Infallible>, queue: Arc<Queue<J, T, E>>) -> Self {
+impl<J, T, E> Workers<J, T, E> {
+    pub(super) fn new(group: TaskGroup<(), Infallible>, queue: Arc<Queue<J, T, E>>) -> Self {
         Self {
-            workers,
+            group,
             progress: Arc::default(),
             result: SetOnce::new(),
             result_was_seen: AtomicBool::new(false),
@@ -44,32 +44,34 @@ impl<J, T, E> Crew<J, T, E> {
     }
 
     pub(super) fn ctx(&self) -> &Ctx {
-        self.workers.ctx()
+        self.group.ctx()
     }
 
     /// Waits until the workers have ended. Callers share no lock and no timer, so one that is no
     /// longer polled holds up no other.
     pub(super) async fn ended(&self) {
-        let (waker, mut patience) = (Waker::from(Arc::clone(&self.progress)), Patience::default());
+        let (waker, mut give_up) = (
+            Waker::from(Arc::clone(&self.progress)),
+            GiveUpTimer::default(),
+        );
         loop {
             let progressed = self.progress.0.notified();
             if self.result.initialized() {
                 return;
             }
             let polled = self
-                .workers
-                .poll_shared_end(&mut patience, &mut Context::from_waker(&waker));
+                .group
+                .poll_shared_end(&mut give_up, &mut Context::from_waker(&waker));
             let Poll::Ready(Some(ending)) = polled else {
                 progressed.await;
                 continue;
             };
-            // The thread that cancelled the pool may not have got to this yet.
-            self.queue.abandon();
             let dropped = self.queue.unfinished();
-            let result = ending.into_workers_result(dropped.is_empty());
-            let _only_one_ends_it = self
-                .result
-                .set(result.map_err(|error| error.with_unfinished(dropped)));
+            let mut result = ending.into_workers_result(dropped.is_empty());
+            if !dropped.is_empty() {
+                result = result.map_err(|error| error.with_unfinished(dropped));
+            }
+            let _only_one_ends_it = self.result.set(result);
             waker.wake_by_ref();
         }
     }
@@ -83,19 +85,10 @@ impl<J, T, E> Crew<J, T, E> {
     }
 }
 
-impl<J, T, E> Drop for Crew<J, T, E> {
+impl<J, T, E> Drop for Workers<J, T, E> {
     fn drop(&mut self) {
         if let (Some(Err(error)), false) = (self.result.get(), *self.result_was_seen.get_mut()) {
             error.log_unseen();
-        }
-        // The group alone would log a deadline that only idle workers missed.
-        let is_idle = self.queue.len() == 0;
-        if let Some(Err(error)) = self
-            .workers
-            .end_now()
-            .map(|end| end.into_workers_result(is_idle))
-        {
-            error.discard();
         }
     }
 }

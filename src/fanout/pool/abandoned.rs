@@ -1,0 +1,55 @@
+//! Dropping the jobs that were still queued when their pool was cancelled.
+
+use std::sync::{Arc, Weak};
+
+use crate::error::drop_each;
+use crate::group::Hold;
+use crate::shim::{self, Handle, Mutex};
+
+/// The pool's wait lasts until this has been dropped.
+pub(super) struct Abandoned<J> {
+    jobs: Vec<J>,
+    _progress: Arc<()>,
+    hold: Hold,
+}
+
+/// Says whether some abandoned jobs have yet to be dropped.
+#[derive(Clone, Default)]
+pub(super) struct Dropping(Weak<()>);
+
+impl Dropping {
+    pub(super) fn is_done(&self) -> bool {
+        self.0.strong_count() == 0
+    }
+}
+
+impl<J: Send + 'static> Abandoned<J> {
+    /// The canceller may hold a lock that the jobs' destructors take, or be tokio's time driver.
+    pub(super) fn drop_on(runtime: &Handle, jobs: Vec<J>, hold: Hold) -> Dropping {
+        let progress = Arc::new(());
+        let dropping = Dropping(Arc::downgrade(&progress));
+        let abandoned = Arc::new(Mutex::new(Some(Self {
+            jobs,
+            _progress: progress,
+            hold,
+        })));
+        let drop_them = move || {
+            let taken = abandoned.lock().take();
+            drop(taken);
+        };
+        // Seen from outside, a current-thread runtime may be idle or blocked. Its blocking pool is
+        // not, though it may be full, so whichever of the two comes first does the work.
+        if shim::is_current_thread(runtime) && shim::current_thread_runtime() != Some(runtime.id())
+        {
+            runtime.spawn_blocking(drop_them.clone());
+        }
+        runtime.spawn(async move { drop_them() });
+        dropping
+    }
+}
+
+impl<J> Drop for Abandoned<J> {
+    fn drop(&mut self) {
+        self.hold.dropping(|| drop_each(self.jobs.drain(..)));
+    }
+}

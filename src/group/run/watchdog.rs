@@ -1,0 +1,189 @@
+//! The task timeout of a graceful or blocking task, which cannot simply be dropped.
+//!
+//! At the timeout, the task's failure is reported and then its context is cancelled. A parked task
+//! is woken to do that itself, after a last poll, so that a value that is ready wins. For a task
+//! that is running and may never yield, the watchdog's timer does it.
+//!
+//! Invariant: while the task runs, a timer is set for `RunningUntil`. That is a tick after the
+//! deadline, or a tick after the start of its last poll if that was late, as after a stall.
+
+use std::fmt::Debug;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use crate::ctx::{Ctx, Listener};
+use crate::group::state::{Key, Shared};
+use crate::shim::{Handle, Mutex};
+use crate::task::TaskInfo;
+use crate::time::{Callback, CallbackTimer, Timer};
+use crate::work::TimeLimit;
+
+const TICK: Duration = Duration::from_millis(1);
+
+/// The context that tells one graceful or blocking task to stop: when its group is cancelled, when
+/// it is cancelled alone, or at its timeout.
+pub(super) struct StopSignal<T, E> {
+    ctx: Ctx,
+    /// `None` if the task has no timeout that could come first, or has timed out.
+    watch: Option<Box<Watch<T, E>>>,
+}
+
+/// The task's side of its timeout.
+struct Watch<T, E> {
+    dog: Arc<Watchdog<T, E>>,
+    /// Wakes the task for its last poll.
+    wake_up: Timer,
+    /// Calls the watchdog at `RunningUntil`.
+    _timer: CallbackTimer,
+}
+
+/// The side that the timer and the context's events reach.
+struct Watchdog<T, E> {
+    ctx: Ctx,
+    group: Arc<Shared<T, E>>,
+    key: Key,
+    task: TaskInfo,
+    limit: TimeLimit,
+    activity: Mutex<Activity>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Activity {
+    RunningUntil(Instant),
+    Parked,
+    Ended,
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
+    /// Also returns whether the task was cancelled alone before it began.
+    pub(super) fn start(group: &Arc<Shared<T, E>>, key: Key) -> (Self, bool) {
+        let comes_first =
+            |limit: &TimeLimit| group.ctx.deadline().is_none_or(|at| limit.deadline < at);
+        let limit = group.settings.task_timeout.and_then(TimeLimit::start);
+        let watch = (limit.filter(comes_first)).map(|limit| Watch::start(group, key, limit));
+        let ctx = match &watch {
+            Some(watch) => watch.dog.ctx.clone(),
+            None => group.ctx.child(),
+        };
+        let was_cancelled_alone = group.note_start(key, ctx.clone());
+        if was_cancelled_alone {
+            ctx.cancel();
+        }
+        (Self { ctx, watch }, was_cancelled_alone)
+    }
+
+    pub(super) fn ctx(&self) -> &Ctx {
+        &self.ctx
+    }
+
+    /// Polls the task's future. Gives `None`, once, when it has timed out, and can be polled on.
+    pub(super) fn poll_watched<F: Future>(
+        &mut self,
+        future: Pin<&mut F>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<F::Output>> {
+        let Some(watch) = &mut self.watch else {
+            return future.poll(cx).map(Some);
+        };
+        let polled = watch.poll(future, cx);
+        if let Poll::Ready(None) = polled {
+            self.ctx.expire();
+            self.watch = None;
+        }
+        polled
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
+    fn start(group: &Arc<Shared<T, E>>, key: Key, limit: TimeLimit) -> Box<Self> {
+        let (task, until) = (group.info(key), limit.deadline + TICK);
+        let dog = |ctx| Watchdog {
+            ctx,
+            group: Arc::clone(group),
+            key,
+            task,
+            limit,
+            activity: Mutex::new(Activity::RunningUntil(until)),
+        };
+        let parent = Some(group.ctx.clone());
+        let dog = Ctx::with_listener(parent, Some(limit.deadline), dog, |dog| &dog.ctx);
+        Box::new(Self {
+            _timer: dog.call_at(until),
+            wake_up: Timer::new(),
+            dog,
+        })
+    }
+
+    fn poll<F: Future>(
+        &mut self,
+        future: Pin<&mut F>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<F::Output>> {
+        let (dog, deadline) = (&self.dog, self.dog.limit.deadline);
+        let mut activity = dog.activity.lock();
+        // Read under the lock: if the timer has found the task parked, this shows that it is late.
+        let now = Instant::now();
+        let until = now.max(deadline) + TICK;
+        *activity = Activity::RunningUntil(until);
+        drop(activity);
+        if now > deadline {
+            self._timer = dog.call_at(until);
+        }
+        let poll = |cx: &mut Context<'_>| future.poll(cx);
+        let polled = TimeLimit::poll_within(Some(dog.limit), &mut self.wake_up, cx, poll);
+        *dog.activity.lock() = Activity::Parked;
+        if until < Instant::now() {
+            // The timer is late.
+            dog.ctx.expire();
+        }
+        polled
+    }
+}
+
+impl<T, E> Drop for Watch<T, E> {
+    fn drop(&mut self) {
+        *self.dog.activity.lock() = Activity::Ended;
+        // Clones of the context may outlive the task, and must still keep its deadline.
+        let ctx = &self.dog.ctx;
+        match Handle::try_current() {
+            _ if ctx.marked().is_some() => {}
+            Ok(_) => ctx.start_timer(Instant::now()),
+            Err(_) => ctx.lose_timer(),
+        }
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
+    fn call_at(self: &Arc<Self>, at: Instant) -> CallbackTimer {
+        CallbackTimer::start(at, Arc::<Self>::downgrade(self))
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Callback for Watchdog<T, E> {
+    fn time_is_up(self: Arc<Self>) {
+        let activity = *self.activity.lock();
+        if matches!(activity, Activity::RunningUntil(until) if until <= Instant::now()) {
+            self.ctx.expire();
+        }
+    }
+
+    fn runtime_shut_down(self: Arc<Self>) {
+        self.ctx.has_missed_deadline();
+        self.ctx.lose_timer();
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
+    fn deadline_passed(&self) {
+        // The end of the group's wait comes this way too.
+        if self.limit.deadline <= Instant::now() && *self.activity.lock() != Activity::Ended {
+            let failure = || self.limit.exceeded();
+            self.group
+                .report_timeout(self.key, &self.task, &self.ctx, failure);
+        }
+    }
+}

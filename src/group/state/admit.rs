@@ -1,0 +1,142 @@
+//! Adding a task, which is then started, queued or refused.
+
+use std::panic::Location;
+use std::sync::Arc;
+
+use super::live_tasks::{Key, Kind};
+use super::reservation::Reservation;
+use super::shared::Shared;
+use super::unstarted::Unstarted;
+use crate::ctx::Ctx;
+use crate::shim::{Handle, JoinHandle};
+use crate::task::{Name, TaskId, TaskInfo};
+
+/// What a spawn says about its task.
+pub(crate) struct Spec {
+    pub(crate) name: Option<Name>,
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) reservation: Option<Reservation>,
+}
+
+impl Spec {
+    #[inline]
+    pub(crate) fn at(location: &'static Location<'static>) -> Self {
+        Self {
+            name: None,
+            location,
+            reservation: None,
+        }
+    }
+}
+
+/// A task's place among its group's live tasks. Whoever gets one must call `finish` once.
+pub(crate) struct Member<T, E> {
+    pub(crate) group: Arc<Shared<T, E>>,
+    pub(crate) key: Key,
+}
+
+/// A task that is ready to start. Dropping it instead ends it as stopped.
+pub(crate) trait Launch: Send + 'static {
+    /// `runtime` is `None` for the current one.
+    #[track_caller]
+    fn launch(self, runtime: Option<&Handle>) -> Launched;
+}
+
+/// How to stop a task that has been launched.
+pub(crate) enum Launched {
+    Task(JoinHandle<()>),
+    /// In the queue of tokio's blocking pool, from which dropping this takes it back.
+    Blocking(Unstarted),
+    /// There is nothing to stop, or the spawner has the handle.
+    Nothing,
+}
+
+impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
+    /// Starts, queues or refuses a task. `assemble` runs under the lock, and only moves values.
+    #[inline]
+    #[track_caller]
+    pub(crate) fn admit<L: Launch>(
+        self: &Arc<Self>,
+        spec: Spec,
+        kind: Kind,
+        assemble: impl FnOnce(Member<T, E>) -> L,
+    ) -> Option<TaskId> {
+        let group = Arc::clone(self);
+        let mut state = self.lock_to_spawn();
+        if let Some(mail) = self.mailbox.collect_if_due(&state.status) {
+            for (key, value) in mail {
+                state.take_mail(key, value);
+            }
+        }
+        let status = &mut state.status;
+        let id = TaskId(status.tasks.spawned());
+        let info = TaskInfo::new(id.0, spec.name, spec.location);
+        let key = status.tasks.insert(info, kind);
+        let task = assemble(Member { group, key });
+        let reserved = spec.reservation.map(|slot| slot.redeem(&mut status.limit));
+
+        if self.is_cancelled() {
+            drop(state);
+            drop(task);
+            return None;
+        }
+        if reserved.is_none() && !status.limit.try_take() {
+            let runtime = self.settings.runtime.clone();
+            if let Some(runtime) = runtime.or_else(|| Handle::try_current().ok()) {
+                let group = Arc::clone(self);
+                let start = move |on: &Handle| group.attach(key, id, task.launch(Some(on)));
+                status.limit.enqueue(id, Unstarted::new(runtime, start));
+                return Some(id);
+            }
+            // With no runtime at all, `launch` raises tokio's panic, which says so.
+        }
+        drop(state);
+        self.attach(key, id, task.launch(self.settings.runtime.as_ref()));
+        Some(id)
+    }
+
+    /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
+    #[inline]
+    pub(crate) fn attach(&self, key: Key, id: TaskId, launched: Launched) {
+        let mut state = self.lock_to_spawn();
+        let status = &mut state.status;
+        if !status.tasks.contains(key, id) {
+            drop(state);
+            return;
+        }
+        let details = status.tasks.details(key);
+        let is_stopping = self.is_cancelled() || details.is_some_and(|its| its.is_cancelled_alone);
+        let has_grace =
+            || status.tasks.kind(key) != Kind::Plain && !status.deadline.graces_are_cut();
+        match launched {
+            Launched::Task(handle) if is_stopping && !has_grace() => {
+                drop(state);
+                handle.abort();
+            }
+            Launched::Task(handle) => *status.tasks.handle_mut(key) = Some(handle),
+            Launched::Blocking(task) if is_stopping => {
+                drop(state);
+                Unstarted::drop_on_their_runtimes([task]);
+            }
+            Launched::Blocking(task) => {
+                status.tasks.details_mut(key).unstarted = Some(Box::new(task))
+            }
+            Launched::Nothing => {}
+        }
+    }
+
+    /// Notes that a graceful or blocking task has begun, and that `stop` tells it to stop.
+    /// Returns whether it has already been told.
+    pub(crate) fn note_start(&self, key: Key, stop: Ctx) -> bool {
+        let mut state = self.lock_to_spawn();
+        let details = state.status.tasks.details_mut(key);
+        details.stop = Some(stop);
+        let (_taken_by_now, is_cancelled) = (details.unstarted.take(), details.is_cancelled_alone);
+        drop(state);
+        is_cancelled
+    }
+
+    pub(crate) fn info(&self, key: Key) -> TaskInfo {
+        self.lock_to_spawn().status.tasks.info(key).clone()
+    }
+}

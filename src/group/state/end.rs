@@ -1,0 +1,189 @@
+//! The owner's side: collecting outcomes, and ending the group.
+
+use std::fmt::Debug;
+use std::task::{Context, Poll, ready};
+
+use super::give_up::GiveUpTimer;
+use super::shared::{Shared, State};
+use super::status::Interest;
+use crate::ctx::Cancelled;
+use crate::error::Error;
+use crate::shim::{Handle, MutexGuard};
+use crate::work::Ending;
+
+type Locked<'a, T, E> = MutexGuard<'a, State<T, E>>;
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
+    /// Ends the group once it is idle, or `give_up` says so. Gives `None` if it has been ended
+    /// before.
+    pub(crate) fn poll_end(
+        &self,
+        give_up: &mut GiveUpTimer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Ending<T, E>>> {
+        let waker = cx.waker().clone();
+        let mut state = self.lock();
+        if state.status.is_idle(self.is_cancelled()) {
+            return Poll::Ready(self.close(state));
+        }
+        let _previous = state.status.owner.replace((Interest::Idle, waker));
+        if !self.is_cancelled() {
+            self.mailbox.offer(&state.status);
+        }
+        ready!(self.poll_give_up(state, give_up, cx));
+        Poll::Ready(self.give_up())
+    }
+
+    /// Ready when a wait should give up on the tasks that are left.
+    fn poll_give_up(
+        &self,
+        state: Locked<'_, T, E>,
+        give_up: &mut GiveUpTimer,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let deadline = &state.status.deadline;
+        let (overdue_since, timer_is_lost) = (deadline.overdue_since, deadline.timer_is_lost);
+        drop(state);
+        if overdue_since.is_none() && !timer_is_lost {
+            return Poll::Pending;
+        }
+        let own_runtime = self.settings.runtime.as_ref().filter(|_| !timer_is_lost);
+        let _entered = match Handle::try_current() {
+            Ok(_) => None,
+            Err(_) if own_runtime.is_some() => own_runtime.map(Handle::enter),
+            // There is no timer to be had.
+            Err(_) if overdue_since.is_some() => return Poll::Ready(()),
+            Err(_) => return Poll::Pending,
+        };
+        if let Some(since) = overdue_since {
+            return give_up.poll(self, since, cx);
+        }
+        if let Some(deadline) = self.ctx.deadline() {
+            ready!(give_up.timer.poll_until(deadline, cx));
+            // This wakes us.
+            self.ctx.expire();
+        }
+        Poll::Pending
+    }
+
+    /// Ends the group without waiting, unless it has ended.
+    pub(crate) fn end_now(&self) -> Option<Ending<T, E>> {
+        self.close(self.lock())
+    }
+
+    /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
+    fn close(&self, mut state: Locked<'_, T, E>) -> Option<Ending<T, E>> {
+        let outcomes = state.outcomes.take()?;
+        let cause = self.ctx.mark(&Cancelled::PLAIN).clone();
+        let _owner = state.status.owner.take();
+        let spawned = state.status.tasks.spawned();
+        drop(state);
+        self.ctx.announce();
+        Some(Ending {
+            outcomes,
+            cause,
+            group: self.settings.name.clone(),
+            spawned,
+            still_running: Vec::new(),
+            own_still_running: 0,
+        })
+    }
+
+    /// Ends the group without waiting for its tasks, and lists them.
+    fn give_up(&self) -> Option<Ending<T, E>> {
+        let state = self.lock();
+        // Under the closing lock, so that each task has either an outcome or a place in this list.
+        let own = state.status.list_tasks(true);
+        let mut ending = self.close(state)?;
+        (ending.own_still_running, ending.still_running) = (own.len(), own);
+        let mut is_ours = true;
+        self.as_any_group().for_each_status(|status| {
+            if !std::mem::take(&mut is_ours) {
+                ending.still_running.extend(status.list_tasks(true));
+            }
+        });
+        Some(ending)
+    }
+
+    pub(crate) fn uncollected(&self) -> usize {
+        let state = self.lock();
+        let stored = state.outcomes.as_ref().map_or(0, |outcomes| outcomes.len());
+        stored + state.status.tasks.unreported()
+    }
+
+    /// The oldest outcome, or else the lock that found none.
+    fn take_next(&self) -> Result<Result<T, Error<E>>, Locked<'_, T, E>> {
+        let mut state = self.lock();
+        let outcomes = state.outcomes.as_mut();
+        let Some(next) = outcomes.and_then(|outcomes| outcomes.pop(self.ctx.marked())) else {
+            return Err(state);
+        };
+        drop(state);
+        Ok(next.map_err(|error| self.hand_out(error)))
+    }
+
+    fn hand_out(&self, error: Error<E>) -> Error<E> {
+        // The failed task's thread may still be on its way to cancelling the token.
+        if self.is_cancelled() {
+            self.ctx.announce();
+        }
+        error.in_group(self.settings.name.as_ref())
+    }
+
+    pub(crate) fn try_next(&self) -> Option<Result<T, Error<E>>> {
+        self.take_next().ok()
+    }
+
+    /// The next outcome, or `None` once the group is idle. When `give_up` says so, one error lists
+    /// the tasks that are left, unless one `has_reported` them before.
+    pub(crate) fn poll_next(
+        &self,
+        give_up: &mut GiveUpTimer,
+        has_reported: &mut bool,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<T, Error<E>>>> {
+        let mut waker = None;
+        loop {
+            let mut state = match self.take_next() {
+                Ok(next) => return Poll::Ready(Some(next)),
+                Err(state) if state.status.is_idle(self.is_cancelled()) => {
+                    return Poll::Ready(None);
+                }
+                Err(state) => state,
+            };
+            let Some(waker) = waker.take() else {
+                drop(state);
+                waker = Some(cx.waker().clone());
+                continue;
+            };
+            let _previous = state.status.owner.replace((Interest::AnyChange, waker));
+            if *has_reported {
+                drop(state);
+                return Poll::Pending;
+            }
+            ready!(self.poll_give_up(state, give_up, cx));
+            *has_reported = true;
+            let stuck = self.as_any_group().list_all_tasks(true);
+            if !stuck.is_empty() {
+                if let Some(outcomes) = &mut self.lock().outcomes {
+                    outcomes.forget_missed_deadline();
+                }
+                let error = Error::missed_deadline(stuck.clone()).with_still_running(stuck);
+                return Poll::Ready(Some(Err(self.hand_out(error))));
+            }
+        }
+    }
+
+    /// Ready once more than `seen` tasks have ended, or the group is cancelled.
+    pub(crate) fn poll_more_ended_than(&self, seen: usize, cx: &Context<'_>) -> Poll<()> {
+        let waker = cx.waker().clone();
+        let mut state = self.lock();
+        let status = &mut state.status;
+        if status.tasks.spawned() - status.tasks.len() > seen || self.is_cancelled() {
+            return Poll::Ready(());
+        }
+        let _previous = status.owner.replace((Interest::AnyChange, waker));
+        drop(state);
+        Poll::Pending
+    }
+}

@@ -1,0 +1,180 @@
+//! Recording a task's outcome.
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+use super::adoption::dropping_for;
+use super::live_tasks::{Details, Key};
+use super::reservation::Hold;
+use super::shared::{Shared, State};
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::Error;
+use crate::shim::MutexGuard;
+use crate::task::TaskInfo;
+use crate::work::{OnError, Outcome, Outcomes};
+
+impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
+    /// Like `finish`, for a plain task.
+    #[inline]
+    pub(crate) fn finish_plain(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
+        self.ctx.has_missed_deadline();
+        let outcome = match outcome {
+            Outcome::Value(value) => match self.mailbox.post(key, value) {
+                Ok(()) => return,
+                Err(value) => Outcome::Value(value),
+            },
+            other => other,
+        };
+        self.remove(key, outcome);
+    }
+
+    /// Ends a task whose future has been dropped.
+    pub(crate) fn finish(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
+        // While the task is still live, so that it is among those that missed the deadline.
+        self.ctx.has_missed_deadline();
+        self.remove(key, outcome);
+    }
+
+    #[inline(never)]
+    fn remove(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
+        if let Outcome::Failure(error) = outcome {
+            outcome = dropping_for(self.clone(), || self.judge(key, error));
+        }
+        let mut state = self.lock();
+        let is_reported = |its: &Details| its.is_reported;
+        let is_unwanted =
+            state.outcomes.is_none() || state.status.tasks.details(key).is_some_and(is_reported);
+        if is_unwanted && matches!(outcome, Outcome::Value(_) | Outcome::Failure(_)) {
+            // While the task is still live, so that a wait covers the destructors.
+            drop(state);
+            dropping_for(self.clone(), || outcome.discard());
+            outcome = Outcome::Reported;
+            state = self.lock();
+        }
+
+        let State { status, outcomes } = &mut *state;
+        let (entry, details) = status.tasks.remove(key);
+        let is = |fact: fn(&Details) -> bool| details.as_ref().is_some_and(fact);
+        let was_cancelled = self.is_cancelled();
+        let mut must_announce = false;
+        match (outcome, outcomes) {
+            (Outcome::Value(value), Some(outcomes)) => outcomes.push_value(entry.info.id(), value),
+            (Outcome::Failure(error), Some(outcomes)) => {
+                must_announce = self.store(outcomes, error)
+            }
+            (Outcome::Stopped, Some(_)) if is(|its| its.is_reported) => {}
+            (Outcome::Stopped, Some(outcomes)) if is(|its| its.is_cancelled_alone) => {
+                outcomes.push_cancelled_alone(entry.info.clone());
+            }
+            (Outcome::Stopped, Some(outcomes)) => {
+                // Only a runtime that is going away drops a task that we did not stop.
+                self.ctx.mark(&Cancelled::RUNTIME_GONE);
+                must_announce = !was_cancelled;
+                if let Some(task) = status.tasks.describe(&entry.info) {
+                    outcomes.push_stopped(task);
+                }
+            }
+            _ => {}
+        }
+        let is_cancelled = was_cancelled || must_announce;
+        let mut next = None;
+        if !is_cancelled {
+            next = (!is(|its| its.was_dequeued)).then(|| status.limit.release());
+            self.mailbox.offer(status);
+        }
+        let wakeups = status.wakeups(is_cancelled, next.flatten());
+        drop(state);
+        if must_announce {
+            self.ctx.announce();
+        }
+        wakeups.deliver();
+    }
+
+    /// Decides what a task's failure is: an echo, one to log and no more, or one to keep.
+    #[cold]
+    fn judge(&self, key: Key, error: Error<E>) -> Outcome<T, E> {
+        let state = self.lock();
+        let tasks = &state.status.tasks;
+        let task = tasks.info(key);
+        let task = tasks.describe(task).unwrap_or_else(|| task.clone());
+        let was_told = |its: &Details| its.is_cancelled_alone || its.is_reported;
+        let was_told = tasks.details(key).is_some_and(was_told);
+        drop(state);
+        match Outcome::Failure(error).unless_echo(|| was_told || self.ctx.is_cancelled_from_above())
+        {
+            Outcome::Failure(error) => {
+                let kept = self.settings.triage(error.in_task(task));
+                kept.map_or(Outcome::Reported, Outcome::Failure)
+            }
+            stopped => stopped,
+        }
+    }
+
+    /// Invariant 3. Returns whether the caller must go on to announce the cause.
+    fn store(&self, outcomes: &mut Outcomes<T, E>, error: Error<E>) -> bool {
+        let cancels = self.settings.on_error == OnError::Cancel;
+        if cancels {
+            let task = error.task().cloned();
+            self.ctx
+                .mark(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
+        }
+        outcomes.push_failure(error);
+        cancels
+    }
+
+    /// Stores a failure that does not end a task.
+    pub(crate) fn keep(&self, error: Error<E>) {
+        let unwanted = self.keep_under(self.lock(), error);
+        unwanted.into_iter().for_each(Error::discard);
+    }
+
+    /// Gives the error back if the group has ended.
+    fn keep_under(
+        &self,
+        mut state: MutexGuard<'_, State<T, E>>,
+        error: Error<E>,
+    ) -> Option<Error<E>> {
+        let Some(outcomes) = &mut state.outcomes else {
+            return Some(error);
+        };
+        let must_announce = self.store(outcomes, error);
+        let wakeups = state.status.wakeups(self.is_cancelled(), None);
+        drop(state);
+        if must_announce {
+            self.ctx.announce();
+        }
+        wakeups.deliver();
+        None
+    }
+
+    /// Makes `failure` the outcome of a task that goes on running, unless it has one or has ended.
+    /// `stop` is the task's own context, which is marked as timed out in the same step.
+    pub(crate) fn report_timeout(
+        self: &Arc<Self>,
+        key: Key,
+        task: &TaskInfo,
+        stop: &Ctx,
+        failure: impl Fn() -> Error<E>,
+    ) {
+        let failure = || (failure().in_task(task.clone())).in_group(self.settings.name.as_ref());
+        // Should the task end meanwhile, the wait still returns only once this has been logged.
+        let _logging = Hold::new(self.clone());
+        let mut state = self.lock();
+        let tasks = &mut state.status.tasks;
+        if !tasks.contains(key, task.id()) || !tasks.mark_reported(key) {
+            return;
+        }
+        // Or the task would see the group's cause, which is its own failure.
+        stop.mark(&Cancelled::DEADLINE);
+        let unseen = if self.settings.on_error == OnError::Log {
+            drop(state);
+            Some(failure())
+        } else {
+            self.keep_under(state, failure())
+        };
+        match unseen {
+            Some(error) => error.discard(),
+            None => failure().log_occurred(),
+        }
+    }
+}

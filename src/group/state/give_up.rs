@@ -1,0 +1,80 @@
+//! How long a wait goes on once its deadline has passed.
+
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::live_tasks::Kind;
+use super::status::{AnyGroup, Status};
+use crate::time::Timer;
+
+/// What tasks get to stop in, after the deadline and the last bounded grace.
+const ALLOWANCE: Duration = Duration::from_millis(100);
+
+/// Dropping very many tasks can take longer than the allowance. They are not stuck, so the wait
+/// goes on in steps of this length for as long as their number falls.
+const BACKLOG_STEP: Duration = Duration::from_millis(25);
+
+#[derive(Default)]
+pub(crate) struct GiveUpTimer {
+    pub(super) timer: Timer,
+    next_check: Option<Instant>,
+    last_backlog: Option<usize>,
+}
+
+/// What can still be expected of the tasks of a group, and of those that it has adopted.
+#[derive(Default)]
+struct Outlook {
+    /// How many will be dropped once their runtime gets to them.
+    stoppable: usize,
+    last_grace_ends: Option<Instant>,
+}
+
+impl Outlook {
+    fn add(&mut self, status: &Status) {
+        self.stoppable += status.tasks.len();
+        for kind in status.tasks.other_kinds() {
+            let ends = match kind {
+                Kind::Graceful(_) if status.deadline.graces_are_cut() => continue,
+                Kind::Graceful(grace) => status.deadline.end_of(grace),
+                _ => None,
+            };
+            self.stoppable -= usize::from(ends.is_none());
+            self.last_grace_ends = self.last_grace_ends.max(ends);
+        }
+    }
+}
+
+impl GiveUpTimer {
+    /// For when the graces have just been cut, so that their end is no longer waited for.
+    pub(crate) fn forget_graces(&mut self) {
+        (self.next_check, self.last_backlog) = (None, None);
+    }
+
+    /// Ready when it is time to give up on the tasks that are left.
+    pub(super) fn poll(
+        &mut self,
+        group: &(dyn AnyGroup + 'static),
+        overdue_since: Instant,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        loop {
+            let check = *self.next_check.get_or_insert(overdue_since + ALLOWANCE);
+            ready!(self.timer.poll_until(check, cx));
+
+            let mut outlook = Outlook::default();
+            group.for_each_status(|status| outlook.add(status));
+            let after_graces = outlook.last_grace_ends.map(|end| end + ALLOWANCE);
+            let backlog = outlook.stoppable;
+            self.next_check = if after_graces > Some(check) {
+                after_graces
+            } else if backlog > 0 && self.last_backlog.is_none_or(|last| backlog < last) {
+                self.last_backlog = Some(backlog);
+                Some(Instant::now() + BACKLOG_STEP)
+            } else {
+                return Poll::Ready(());
+            };
+        }
+    }
+}

@@ -1,0 +1,105 @@
+//! Two ways to keep a group's wait from returning while no task is running.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use tokio::task::coop;
+
+use super::adoption::dropping_for;
+use super::limit::Limit;
+use super::status::{AnyGroup, Status};
+use crate::ctx::Cancelled;
+
+/// A slot held for a task to come, or a place in line for one. It keeps the group's wait from
+/// returning until it is used or dropped, or the group is cancelled.
+pub(crate) struct Reservation {
+    /// `None` once it is used.
+    group: Option<Arc<dyn AnyGroup>>,
+    ticket: Option<u64>,
+}
+
+impl Reservation {
+    pub(crate) fn try_new(group: Arc<dyn AnyGroup>) -> Option<Self> {
+        group.ctx().is_too_late_to_start();
+        let is_reserved = group
+            .with_status(|status| group.ctx().marked().is_none() && status.limit.try_reserve());
+        is_reserved.then(|| Self {
+            group: Some(group),
+            ticket: None,
+        })
+    }
+
+    pub(crate) async fn new(group: Arc<dyn AnyGroup>) -> Result<Self, Cancelled> {
+        // Without this, a producer that always finds a slot would never let its tasks run.
+        coop::consume_budget().await;
+        let mut claim = Self {
+            group: None,
+            ticket: None,
+        };
+        poll_fn(|cx| {
+            group.ctx().is_too_late_to_start();
+            let mut waker = Some(cx.waker().clone());
+            group.with_status(|status| match group.ctx().marked() {
+                Some(cause) => Poll::Ready(Err(cause.clone())),
+                None => {
+                    claim.group.get_or_insert_with(|| Arc::clone(&group));
+                    let limit = &mut status.limit;
+                    limit.poll_reserve(&mut claim.ticket, &mut waker).map(Ok)
+                }
+            })
+        })
+        .await?;
+        Ok(claim)
+    }
+
+    /// Passes the slot to a task. The caller holds the group's lock, and another handle to it.
+    pub(super) fn redeem(mut self, limit: &mut Limit) {
+        self.group = None;
+        limit.unreserve();
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let Some(group) = self.group.take() else {
+            return;
+        };
+        let mut waker = None;
+        let wakeups = group.change(|Status { limit, .. }| {
+            waker = self.ticket.and_then(|ticket| limit.leave_line(ticket));
+            if waker.is_some() || group.ctx().marked().is_some() {
+                return None;
+            }
+            limit.unreserve();
+            limit.release()
+        });
+        wakeups.deliver();
+    }
+}
+
+/// Keeps the group's wait from returning, even after a cancellation, for clean-up that is not a
+/// task's. A wait with a deadline gives up on it as it does on a task.
+pub(crate) struct Hold(Arc<dyn AnyGroup>);
+
+impl Hold {
+    pub(crate) fn new(group: Arc<dyn AnyGroup>) -> Self {
+        group.with_status(|status| status.holds += 1);
+        Self(group)
+    }
+
+    /// Runs destructors, which must not unwind, as if they were those of one of the group's tasks.
+    pub(crate) fn dropping(&self, code: impl FnOnce()) {
+        dropping_for(Arc::clone(&self.0), code);
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let wakeups = self.0.change(|status| {
+            status.holds -= 1;
+            None
+        });
+        wakeups.deliver();
+    }
+}

@@ -1,0 +1,96 @@
+//! A group's state, and its lock.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use super::live_tasks::Key;
+use super::mailbox::Mailbox;
+use super::status::{AnyGroup, Status};
+use crate::ctx::Ctx;
+use crate::shim::{Mutex, MutexGuard};
+use crate::work::{Outcomes, Settings};
+
+pub(crate) struct Shared<T, E> {
+    state: Mutex<State<T, E>>,
+    pub(crate) ctx: Ctx,
+    pub(crate) settings: Settings,
+    pub(super) mailbox: Mailbox<T>,
+}
+
+pub(crate) struct State<T, E> {
+    pub(crate) status: Status,
+    /// `None` once the owner has had its result, or has gone.
+    pub(super) outcomes: Option<Outcomes<T, E>>,
+}
+
+impl<T, E> State<T, E> {
+    /// This drops the task's handle. The only user code that can run then is the destructor of a
+    /// hook, of a runtime that has gone and that the task was the last to hold.
+    #[inline]
+    pub(super) fn take_mail(&mut self, key: Key, value: T) {
+        let (entry, _) = self.status.tasks.remove(key);
+        let outcomes = self.outcomes.as_mut();
+        let outcomes = outcomes.expect("the mailbox is shut when the group ends");
+        outcomes.push_value(entry.info.id(), value);
+    }
+}
+
+impl<T, E> Shared<T, E> {
+    #[inline]
+    pub(crate) fn new(ctx: Ctx, settings: Settings, limit: Option<usize>) -> Self {
+        let state = State {
+            status: Status::new(limit),
+            outcomes: Some(Outcomes::new()),
+        };
+        Self {
+            state: Mutex::new(state),
+            ctx,
+            settings,
+            mailbox: Mailbox::new(),
+        }
+    }
+
+    /// The state, with every task that has ended removed.
+    #[inline]
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State<T, E>> {
+        let mut state = self.state.lock();
+        self.mailbox.shut(|key, value| state.take_mail(key, value));
+        state
+    }
+
+    /// The state, in which some tasks that have ended may still be listed.
+    #[inline]
+    pub(super) fn lock_to_spawn(&self) -> MutexGuard<'_, State<T, E>> {
+        self.state.lock()
+    }
+
+    /// Whether a cause has been set. This reads no clock.
+    #[inline]
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.ctx.marked().is_some()
+    }
+}
+
+impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
+    pub(crate) fn as_any_group(&self) -> &(dyn AnyGroup + 'static) {
+        self
+    }
+}
+
+impl<T: Send + 'static, E: Send + 'static> AnyGroup for Shared<T, E> {
+    fn ctx(&self) -> &Ctx {
+        &self.ctx
+    }
+
+    fn has_ended(&self) -> bool {
+        self.lock().outcomes.is_none()
+    }
+
+    fn visit_status(&self, visit: &mut dyn FnMut(&mut Status)) {
+        visit(&mut self.lock().status);
+    }
+
+    fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {
+        self
+    }
+}

@@ -1,0 +1,95 @@
+//! What the fan-outs need of a group, beyond its public methods.
+
+use std::fmt::Debug;
+use std::future::poll_fn;
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tracing::Span;
+
+use super::spawn::{Spawner, TaskBuilder};
+use super::state::{GiveUpTimer, Hold, Reservation, Spec, WorkOf};
+use super::task_group::TaskGroup;
+use crate::error::Error;
+use crate::work::{Ending, Outcome, Settings};
+
+type Line = &'static Location<'static>;
+
+impl<T, E> TaskGroup<T, E> {
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
+    /// Spawns a plain task under the line of the fan-out's caller.
+    pub(crate) fn spawn_at(
+        &self,
+        location: Line,
+        span: Span,
+        future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
+    ) {
+        self.shared.spawn(Spec::at(location), span, future);
+    }
+
+    /// Makes errors and logs name the work that each task has in hand, in place of the task.
+    pub(crate) fn name_tasks_by(&self, workers: Arc<dyn WorkOf>) {
+        self.shared.lock().status.tasks.workers = Some(workers);
+    }
+
+    /// Keeps the wait of a group without a limit from returning, until a cancellation.
+    pub(crate) fn hold_until_cancelled(&self) -> Option<Reservation> {
+        Reservation::try_new(self.shared.clone())
+    }
+
+    pub(crate) fn hold(&self) -> Hold {
+        Hold::new(self.shared.clone())
+    }
+
+    /// For one of several callers, which share a waker. `None` means that another ended the group.
+    pub(crate) fn poll_shared_end(
+        &self,
+        give_up: &mut GiveUpTimer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Ending<T, E>>> {
+        self.shared.poll_end(give_up, cx)
+    }
+
+    /// Waits until more than `seen` tasks have ended, or the group is cancelled.
+    pub(crate) fn more_ended_than(&self, seen: usize) -> impl Future<Output = ()> {
+        poll_fn(move |cx| self.shared.poll_more_ended_than(seen, cx))
+    }
+}
+
+impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
+    /// Spawns a plain task under the line of the fan-out's caller. An `Err` counts as a task that
+    /// failed before it could be spawned.
+    pub(crate) fn spawn_at(
+        self,
+        location: Line,
+        future: Result<impl Future<Output = Result<T, E>> + Send + 'static, Error<E>>,
+    ) {
+        let spec = Spec {
+            reservation: self.reservation,
+            ..Spec::at(location)
+        };
+        match future {
+            Ok(future) => _ = self.shared.spawn(spec, Span::current(), future),
+            Err(error) => self.shared.spawn_failed(spec, error),
+        }
+    }
+}
+
+/// For workers, which outlive the failures of the items that they run.
+impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.shared.settings
+    }
+
+    /// Stores a failure for the group's result, and cancels the group if that is its policy.
+    pub(crate) fn keep(&self, error: Error<E>) {
+        self.shared
+            .keep(error.in_group(self.settings().name.as_ref()));
+    }
+}

@@ -1,0 +1,63 @@
+use std::fmt::Debug;
+
+use crate::error::{Error, catch, quietly};
+
+/// How a task ended.
+pub(crate) enum Outcome<T, E> {
+    Value(T),
+    Failure(Error<E>),
+    /// Dropped or refused by a cancellation.
+    Stopped,
+    /// It failed, and the failure has been dealt with.
+    Reported,
+}
+
+impl<T, E: Debug + 'static> From<Result<T, E>> for Outcome<T, E> {
+    #[inline]
+    fn from(result: Result<T, E>) -> Self {
+        match result {
+            Ok(value) => Self::Value(value),
+            Err(error) => Self::Failure(Error::returned(error)),
+        }
+    }
+}
+
+impl<T, E> Outcome<T, E> {
+    /// Runs a destructor that belongs to the task, and counts its panic as the task's failure.
+    #[inline]
+    pub(crate) fn after_cleanup(self, cleanup: impl FnOnce()) -> Self {
+        let Err(panic) = catch(cleanup) else {
+            return self;
+        };
+        let panic = Error::panicked(panic);
+        Self::Failure(match self {
+            Self::Failure(first) => first.followed_by([panic]),
+            other => {
+                quietly(|| drop(other));
+                panic
+            }
+        })
+    }
+
+    /// A task that only passes on its own cancellation was stopped, and has not failed.
+    #[inline]
+    pub(crate) fn unless_echo(self, was_told_to_stop: impl FnOnce() -> bool) -> Self {
+        match self {
+            Self::Failure(error) if error.is_echo() && was_told_to_stop() => {
+                Self::Stopped.after_cleanup(|| drop(error))
+            }
+            other => other,
+        }
+    }
+
+    /// Logs a failure, or drops a value, that no caller will see.
+    pub(crate) fn discard(self)
+    where
+        E: Debug,
+    {
+        match self {
+            Self::Failure(error) => error.discard(),
+            other => quietly(|| drop(other)),
+        }
+    }
+}

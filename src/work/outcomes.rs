@@ -1,0 +1,146 @@
+//! What finished tasks left behind.
+
+use std::collections::VecDeque;
+use std::iter;
+
+use crate::capacity::ShrinkIfEmpty;
+use crate::ctx::Cancelled;
+use crate::error::{Error, drop_each};
+use crate::task::{TaskId, TaskInfo};
+
+/// Outcomes that nobody has collected, in the order they happened.
+pub(crate) struct Outcomes<T, E> {
+    pub(super) values: Values<T>,
+    values_taken: usize,
+    /// Each with the number of values that came before it.
+    pub(super) setbacks: VecDeque<(usize, Setback<E>)>,
+    pub(super) setbacks_taken: usize,
+    /// The number of setbacks that came before a missed deadline, and the tasks that missed it.
+    pub(super) missed: Option<(usize, Vec<TaskInfo>)>,
+}
+
+pub(super) enum Setback<E> {
+    Failure(Error<E>),
+    /// Not an `Error` yet: a cancellation may stop a million tasks, and a wait reports one error.
+    Stopped(TaskInfo),
+    /// Stopped by `cancel_task`, which is no error for the group.
+    CancelledAlone(TaskInfo),
+}
+
+/// Zero-sized values go without their ids, so that any number of them takes no memory.
+pub(super) struct Values<T> {
+    pub(super) identified: VecDeque<(TaskId, T)>,
+    anonymous: VecDeque<T>,
+}
+
+impl<T> Values<T> {
+    pub(super) fn len(&self) -> usize {
+        self.identified.len() + self.anonymous.len()
+    }
+
+    pub(super) fn pop(&mut self) -> Option<T> {
+        let identified = self.identified.pop_front().map(|(_, value)| value);
+        self.identified.shrink_if_empty();
+        identified.or_else(|| self.anonymous.pop_front())
+    }
+
+    pub(super) fn into_spawn_order(mut self) -> Vec<T> {
+        if size_of::<T>() == 0 {
+            return self.anonymous.into();
+        }
+        self.identified.make_contiguous().sort_by_key(|(id, _)| *id);
+        self.identified
+            .into_iter()
+            .map(|(_, value)| value)
+            .collect()
+    }
+
+    pub(super) fn discard(mut self) {
+        drop_each(iter::from_fn(|| self.pop()));
+    }
+}
+
+impl<T, E> Outcomes<T, E> {
+    pub(crate) fn new() -> Self {
+        Self {
+            values: Values {
+                identified: VecDeque::new(),
+                anonymous: VecDeque::new(),
+            },
+            values_taken: 0,
+            setbacks: VecDeque::new(),
+            setbacks_taken: 0,
+            missed: None,
+        }
+    }
+
+    #[inline]
+    pub(crate) fn push_value(&mut self, id: TaskId, value: T) {
+        if size_of::<T>() == 0 {
+            self.values.anonymous.push_back(value);
+        } else {
+            self.values.identified.push_back((id, value));
+        }
+    }
+
+    pub(crate) fn push_failure(&mut self, error: Error<E>) {
+        self.push_setback(Setback::Failure(error));
+    }
+
+    pub(crate) fn push_stopped(&mut self, task: TaskInfo) {
+        self.push_setback(Setback::Stopped(task));
+    }
+
+    pub(crate) fn push_cancelled_alone(&mut self, task: TaskInfo) {
+        self.push_setback(Setback::CancelledAlone(task));
+    }
+
+    fn push_setback(&mut self, setback: Setback<E>) {
+        self.setbacks
+            .push_back((self.values_taken + self.values.len(), setback));
+    }
+
+    pub(crate) fn push_missed_deadline(&mut self, unfinished: Vec<TaskInfo>) {
+        self.missed = Some((self.setbacks_taken + self.setbacks.len(), unfinished));
+    }
+
+    /// How many outcomes `pop` has to give.
+    pub(crate) fn len(&self) -> usize {
+        self.values.len() + self.setbacks.len()
+    }
+
+    /// The oldest outcome. `cause` is the group's, which is set if any task was stopped.
+    pub(crate) fn pop(&mut self, cause: Option<&Cancelled>) -> Option<Result<T, Error<E>>> {
+        if !matches!(self.setbacks.front(), Some((after, _)) if *after <= self.values_taken) {
+            let value = self.values.pop()?;
+            self.values_taken += 1;
+            return Some(Ok(value));
+        }
+        self.setbacks_taken += 1;
+        let cause = cause.unwrap_or(&Cancelled::PLAIN);
+        let (_, setback) = self.setbacks.pop_front()?;
+        self.setbacks.shrink_if_empty();
+        if cause.is_timeout() && matches!(setback, Setback::Stopped(_)) {
+            self.forget_missed_deadline();
+        }
+        Some(Err(setback.into_error(cause)))
+    }
+
+    /// The caller has been told of the deadline in another way.
+    pub(crate) fn forget_missed_deadline(&mut self) {
+        self.missed = None;
+    }
+}
+
+impl<E> Setback<E> {
+    pub(super) fn into_error(self, cause: &Cancelled) -> Error<E> {
+        match self {
+            Self::Failure(error) => error,
+            Self::Stopped(task) if cause.is_timeout() => {
+                Error::missed_deadline(vec![task.clone()]).in_task(task)
+            }
+            Self::Stopped(task) => Error::stopped(cause.clone()).in_task(task),
+            Self::CancelledAlone(task) => Error::stopped(Cancelled::PLAIN).in_task(task),
+        }
+    }
+}
