@@ -5,6 +5,7 @@ mod support;
 
 mod bounds;
 mod conversions;
+mod echoes;
 mod events;
 mod failures;
 mod log;

@@ -7,6 +7,7 @@ mod deadlines;
 mod limits;
 mod nesting;
 mod results;
+mod shutdown;
 mod spawning;
 mod stopping;
 mod task_timeouts;

@@ -4,6 +4,7 @@
 mod support;
 
 mod ctx;
+mod current;
 mod semaphore;
 mod streams;
 mod timer;

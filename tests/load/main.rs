@@ -1,0 +1,18 @@
+//! The real clock, busy workers, full queues and more than one runtime.
+//!
+//! These tests assert on counts and outcomes and never on speed, so they pass on a loaded machine.
+
+#[path = "../support/heap.rs"]
+mod heap;
+#[path = "../support/mod.rs"]
+mod support;
+
+mod harness;
+mod kinds;
+
+mod blocking_tasks;
+mod contexts;
+mod late_ends;
+mod late_starts;
+mod queued_destructors;
+mod runtimes;
