@@ -6,6 +6,8 @@ mod capacity;
 mod ctx;
 mod error;
 mod group;
+#[cfg(feature = "tower")]
+mod layers;
 #[cfg(doctest)]
 mod misuse;
 #[cfg(all(test, taskgroup_loom))]
@@ -24,6 +26,11 @@ pub use ctx::{Cancelled, Ctx, CtxGuard};
 pub use error::{BoxError, Error, ErrorKind};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, Spawner, TaskBuilder, TaskGroup};
+#[cfg(feature = "tower")]
+pub use layers::{
+    DeadlineFuture, DeadlineLayer, DeadlineService, PropagateDeadlineLayer,
+    PropagateDeadlineService,
+};
 pub use retry::{Attempts, Retry};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,

@@ -150,7 +150,7 @@ impl Ctx {
     }
 
     #[track_caller]
-    fn until(parent: Option<Self>, deadline: Option<Instant>, now: Instant) -> Self {
+    pub(crate) fn until(parent: Option<Self>, deadline: Option<Instant>, now: Instant) -> Self {
         let ctx = Self::linked(Node::new(parent.map(|parent| parent.0), deadline, None));
         ctx.start_timer(now);
         ctx

@@ -9,6 +9,8 @@ mod task_group;
 mod workers;
 
 pub use builder::Builder;
+#[cfg(feature = "tower")]
+pub(crate) use run::external::{ExternalSpawner, ExternalTask};
 pub use spawn::{Spawner, TaskBuilder};
 pub(crate) use state::{GiveUpTimer, Hold, Reservation, WorkOf};
 pub use task_group::TaskGroup;

@@ -88,7 +88,7 @@ struct Graceful<T, E> {
     timer: Timer,
 }
 
-enum Grace {
+pub(super) enum Grace {
     NotBegun(Duration, Waiter<Ctx>),
     /// `None` is endless.
     Begun(Option<TimeLimit>),
@@ -96,7 +96,7 @@ enum Grace {
 
 impl Grace {
     /// The time limit, once the task has been told to stop.
-    fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
+    pub(super) fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
         if let Self::NotBegun(duration, waiter) = self {
             if waiter.poll(cx).is_ready() {
                 // The cause may be set and not yet announced: let the task see it first.

@@ -39,7 +39,10 @@ pub(crate) fn cause_of_host() -> Option<Cancelled> {
 
 /// Runs `code`, which must not unwind, with `group` as the host. Gives `group` back.
 #[inline]
-fn hosting<R>(group: Arc<dyn AnyGroup>, code: impl FnOnce() -> R) -> (Arc<dyn AnyGroup>, R) {
+pub(crate) fn hosting<R>(
+    group: Arc<dyn AnyGroup>,
+    code: impl FnOnce() -> R,
+) -> (Arc<dyn AnyGroup>, R) {
     let dropped_on = Vec::new();
     let mut host = Some(Host { group, dropped_on });
     let mut swap =

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use slab::Slab;
@@ -55,7 +56,9 @@ pub(crate) struct Details {
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
     pub(super) unstarted: Option<Box<Unstarted>>,
-    /// It has run over its timeout, and that is its outcome.
+    /// Whoever polls an external task that is in its grace. Such a task has no handle to abort.
+    pub(super) poller: Option<Waker>,
+    /// No outcome is to come: it has run over its timeout, which was its outcome, or is external.
     pub(super) is_reported: bool,
     pub(super) is_cancelled_alone: bool,
     /// It was taken out of the queue, so it has no slot to pass on.
@@ -212,6 +215,11 @@ impl LiveTasks {
         chosen
             .filter_map(|(_, entry)| entry.handle.take())
             .collect()
+    }
+
+    pub(super) fn take_pollers(&mut self) -> impl Iterator<Item = Waker> {
+        let details = self.details.values_mut();
+        details.filter_map(|its| its.poller.take())
     }
 
     pub(super) fn take_unstarted(&mut self) -> Vec<Unstarted> {

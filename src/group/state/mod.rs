@@ -18,6 +18,8 @@ mod admit;
 mod adoption;
 mod deadline;
 mod end;
+#[cfg(feature = "tower")]
+mod external;
 mod finish;
 mod give_up;
 mod limit;
@@ -38,3 +40,5 @@ pub(super) use live_tasks::{Key, Kind};
 pub(crate) use reservation::{Hold, Reservation};
 pub(super) use shared::Shared;
 pub(super) use unstarted::Unstarted;
+#[cfg(feature = "tower")]
+pub(super) use {adoption::hosting, external::ExternalMember, status::AnyGroup};

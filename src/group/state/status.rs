@@ -171,8 +171,12 @@ impl dyn AnyGroup {
 
     /// Aborts the graceful tasks of a cancelled group, and of every group that it adopts.
     pub(crate) fn cut_graces(&self) {
-        let mut handles = Vec::new();
-        self.for_each_status(|status| handles.extend(status.cut_graces()));
+        let (mut handles, mut pollers) = (Vec::new(), Vec::new());
+        self.for_each_status(|status| {
+            handles.extend(status.cut_graces());
+            pollers.extend(status.tasks.take_pollers());
+        });
         handles.iter().for_each(JoinHandle::abort);
+        pollers.into_iter().for_each(Waker::wake);
     }
 }

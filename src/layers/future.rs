@@ -1,0 +1,68 @@
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use http::Response;
+use pin_project_lite::pin_project;
+
+use super::handler::Handler;
+use super::refusal::{Protocol, Refusal};
+
+pin_project! {
+    /// The response future of a [`DeadlineService`](crate::DeadlineService).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping it cancels the request's [`Ctx`](crate::Ctx), and drops the handler.
+    #[must_use = "futures do nothing unless you `.await` or poll them"]
+    pub struct DeadlineFuture<F> {
+        #[pin]
+        state: State<F>,
+        protocol: Protocol,
+    }
+}
+
+pin_project! {
+    #[project = StateProjection]
+    enum State<F> {
+        Accepted { #[pin] handler: Handler<F> },
+        Refused { refusal: Refusal },
+    }
+}
+
+impl<F> DeadlineFuture<F> {
+    pub(super) fn new(protocol: Protocol, handler: Result<Handler<F>, Refusal>) -> Self {
+        let state = match handler {
+            Ok(handler) => State::Accepted { handler },
+            Err(refusal) => State::Refused { refusal },
+        };
+        Self { state, protocol }
+    }
+}
+
+impl<F, B, E> Future for DeadlineFuture<F>
+where
+    F: Future<Output = Result<Response<B>, E>>,
+    B: Default,
+{
+    type Output = F::Output;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let this = self.project();
+        let protocol = &*this.protocol;
+        let may_be_echo = |output: &F::Output| {
+            (output.as_ref()).is_ok_and(|response| protocol.is_server_error(response))
+        };
+        let handled = match this.state.project() {
+            StateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),
+            StateProjection::Refused { refusal } => Err(*refusal),
+        };
+        Poll::Ready(handled.unwrap_or_else(|refusal| Ok(protocol.refuse(refusal))))
+    }
+}
+
+impl<F> fmt::Debug for DeadlineFuture<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("DeadlineFuture").finish_non_exhaustive()
+    }
+}
