@@ -191,7 +191,8 @@ impl RateLimiter {
             bucket.refill(now, wakeups);
             match bucket.try_take(tokens) {
                 Err(AcquireError::NoPermits) => {
-                    queued = Some(Acquire::new(self, bucket.enqueue(tokens, timeout, now)?));
+                    let key = bucket.enqueue(tokens, timeout, now)?;
+                    queued = Some(Acquire::new(self, key, tokens));
                     Ok(())
                 }
                 answer => answer,

@@ -1,8 +1,9 @@
 //! A first-in, first-out queue of requests, which any of them can leave in constant time.
 //!
-//! A request that is answered leaves the queue. Its entry keeps the answer until its owner
-//! removes it, so a key stays valid for as long as its owner needs it.
+//! A request that is answered leaves the queue. A refusal is kept until its owner takes it, so a
+//! request of which nothing is left has been granted.
 
+use std::collections::BTreeMap;
 use std::task::Waker;
 use std::{iter, mem};
 
@@ -15,29 +16,38 @@ use crate::capacity::ShrinkIfEmpty;
 pub(super) type Answer = Result<(), AcquireError>;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Key(usize);
+pub(super) struct Key {
+    index: usize,
+    /// The request's place in the order of arrival. Unlike `index`, it is never used again.
+    pub(super) ticket: u64,
+}
 
 pub(super) struct WaitList<R> {
     entries: Slab<Entry<R>>,
-    front: Option<Key>,
-    back: Option<Key>,
+    front: Option<usize>,
+    back: Option<usize>,
+    next_ticket: u64,
+    /// By ticket.
+    refusals: BTreeMap<u64, AcquireError>,
 }
 
 struct Entry<R> {
     request: R,
-    /// `None` for as long as the request is in the queue.
-    answer: Option<Answer>,
+    ticket: u64,
     waker: Option<Waker>,
-    ahead: Option<Key>,
-    behind: Option<Key>,
+    ahead: Option<usize>,
+    behind: Option<usize>,
 }
 
+/// Only `take_answer`, `take_waker` and `remove` accept a key that has left the queue.
 impl<R> WaitList<R> {
     pub(super) fn new() -> Self {
         Self {
             entries: Slab::new(),
             front: None,
             back: None,
+            next_ticket: 0,
+            refusals: BTreeMap::new(),
         }
     }
 
@@ -47,78 +57,107 @@ impl<R> WaitList<R> {
     }
 
     pub(super) fn front(&self) -> Option<Key> {
-        self.front
+        self.front.map(|index| self.key_at(index))
     }
 
-    /// The request after one that is in the queue.
     pub(super) fn behind(&self, key: Key) -> Option<Key> {
-        self.entries[key.0].behind
+        self.entries[key.index]
+            .behind
+            .map(|index| self.key_at(index))
     }
 
-    /// A request that is in the queue, and then all those ahead of it.
+    /// A request, and then all those ahead of it.
     pub(super) fn up_to(&self, key: Key) -> impl Iterator<Item = &R> {
-        iter::successors(Some(key), |key| self.entries[key.0].ahead)
-            .map(|key| &self.entries[key.0].request)
+        iter::successors(Some(key.index), |&index| self.entries[index].ahead)
+            .map(|index| &self.entries[index].request)
     }
 
     pub(super) fn request(&mut self, key: Key) -> &mut R {
-        &mut self.entries[key.0].request
+        &mut self.entries[key.index].request
+    }
+
+    /// Every request with a lower ticket has been granted, unless its owner knows otherwise.
+    pub(super) fn granted_below(&self) -> u64 {
+        let waiting = self.front().map_or(self.next_ticket, |front| front.ticket);
+        let refused = self.refusals.first_key_value();
+        refused.map_or(waiting, |(&refused, _)| refused.min(waiting))
     }
 
     pub(super) fn push(&mut self, request: R, waker: Option<Waker>) -> Key {
-        let key = Key(self.entries.insert(Entry {
+        let ticket = self.next_ticket;
+        self.next_ticket += 1;
+        let index = self.entries.insert(Entry {
             request,
-            answer: None,
+            ticket,
             waker,
             ahead: self.back,
             behind: None,
-        }));
-        match self.back.replace(key) {
-            Some(ahead) => self.entries[ahead.0].behind = Some(key),
-            None => self.front = Some(key),
+        });
+        match self.back.replace(index) {
+            Some(ahead) => self.entries[ahead].behind = Some(index),
+            None => self.front = Some(index),
         }
-        key
+        Key { index, ticket }
     }
 
-    /// Returns the old waker, which the caller wakes or drops outside its lock.
+    /// Returns the old waker, which the caller drops outside its lock.
     pub(super) fn replace_waker(&mut self, key: Key, waker: Option<Waker>) -> Option<Waker> {
-        mem::replace(&mut self.entries[key.0].waker, waker)
+        mem::replace(&mut self.entries[key.index].waker, waker)
+    }
+
+    pub(super) fn take_waker(&mut self, key: Key) -> Option<Waker> {
+        self.is_queued(key).then(|| self.replace_waker(key, None))?
     }
 
     /// Takes a request out of the queue, and wakes its owner.
+    #[inline]
     pub(super) fn answer(&mut self, key: Key, answer: Answer, wakeups: &mut Wakeups) {
-        self.unlink(key);
-        let entry = &mut self.entries[key.0];
-        entry.answer = Some(answer);
-        wakeups.push(entry.waker.take());
-    }
-
-    /// Removes a request if it has been answered. Its key is then no longer valid.
-    pub(super) fn take_answer(&mut self, key: Key) -> Option<Answer> {
-        self.entries[key.0]
-            .answer
-            .inspect(|_| drop(self.remove(key)))
-    }
-
-    /// Removes any request. Returns its answer, and its waker to drop outside the caller's lock.
-    pub(super) fn remove(&mut self, key: Key) -> (Option<Answer>, Option<Waker>) {
-        if self.entries[key.0].answer.is_none() {
-            self.unlink(key);
+        wakeups.push(self.unlink(key));
+        if let Err(refusal) = answer {
+            self.refusals.insert(key.ticket, refusal);
         }
-        let entry = self.entries.remove(key.0);
-        self.entries.shrink_if_empty();
-        (entry.answer, entry.waker)
     }
 
-    fn unlink(&mut self, key: Key) {
-        let Entry { ahead, behind, .. } = self.entries[key.0];
+    /// `None` while the request is in the queue. Once it has an answer, do not ask again.
+    pub(super) fn take_answer(&mut self, key: Key) -> Option<Answer> {
+        (!self.is_queued(key)).then(|| self.refusals.remove(&key.ticket).map_or(Ok(()), Err))
+    }
+
+    /// Forgets a request. Returns its answer, or else its waker to drop outside the caller's lock.
+    pub(super) fn remove(&mut self, key: Key) -> (Option<Answer>, Option<Waker>) {
+        match self.take_answer(key) {
+            None => (None, self.unlink(key)),
+            answer => (answer, None),
+        }
+    }
+
+    fn key_at(&self, index: usize) -> Key {
+        let ticket = self.entries[index].ticket;
+        Key { index, ticket }
+    }
+
+    fn is_queued(&self, key: Key) -> bool {
+        let entry = self.entries.get(key.index);
+        entry.is_some_and(|entry| entry.ticket == key.ticket)
+    }
+
+    #[inline]
+    fn unlink(&mut self, key: Key) -> Option<Waker> {
+        let Entry {
+            waker,
+            ahead,
+            behind,
+            ..
+        } = self.entries.remove(key.index);
         match ahead {
-            Some(ahead) => self.entries[ahead.0].behind = behind,
+            Some(ahead) => self.entries[ahead].behind = behind,
             None => self.front = behind,
         }
         match behind {
-            Some(behind) => self.entries[behind.0].ahead = ahead,
+            Some(behind) => self.entries[behind].ahead = ahead,
             None => self.back = ahead,
         }
+        self.entries.shrink_if_empty();
+        waker
     }
 }

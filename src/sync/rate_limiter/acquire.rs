@@ -10,14 +10,16 @@ pub(super) struct Acquire<'a> {
     limiter: &'a RateLimiter,
     /// `None` once the caller has the answer.
     key: Option<Key>,
+    tokens: usize,
     timer: Timer,
 }
 
 impl<'a> Acquire<'a> {
-    pub(super) fn new(limiter: &'a RateLimiter, key: Key) -> Self {
+    pub(super) fn new(limiter: &'a RateLimiter, key: Key, tokens: usize) -> Self {
         Self {
             limiter,
             key: Some(key),
+            tokens,
             timer: Timer::new(),
         }
     }
@@ -34,7 +36,7 @@ impl Future for Acquire<'_> {
             let (mut waker, mut _old_waker) = (Some(cx.waker().clone()), None);
             let (answer, due) = this.limiter.locked(|bucket, now, wakeups| {
                 // Out of the way first, so that the refill does not wake us.
-                _old_waker = bucket.queue.replace_waker(key, None);
+                _old_waker = bucket.queue.take_waker(key);
                 bucket.refill(now, wakeups);
                 if let Some(answer) = bucket.queue.take_answer(key) {
                     this.key = None;
@@ -56,7 +58,7 @@ impl Drop for Acquire<'_> {
     fn drop(&mut self) {
         if let Some(key) = self.key {
             self.limiter
-                .locked(|bucket, now, wakeups| bucket.withdraw(key, now, wakeups));
+                .locked(|bucket, now, wakeups| bucket.withdraw(key, self.tokens, now, wakeups));
         }
     }
 }

@@ -87,7 +87,7 @@ impl Bucket {
             let tokens = waiter.tokens as u128;
             let Some(left) = self.level.checked_sub(self.rate.units_of(tokens)) else {
                 if waiter.withdrawals != self.withdrawals {
-                    wakeups.push(self.queue.replace_waker(key, None));
+                    wakeups.push(self.queue.take_waker(key));
                 }
                 return;
             };
@@ -163,10 +163,11 @@ impl Bucket {
     pub(super) fn withdraw(
         &mut self,
         key: Key,
+        tokens: usize,
         now: Instant,
         wakeups: &mut Wakeups,
     ) -> Option<Waker> {
-        let tokens = self.queue.request(key).tokens as u128;
+        let tokens = tokens as u128;
         let (answer, waker) = self.queue.remove(key);
         match answer {
             None => self.queued_tokens -= tokens,
@@ -214,7 +215,7 @@ impl Bucket {
         let old = mem::replace(&mut self.queue.request(key).due, due);
         // A waiter that is now due later finds that out when its timer fires.
         if earlier(old, due) != old {
-            wakeups.push(self.queue.replace_waker(key, None));
+            wakeups.push(self.queue.take_waker(key));
         }
         Ok(())
     }

@@ -35,12 +35,6 @@ impl<'a> Acquire<'a> {
 
     fn poll_under_lock(&mut self, cx: &mut Context<'_>) -> Poll<Answer> {
         let (counter, permits, stage) = (self.counter, self.permits, &mut self.stage);
-        if let Stage::Queued(key) = *stage {
-            // Nearly every poll of a queued request finds its answer, and so needs no waker.
-            if let Some(answer) = counter.locked(|state, _| take_answer(state, key, permits)) {
-                return Poll::Ready(answer);
-            }
-        }
         // Cloned before the lock, and dropped after it if it is left over.
         let mut waker = Some(cx.waker().clone());
         let answer = counter.locked(|state, _| match *stage {
@@ -78,6 +72,7 @@ impl Future for Acquire<'_> {
         let answer = match self.stage {
             Stage::Granted => Ok(()),
             Stage::Idle if self.counter.take_without_lock(self.permits) => Ok(()),
+            Stage::Queued(key) if self.counter.has_granted(key) => Ok(()),
             _ => ready!(self.poll_under_lock(cx)),
         };
         if answer.is_ok() {

@@ -26,6 +26,9 @@ pub(super) struct Counter {
     /// Giving permits back is a Release, which pairs with the Acquire of taking them, and with
     /// that of moving the count under the lock.
     free: AtomicUsize,
+    /// A copy of the queue's `granted_below`, so that a request that is woken needs no lock. It is
+    /// 0 once the semaphore is closed. Its Release store pairs with the load in `has_granted`.
+    granted_below: AtomicUsize,
     state: Mutex<State>,
 }
 
@@ -45,6 +48,7 @@ impl Counter {
     pub(super) fn new(capacity: usize) -> Self {
         Self {
             free: AtomicUsize::new(capacity),
+            granted_below: AtomicUsize::new(0),
             state: Mutex::new(State {
                 capacity,
                 held: 0,
@@ -61,11 +65,21 @@ impl Counter {
         permits <= MAX_REQUEST && self.update_without_lock(|free| free.checked_sub(permits))
     }
 
+    /// If this is false, only the queue can tell.
+    #[inline]
+    pub(super) fn has_granted(&self, key: Key) -> bool {
+        key.ticket < self.granted_below.load(Ordering::Acquire) as u64
+    }
+
     #[inline]
     pub(super) fn release(&self, permits: usize) {
         if !self.update_without_lock(|free| Some(free + permits)) {
-            self.locked(|state, _| state.held -= permits);
+            self.release_under_lock(permits);
         }
+    }
+
+    fn release_under_lock(&self, permits: usize) {
+        self.locked(|state, _| state.held -= permits);
     }
 
     #[inline]
@@ -94,6 +108,11 @@ impl Counter {
         }
         let result = action(&mut state, &mut wakeups);
         state.serve(&mut wakeups);
+        let granted_below = match usize::try_from(state.queue.granted_below()) {
+            Ok(ticket) if !state.closed => ticket,
+            _ => 0,
+        };
+        self.granted_below.store(granted_below, Ordering::Release);
         if state.queue.is_empty() && !state.closed && state.held <= state.capacity {
             self.free.store(state.unheld(), Ordering::Release);
         }
