@@ -510,3 +510,13 @@ fn a_run_holds_its_attempt_once() {
     let attempt = size_of_val(&hold::<()>([0_u8; SIZE]));
     assert!(size < attempt + SIZE / 2, "a run takes {size} bytes");
 }
+
+#[test]
+fn no_first_attempt_starts_after_a_parents_deadline_whose_timer_has_yet_to_fire() {
+    on_both_flavours(|| async {
+        let retry = steady().parent(Ctx::new().with_timeout(ms(5)));
+        thread::sleep(ms(10));
+        let run = play(retry, &[WORKS]).await;
+        assert_eq!((run.failures, run.starts), (vec![(TimedOut, None)], vec![]));
+    });
+}

@@ -462,7 +462,7 @@ async fn a_lingering_load_keeps_the_load_that_it_waits_for() {
 async fn a_load_whose_caller_left_before_it_began_starts_no_other() {
     fn ask_for_ever(flights: Flights, guard: Arc<()>) -> BoxFuture<'static, Done<u64>> {
         let same = flights.clone();
-        let load = || ask_for_ever(same, guard);
+        let load = move || ask_for_ever(same, Arc::clone(&guard));
         async move { flights.run(0, load).await.map_err(|_| "failed") }.boxed()
     }
     let alive = Alive::default();

@@ -45,6 +45,7 @@ struct State {
 pub(super) enum Change {
     LoadJoinedOrLeft,
     LastOutsideCallerLeft,
+    Closed,
 }
 
 /// What a caller hands back when it leaves.
@@ -94,7 +95,11 @@ impl Callers {
     }
 
     pub(super) fn take_change(&self) -> Option<Change> {
-        self.state.lock().change.take()
+        let mut state = self.state.lock();
+        state
+            .change
+            .take()
+            .max(state.closed.then_some(Change::Closed))
     }
 
     pub(super) fn is_closed(&self) -> bool {

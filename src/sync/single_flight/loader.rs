@@ -99,9 +99,10 @@ impl<K, V, E: Debug> Loader<K, V, E> {
     fn poll_closed(&self, linger: &mut Option<Linger>, cx: &mut Context<'_>) -> Poll<()> {
         let callers = &self.load.callers;
         callers.task.register(cx.waker());
-        while !callers.is_closed() {
+        loop {
             match callers.take_change() {
                 None => {}
+                Some(Change::Closed) => return Poll::Ready(()),
                 Some(_) if !callers.is_abandoned() => *linger = None,
                 // Otherwise the calls within a cycle could keep it alive for ever.
                 Some(Change::LoadJoinedOrLeft) if linger.is_some() => {}
@@ -126,7 +127,6 @@ impl<K, V, E: Debug> Loader<K, V, E> {
             *linger = None;
             callers.close_if_abandoned();
         }
-        Poll::Ready(())
     }
 
     fn finish(&self, result: Result<V, Error<E>>) {
