@@ -21,11 +21,13 @@ mod work;
 
 // After `group`, so that rustdoc lists the settings of `Builder` before its fan-outs.
 mod fanout;
+mod in_place;
 
 pub use ctx::{Cancelled, Ctx, CtxGuard};
 pub use error::{BoxError, Error, ErrorKind};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, Spawner, TaskBuilder, TaskGroup};
+pub use in_place::{InPlace, Scope, ScopeHandle};
 #[cfg(feature = "tower")]
 pub use layers::{
     DeadlineFuture, DeadlineLayer, DeadlineService, PropagateDeadlineLayer,

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::Error;
+use crate::work::assert_some_attempts;
 pub use attempts::Attempts;
 
 /// A policy for trying again: how often to try, how long to wait in between, and when to give up.
@@ -70,7 +71,7 @@ impl Retry {
     /// Panics if `attempts` is 0.
     #[track_caller]
     pub fn attempts(mut self, attempts: usize) -> Self {
-        assert!(attempts > 0, "0 attempts would never try: pass at least 1");
+        assert_some_attempts(attempts);
         self.attempts = attempts;
         self
     }

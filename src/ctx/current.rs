@@ -19,6 +19,17 @@ pub(crate) enum Source {
     Nowhere,
     /// From a function, which looks up the group of the running task.
     Lookup(fn() -> Option<Ctx>),
+    Ctx(Ctx),
+}
+
+impl Source {
+    fn ctx(&self) -> Option<Ctx> {
+        match self {
+            Self::Nowhere => None,
+            Self::Lookup(lookup) => lookup(),
+            Self::Ctx(ctx) => Some(ctx.clone()),
+        }
+    }
 }
 
 struct Current {
@@ -59,7 +70,8 @@ fn swapping<R>(swap: impl FnMut(&Current), code: impl FnOnce() -> R) -> R {
 /// Makes `source` the source inside `code`.
 #[inline]
 pub(crate) fn with_source<R>(source: &mut Source, code: impl FnOnce() -> R) -> R {
-    swapping(|current| current.source.swap(Cell::from_mut(source)), code)
+    let swap = |current: &Current| *source = current.source.replace(std::mem::take(source));
+    swapping(swap, code)
 }
 
 /// Makes `own` current inside `code`. If it is `None` and `code` asks for it, it is made then, as
@@ -85,11 +97,8 @@ impl Current {
     }
 
     fn make(&self) -> Option<Ctx> {
-        let mut source = self.source.take();
-        let parent = match &mut source {
-            Source::Nowhere => None,
-            Source::Lookup(lookup) => lookup(),
-        };
+        let source = self.source.take();
+        let parent = source.ctx();
         self.source.set(source);
         Some(match self.deadline.get() {
             Some(deadline) => parent?.with_deadline(deadline),

@@ -149,6 +149,7 @@ impl Ctx {
         Self(node)
     }
 
+    #[inline]
     #[track_caller]
     pub(crate) fn until(parent: Option<Self>, deadline: Option<Instant>, now: Instant) -> Self {
         let ctx = Self::linked(Node::new(parent.map(|parent| parent.0), deadline, None));
@@ -197,6 +198,14 @@ impl Ctx {
         self.0.cancel(&Cancelled::PLAIN);
     }
 
+    /// Cancels a context whose owner is about to drop it, unless nobody else could tell.
+    #[inline]
+    pub(crate) fn cancel_if_shared(&self) {
+        if Arc::strong_count(&self.0) > 1 {
+            self.announce();
+        }
+    }
+
     /// A deadline that has passed comes first, even if its timer is late.
     pub(crate) fn cancel_by(&self, cause: &Cancelled) {
         if self.marked().is_none() {
@@ -233,6 +242,11 @@ impl Ctx {
     #[inline]
     pub(crate) fn may_be_too_late_to_start(&self) -> bool {
         self.0.last_start().is_some_and(|at| at < Instant::now())
+    }
+
+    #[inline]
+    pub(crate) fn has_wait_limit(&self) -> bool {
+        self.0.wait_limits.get().is_some()
     }
 
     /// Keeps work under this context from starting after `at`, until the guard is dropped.

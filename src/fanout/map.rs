@@ -7,14 +7,14 @@ mod worker;
 
 use std::fmt::Debug;
 use std::future::poll_fn;
-use std::mem;
 use std::panic::Location;
 use std::task::{Context, Poll, ready};
 
 use futures::Stream;
 
-use crate::error::{Error, catch, drop_each};
+use crate::error::{Error, catch};
 use crate::group::Builder;
+use crate::work::InInputOrder;
 use driver::Driver;
 use stream::{Order, map_stream};
 use worker::Consumer;
@@ -72,10 +72,10 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let mut values = Values(Vec::new());
+            let mut values = InInputOrder::expecting(0);
             let store = |index, value| values.insert(index, value);
             drive(self.keeping_failures(), items, work, Some(store), location).await?;
-            Ok(mem::take(&mut values.0).into_iter().flatten().collect())
+            Ok(values.take_all())
         }
     }
 
@@ -178,24 +178,6 @@ impl Builder {
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
         map_stream(self, items, work, Order::Completion, Location::caller())
-    }
-}
-
-/// The values so far, by their items' indices.
-struct Values<U>(Vec<Option<U>>);
-
-impl<U> Values<U> {
-    fn insert(&mut self, index: usize, value: U) {
-        if self.0.len() <= index {
-            self.0.resize_with(index + 1, || None);
-        }
-        self.0[index] = Some(value);
-    }
-}
-
-impl<U> Drop for Values<U> {
-    fn drop(&mut self) {
-        drop_each(self.0.drain(..));
     }
 }
 

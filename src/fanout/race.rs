@@ -11,7 +11,7 @@ use tracing::Span;
 use crate::error::{Error, Panic, catch};
 use crate::group::{Builder, TaskBuilder, TaskGroup};
 use crate::time::Timer;
-use crate::work::{OnError, Outcome, on_own_runtime_if_outside};
+use crate::work::{OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
 
 impl Builder {
     /// Runs `futures` in parallel, and returns the first success once the others have ended.
@@ -116,7 +116,7 @@ impl Builder {
         T: Send + 'static,
         E: Debug + Send + 'static,
     {
-        assert!(attempts > 0, "0 attempts would never try: pass at least 1");
+        assert_some_attempts(attempts);
         let location = Location::caller();
         async move {
             let race = Race::new(self, location);

@@ -82,13 +82,8 @@ fn next_value<T: Any>(values: &mut impl Iterator<Item = AnyValue>) -> T {
     *value.expect("an `Ok` wait has each task's value, in spawn order")
 }
 
-macro_rules! future_tuples {
-    ($only:ident $value:ident $binding:ident) => {};
-    ($first:ident $first_value:ident $first_binding:ident, $($rest:tt)+) => {
-        future_tuples!(@impl $first $first_value $first_binding, $($rest)+);
-        future_tuples!($($rest)+);
-    };
-    (@impl $($future:ident $value:ident $binding:ident),+) => {
+macro_rules! future_tuple {
+    ($($future:ident $value:ident $binding:ident),+) => {
         impl<$($future),+> Sealed for ($($future,)+) {}
 
         impl<E, $($future, $value),+> FutureTuple<E> for ($($future,)+)
@@ -111,7 +106,4 @@ macro_rules! future_tuples {
     };
 }
 
-future_tuples!(
-    F1 T1 f1, F2 T2 f2, F3 T3 f3, F4 T4 f4, F5 T5 f5, F6 T6 f6,
-    F7 T7 f7, F8 T8 f8, F9 T9 f9, F10 T10 f10, F11 T11 f11, F12 T12 f12
-);
+crate::work::for_each_tuple!(future_tuple);

@@ -37,7 +37,7 @@ pub struct Builder {
     pub(crate) settings: Settings,
     pub(crate) limit: Option<usize>,
     pub(crate) read_ahead: Option<usize>,
-    pub(crate) parent: Option<Ctx>,
+    parent: Option<Ctx>,
     timeout: Option<Duration>,
     deadline: Option<Instant>,
 }
@@ -170,15 +170,33 @@ impl Builder {
         group
     }
 
+    /// For a fan-out whose result has no way to leave a failed task out.
+    #[inline]
+    pub(crate) fn keeping_failures(mut self) -> Self {
+        if self.settings.on_error == OnError::Log {
+            self.settings.on_error = OnError::Continue;
+        }
+        self
+    }
+
+    /// Makes the context that a group would have, for work that needs no group.
+    #[inline]
+    pub(crate) fn take_ctx(&mut self) -> Ctx {
+        match (self.start_time(), self.parent.take()) {
+            (Some(now), parent) => Ctx::until(parent, self.own_deadline(now), now),
+            (None, parent) => parent.map_or_else(Ctx::new, |parent| parent.child()),
+        }
+    }
+
     /// Reads the clock, unless there is no deadline of any kind.
     #[inline]
-    pub(crate) fn start_time(&self) -> Option<Instant> {
+    fn start_time(&self) -> Option<Instant> {
         let inherited = self.parent.as_ref().and_then(Ctx::deadline);
         (self.timeout.is_some() || self.deadline.or(inherited).is_some()).then(Instant::now)
     }
 
     #[inline]
-    pub(crate) fn own_deadline(&self, now: Instant) -> Option<Instant> {
+    fn own_deadline(&self, now: Instant) -> Option<Instant> {
         let timeout = self
             .timeout
             .and_then(|timeout| deadline_after(now, timeout));

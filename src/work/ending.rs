@@ -17,9 +17,24 @@ pub(crate) struct Ending<T, E> {
     /// The group's own tasks, then those of its descendants.
     pub(crate) still_running: Vec<TaskInfo>,
     pub(crate) own_still_running: usize,
+    /// Some work never became a task, so a stop is an error even if it stopped no task.
+    pub(crate) is_cut_short: bool,
 }
 
 impl<T, E: Debug> Ending<T, E> {
+    #[inline]
+    pub(crate) fn new(outcomes: Outcomes<T, E>, cause: Cancelled, group: Option<Name>) -> Self {
+        Self {
+            outcomes,
+            cause,
+            group,
+            spawned: 0,
+            still_running: Vec::new(),
+            own_still_running: 0,
+            is_cut_short: false,
+        }
+    }
+
     /// The result of a wait.
     pub(crate) fn into_result(self) -> Result<Vec<T>, Error<E>> {
         match self.split() {
@@ -64,18 +79,17 @@ impl<T, E: Debug> Ending<T, E> {
         }
     }
 
-    /// The result of workers, for whom work that none of them took is an error too.
-    pub(crate) fn into_workers_result(self, work_is_done: bool) -> Result<(), Error<E>> {
-        let cut_short = || Error::stopped(self.cause.clone()).in_group(self.group.as_ref());
-        let cut_short = (!work_is_done).then(cut_short);
+    /// The result of a wait, without the values.
+    #[inline]
+    pub(crate) fn into_verdict(self) -> Result<(), Error<E>> {
         let (values, error) = self.split();
         values.discard();
-        error.or(cut_short).map_or(Ok(()), Err)
+        error.map_or(Ok(()), Err)
     }
 
     /// The result of a shutdown, for which being cancelled is success.
     pub(crate) fn into_shutdown_result(self) -> Result<(), Error<E>> {
-        match self.into_workers_result(true) {
+        match self.into_verdict() {
             Err(error) if error.kind() == ErrorKind::Cancelled => Ok(()),
             result => result,
         }
@@ -90,12 +104,14 @@ impl<T, E: Debug> Ending<T, E> {
             mut missed,
             ..
         } = self.outcomes;
-        if setbacks.is_empty() && missed.is_none() && self.still_running.is_empty() {
+        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
+        if is_complete && setbacks.is_empty() && missed.is_none() {
             return (values, None);
         }
         let missed_deadline = |tasks| Error::missed_deadline(tasks).in_group(self.group.as_ref());
         let deadline_is_listed = missed.is_some();
-        let (mut failures, mut stopped, mut any_stopped) = (Vec::new(), Vec::new(), false);
+        let (mut failures, mut stopped, mut any_stopped) =
+            (Vec::new(), Vec::new(), self.is_cut_short);
         for (position, (_, setback)) in (setbacks_taken..).zip(setbacks) {
             let due = missed.take_if(|(after, _)| *after <= position);
             failures.extend(due.map(|(_, tasks)| missed_deadline(tasks)));

@@ -23,6 +23,16 @@ impl<T, E: Debug + 'static> From<Result<T, E>> for Outcome<T, E> {
 }
 
 impl<T, E> Outcome<T, E> {
+    #[inline]
+    pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Outcome<U, E> {
+        match self {
+            Self::Value(value) => Outcome::Value(convert(value)),
+            Self::Failure(error) => Outcome::Failure(error),
+            Self::Stopped => Outcome::Stopped,
+            Self::Reported => Outcome::Reported,
+        }
+    }
+
     /// Runs a destructor that belongs to the task, and counts its panic as the task's failure.
     #[inline]
     pub(crate) fn after_cleanup(self, cleanup: impl FnOnce()) -> Self {

@@ -43,6 +43,12 @@ impl TimeLimit {
         expiry.poll_with(timer, cx, work).map(Result::ok)
     }
 
+    /// Whether the time is up by the clock. A zero limit means one try.
+    #[inline]
+    pub(crate) fn has_run_out(self) -> bool {
+        self.duration.is_zero() || self.deadline < Instant::now()
+    }
+
     pub(crate) fn exceeded<E>(self) -> Error<E> {
         Error::new(Reason::TimedOut(self.duration))
     }

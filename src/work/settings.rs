@@ -52,3 +52,8 @@ impl Settings {
         Some(error)
     }
 }
+
+#[track_caller]
+pub(crate) fn assert_some_attempts(attempts: usize) {
+    assert!(attempts > 0, "0 attempts would never try: pass at least 1");
+}

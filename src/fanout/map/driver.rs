@@ -161,7 +161,8 @@ where
     }
 
     /// The map's verdict, once the last results have been collected.
-    pub(super) fn conclude(self, ending: Ending<(), E>) -> Result<(), Error<E>> {
-        ending.into_workers_result(self.input_ran_out && self.finished == self.pulled)
+    pub(super) fn conclude(self, mut ending: Ending<(), E>) -> Result<(), Error<E>> {
+        ending.is_cut_short = !self.input_ran_out || self.finished < self.pulled;
+        ending.into_verdict()
     }
 }

@@ -62,12 +62,13 @@ impl<J, T, E> Workers<J, T, E> {
             let polled = self
                 .group
                 .poll_shared_end(&mut give_up, &mut Context::from_waker(&waker));
-            let Poll::Ready(Some(ending)) = polled else {
+            let Poll::Ready(Some(mut ending)) = polled else {
                 progressed.await;
                 continue;
             };
             let dropped = self.queue.unfinished();
-            let mut result = ending.into_workers_result(dropped.is_empty());
+            ending.is_cut_short = !dropped.is_empty();
+            let mut result = ending.into_verdict();
             if !dropped.is_empty() {
                 result = result.map_err(|error| error.with_unfinished(dropped));
             }

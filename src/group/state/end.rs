@@ -79,14 +79,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let spawned = state.status.tasks.spawned();
         drop(state);
         self.ctx.announce();
-        Some(Ending {
-            outcomes,
-            cause,
-            group: self.settings.name.clone(),
-            spawned,
-            still_running: Vec::new(),
-            own_still_running: 0,
-        })
+        let ending = Ending::new(outcomes, cause, self.settings.name.clone());
+        Some(Ending { spawned, ..ending })
     }
 
     /// Ends the group without waiting for its tasks, and lists them.

@@ -1,0 +1,78 @@
+use crate::group::Builder;
+
+/// Fan-outs that run inside the caller's task, so their work may borrow and need not be `Send`.
+/// [`Builder::in_place`] makes one.
+///
+/// Each method gives the result that the [`Builder`] method of the same name would, with the same
+/// limit, deadline, timeouts and error policy. Panics are caught, and
+/// [`Ctx::current`](crate::Ctx::current) is set for each item.
+///
+/// # Examples
+///
+/// ```
+/// use std::time::Duration;
+/// use taskgroup::{BoxError, TaskGroup};
+///
+/// struct Store {
+///     host: String,
+/// }
+///
+/// impl Store {
+///     async fn fetch(&self, id: &u32) -> Result<String, BoxError> {
+///         Ok(format!("{}/{id}", self.host))
+///     }
+///
+///     async fn fetch_all(&self, ids: &[u32]) -> Result<Vec<String>, taskgroup::Error> {
+///         TaskGroup::builder()
+///             .limit(8)
+///             .timeout(Duration::from_secs(5))
+///             .in_place()
+///             .map(ids, |id| self.fetch(id))
+///             .await
+///     }
+/// }
+///
+/// # #[tokio::main] async fn main() {
+/// let store = Store { host: "db".to_owned() };
+/// assert_eq!(store.fetch_all(&[1, 2]).await.unwrap(), ["db/1", "db/2"]);
+/// # }
+/// ```
+///
+/// # In place or spawned?
+///
+/// Run work in place when it mostly waits for I/O, and above all when it borrows. That is also the
+/// faster way for short calls. Spawn work that computes, or that must go on by itself.
+///
+/// | | In place | Spawned |
+/// |---|---|---|
+/// | May borrow, or hold an `Rc` | yes | no |
+/// | Sees the caller's task-locals | yes | no |
+/// | Runs on several threads at once | no | yes |
+/// | Goes on while the caller awaits something else | no | yes |
+/// | When the call's future is dropped | the work is dropped at once | it is cancelled, and ends a moment later |
+///
+/// There is no `map_stream` here, because its items would stand still while the consumer is busy,
+/// which is how `buffer_unordered` can deadlock. [`Scope`](crate::Scope) shows a safe way.
+///
+/// # Cancel safety
+///
+/// Dropping any of these futures drops all its work at once. Failures that it had collected are
+/// logged.
+///
+/// # Other differences
+///
+/// The future of each method is `Send` if its input, its closure, its work and its values are.
+/// [`Builder::runtime`] and [`Builder::read_ahead`] have no effect. Tasks that become ready in the
+/// same timer tick may run in another order than spawned ones would.
+#[derive(Clone, Debug)]
+#[must_use = "nothing runs until one of its methods is awaited"]
+pub struct InPlace(pub(super) Builder);
+
+impl Builder {
+    /// Makes the fan-out that follows run inside the caller's task, so that its work may borrow.
+    /// Call this after the settings. [`InPlace`] says when to choose it.
+    #[inline]
+    pub fn in_place(self) -> InPlace {
+        InPlace(self)
+    }
+}

@@ -1,0 +1,81 @@
+//! The input of a map or a race, numbered, and with its panics caught.
+
+use std::panic::Location;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::{Stream, stream};
+use pin_project_lite::pin_project;
+
+use super::plan::Taken;
+use crate::error::{Panic, catch};
+use crate::task::TaskInfo;
+
+pin_project! {
+    pub(super) struct Input<S> {
+        // `None` if making the iterator panicked.
+        #[pin]
+        stream: Option<S>,
+        panic: Option<Panic>,
+        taken: usize,
+        location: &'static Location<'static>,
+    }
+}
+
+impl<Iter: Iterator> Input<stream::Iter<Iter>> {
+    #[inline]
+    #[track_caller]
+    pub(super) fn iter(items: impl IntoIterator<IntoIter = Iter>) -> Self {
+        Self::new(catch(|| stream::iter(items)))
+    }
+}
+
+impl<S: Stream> Input<S> {
+    #[inline]
+    #[track_caller]
+    pub(super) fn new(stream: Result<S, Panic>) -> Self {
+        let (stream, panic) = match stream {
+            Ok(stream) => (Some(stream), None),
+            Err(panic) => (None, Some(panic)),
+        };
+        Self {
+            stream,
+            panic,
+            taken: 0,
+            location: Location::caller(),
+        }
+    }
+
+    /// The next item, or what to tell the call instead.
+    #[inline]
+    pub(super) fn next(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Result<(TaskInfo, S::Item), Taken> {
+        let this = self.project();
+        let info = TaskInfo::new(*this.taken, None, this.location);
+        let next = match this.stream.as_pin_mut() {
+            Some(stream) => catch(|| stream.poll_next(cx)),
+            None => this.panic.take().map_or(Ok(Poll::Ready(None)), Err),
+        };
+        match next {
+            Ok(Poll::Ready(Some(item))) => {
+                *this.taken += 1;
+                Ok((info, item))
+            }
+            Ok(Poll::Ready(None)) => Err(Taken::Ended),
+            Ok(Poll::Pending) => Err(Taken::Pending),
+            Err(panic) => Err(Taken::InputPanicked(info, panic)),
+        }
+    }
+
+    pub(super) fn size_hint(&self) -> (usize, Option<usize>) {
+        let hint = self.stream.as_ref().map(|it| catch(|| it.size_hint()));
+        hint.and_then(Result::ok).unwrap_or((0, None))
+    }
+
+    /// Nothing is read ahead, so the last item may have been taken and the end not yet seen.
+    pub(super) fn may_have_more(&self) -> bool {
+        self.taken == 0 || self.size_hint().1 != Some(0)
+    }
+}

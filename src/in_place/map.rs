@@ -1,0 +1,215 @@
+//! Maps that run in place.
+
+use std::fmt::Debug;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::Stream;
+use pin_project_lite::pin_project;
+
+use super::call::Call;
+use super::handle::InPlace;
+use super::input::Input;
+use super::plan::{Boxes, Plan, Taken};
+use super::task::{Start, Step};
+use crate::error::Error;
+use crate::work::{Ending, InInputOrder, Outcome};
+
+impl InPlace {
+    /// Runs `work` on each item concurrently, and returns the values in input order.
+    ///
+    /// At most [`limit`](crate::Builder::limit) items run at once, and an item is taken from the
+    /// input only when it can start. Otherwise this is like [`Builder::map`](crate::Builder::map).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// async fn measure(word: &str) -> Result<usize, BoxError> { Ok(word.len()) }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let words = [String::from("one"), String::from("three")];
+    /// let lengths = TaskGroup::builder().limit(8).in_place().map(&words, |word| measure(word));
+    /// assert_eq!(lengths.await?, [3, 5]);
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    #[track_caller]
+    #[doc(alias("buffered", "try_join_all"))]
+    pub fn map<I, U, E, F, Iter>(
+        self,
+        items: impl IntoIterator<Item = I, IntoIter = Iter>,
+        work: impl FnMut(I) -> F,
+    ) -> impl Future<Output = Result<Vec<U>, Error<E>>>
+    where
+        Iter: Iterator<Item = I>,
+        F: Future<Output = Result<U, E>>,
+        E: Debug + 'static,
+    {
+        let input = Input::iter(items);
+        let values = InInputOrder::expecting(input.size_hint().0);
+        Call::new(self.0.keeping_failures(), Map::new(input, work, values))
+    }
+
+    /// Like [`map`](Self::map), for work that has no value. Its memory follows the limit, so the
+    /// input may be endless. It follows all three [`on_error`](crate::Builder::on_error) policies.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let mut prices = [10, 20];
+    /// let raise = async |price: &mut u32| {
+    ///     *price += 1;
+    ///     Ok::<_, BoxError>(())
+    /// };
+    /// TaskGroup::builder().in_place().for_each(prices.iter_mut(), raise).await?;
+    /// assert_eq!(prices, [11, 21]);
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    #[track_caller]
+    #[doc(alias = "for_each_concurrent")]
+    pub fn for_each<I, E, F, Iter>(
+        self,
+        items: impl IntoIterator<Item = I, IntoIter = Iter>,
+        work: impl FnMut(I) -> F,
+    ) -> impl Future<Output = Result<(), Error<E>>>
+    where
+        Iter: Iterator<Item = I>,
+        F: Future<Output = Result<(), E>>,
+        E: Debug + 'static,
+    {
+        Call::new(self.0, Map::new(Input::iter(items), work, NoValues))
+    }
+
+    /// Like [`for_each`](Self::for_each), over a stream. The stream is polled only while there is
+    /// room for another item, and the items that are running go on while it waits.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::cell::Cell;
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let (messages, total) = (futures::stream::iter([1, 2, 3]), Cell::new(0));
+    /// let add = async |n| Ok::<_, BoxError>(total.set(total.get() + n));
+    /// TaskGroup::builder().limit(2).in_place().for_each_stream(messages, add).await?;
+    /// assert_eq!(total.get(), 6);
+    /// # Ok(()) }
+    /// ```
+    #[inline]
+    #[track_caller]
+    #[doc(alias = "try_for_each_concurrent")]
+    pub fn for_each_stream<I, E, F>(
+        self,
+        items: impl Stream<Item = I>,
+        work: impl FnMut(I) -> F,
+    ) -> impl Future<Output = Result<(), Error<E>>>
+    where
+        F: Future<Output = Result<(), E>>,
+        E: Debug + 'static,
+    {
+        Call::new(self.0, Map::new(Input::new(Ok(items)), work, NoValues))
+    }
+}
+
+/// Where a map's values go.
+trait Sink<U> {
+    type Output;
+
+    fn insert(&mut self, index: usize, value: U);
+
+    fn finish(&mut self) -> Self::Output;
+}
+
+struct NoValues;
+
+impl Sink<()> for NoValues {
+    type Output = ();
+
+    fn insert(&mut self, _: usize, (): ()) {}
+
+    fn finish(&mut self) {}
+}
+
+impl<U> Sink<U> for InInputOrder<U> {
+    type Output = Vec<U>;
+
+    #[inline]
+    fn insert(&mut self, index: usize, value: U) {
+        Self::insert(self, index, value);
+    }
+
+    fn finish(&mut self) -> Vec<U> {
+        self.take_all()
+    }
+}
+
+pin_project! {
+    struct Map<S, W, F, V> {
+        #[pin]
+        input: Input<S>,
+        work: W,
+        futures: Boxes<F>,
+        values: V,
+    }
+}
+
+impl<S, W, F, V> Map<S, W, F, V> {
+    #[inline]
+    fn new(input: Input<S>, work: W, values: V) -> Self {
+        Self {
+            input,
+            work,
+            futures: Boxes::new(),
+            values,
+        }
+    }
+}
+
+impl<S, W, F, V, U, E> Plan<E> for Map<S, W, F, V>
+where
+    S: Stream,
+    W: FnMut(S::Item) -> F,
+    F: Future<Output = Result<U, E>>,
+    V: Sink<U>,
+    E: Debug + 'static,
+{
+    type Output = V::Output;
+
+    #[inline]
+    fn take(self: Pin<&mut Self>, slot: usize, start: Start<'_>, cx: &mut Context<'_>) -> Taken {
+        let this = self.project();
+        let (info, item) = match this.input.next(cx) {
+            Ok(next) => next,
+            Err(instead) => return instead,
+        };
+        let (mut task, mut future) = (start.task(Some(info.clone())), this.futures.get(slot));
+        match start.make(&mut task, || future.set(Some((this.work)(item)))) {
+            Ok(()) => Taken::Task(task),
+            Err(panic) => Taken::Panicked(Some(info), panic),
+        }
+    }
+
+    #[inline]
+    fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
+        let (this, index) = (self.project(), step.index());
+        step.run(this.futures.get(slot), |value| {
+            this.values.insert(index, value)
+        })
+    }
+
+    fn has_input_left(&self) -> bool {
+        self.input.may_have_more()
+    }
+
+    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<V::Output, Error<E>> {
+        ending.into_verdict()?;
+        Ok(self.project().values.finish())
+    }
+}

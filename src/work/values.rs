@@ -1,0 +1,62 @@
+//! The values of a map, and the shapes of a join.
+
+use std::mem;
+
+use crate::capacity::KEPT_CAPACITY;
+use crate::error::drop_each;
+
+/// The values so far, by their items' indices.
+pub(crate) struct InInputOrder<U> {
+    values: Vec<Option<U>>,
+    expected: usize,
+}
+
+impl<U> InInputOrder<U> {
+    #[inline]
+    pub(crate) fn expecting(items: usize) -> Self {
+        Self {
+            values: Vec::new(),
+            // An endless input promises `usize::MAX`.
+            expected: items.min(KEPT_CAPACITY),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, index: usize, value: U) {
+        if self.values.len() <= index {
+            self.values.reserve(mem::take(&mut self.expected));
+            self.values.resize_with(index + 1, || None);
+        }
+        self.values[index] = Some(value);
+    }
+
+    pub(crate) fn take_all(&mut self) -> Vec<U> {
+        let values = mem::take(&mut self.values).into_iter();
+        values
+            .map(|value| value.expect("a map that is `Ok` has every value"))
+            .collect()
+    }
+}
+
+impl<U> Drop for InInputOrder<U> {
+    fn drop(&mut self) {
+        drop_each(self.values.drain(..));
+    }
+}
+
+/// Calls `$each!` for the tuples of 2 to 12 futures, with a future's type, its value's type and a
+/// binding for each element.
+macro_rules! for_each_tuple {
+    ($each:ident) => {
+        $crate::work::for_each_tuple!($each:
+            F1 T1 f1, F2 T2 f2, F3 T3 f3, F4 T4 f4, F5 T5 f5, F6 T6 f6,
+            F7 T7 f7, F8 T8 f8, F9 T9 f9, F10 T10 f10, F11 T11 f11, F12 T12 f12
+        );
+    };
+    ($each:ident: $only:ident $value:ident $binding:ident) => {};
+    ($each:ident: $first:ident $value:ident $binding:ident, $($rest:tt)+) => {
+        $each!($first $value $binding, $($rest)+);
+        $crate::work::for_each_tuple!($each: $($rest)+);
+    };
+}
+pub(crate) use for_each_tuple;
