@@ -7,10 +7,8 @@ use std::cell::Cell;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use tokio::time::Instant;
-
 use super::handle::Ctx;
-use crate::shim::per_thread;
+use crate::shim::{Instant, per_thread};
 
 /// Where the work on this thread gets the parent of its context.
 #[derive(Default)]

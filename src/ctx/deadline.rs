@@ -6,10 +6,9 @@
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
-
 use super::cancelled::Cancelled;
 use super::node::Node;
+use crate::shim::Instant;
 use crate::shim::atomic::Ordering;
 use crate::time::{Callback, CallbackTimer, earlier};
 

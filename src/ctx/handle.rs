@@ -3,11 +3,11 @@ use std::fmt;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::cancelled::Cancelled;
 use super::node::{Listener, Node};
+use crate::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
 /// A [`CancellationToken`] with a deadline and a cause, like Go's `context.Context`.

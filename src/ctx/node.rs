@@ -15,15 +15,14 @@ use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 
 use super::bridge::{Bridge, Follower};
 use super::cancelled::Cancelled;
 use super::wait_limits::WaitLimits;
 use super::watchers::{Key, Watchers};
-use crate::shim::OnceLock;
 use crate::shim::atomic::{AtomicBool, Ordering};
+use crate::shim::{Instant, OnceLock};
 use crate::time::{CallbackTimer, earlier};
 
 /// Acts on a context's events as they happen, with no task. Any call may be repeated. A call may

@@ -4,9 +4,7 @@
 //! does a deadline. Unlike a deadline, a limit is set after the context is made and can be
 //! withdrawn.
 
-use tokio::time::Instant;
-
-use crate::shim::Mutex;
+use crate::shim::{Instant, Mutex};
 use crate::time::earlier;
 
 #[derive(Default)]

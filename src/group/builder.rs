@@ -2,12 +2,10 @@ use std::borrow::Cow;
 use std::fmt::Debug;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::state::Shared;
 use super::task_group::TaskGroup;
 use crate::ctx::Ctx;
-use crate::shim::Handle;
+use crate::shim::{Handle, Instant};
 use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
 use crate::work::{OnError, Settings};

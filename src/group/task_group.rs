@@ -9,7 +9,6 @@ use std::time::Duration;
 
 use futures::Stream;
 use tokio::task::coop;
-use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use tracing::Span;
 
@@ -17,6 +16,7 @@ use super::spawn::{Spawner, TaskBuilder, spawn_methods, spawner_methods};
 use super::state::{GiveUpTimer, Reservation, Shared, Spec, adopt, cause_of_host};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{BoxError, Error};
+use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Expiry;
 use crate::work::{Ending, wait_within};

@@ -8,7 +8,6 @@ use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 use tokio::task::coop;
-use tokio::time::Instant;
 
 use super::plan::{Plan, Taken};
 use super::slots::Slots;
@@ -16,6 +15,7 @@ use super::task::{Action, Start, Step};
 use crate::ctx::{Cancelled, Ctx, Source, Waiter};
 use crate::error::{Error, Panic};
 use crate::group::Builder;
+use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::{Timer, earlier};
 use crate::work::{Ending, OnError, Outcome, Outcomes, Settings};

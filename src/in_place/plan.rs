@@ -7,10 +7,9 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use tokio::time::Instant;
-
 use super::task::{Start, Step, Task};
 use crate::error::{Error, Panic};
+use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::work::{Ending, Outcome};
 

@@ -8,7 +8,6 @@ use std::time::Duration;
 
 use futures::Stream;
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 
 use super::call::Call;
 use super::handle::InPlace;
@@ -16,6 +15,7 @@ use super::input::Input;
 use super::plan::{Boxes, Plan, Taken};
 use super::task::{Start, Step};
 use crate::error::{Error, catch, drop_each};
+use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::time::deadline_after;
 use crate::work::{Ending, OnError, Outcome, assert_some_attempts};

@@ -3,10 +3,9 @@
 use std::collections::VecDeque;
 use std::task::Waker;
 
-use tokio::time::Instant;
-
 use super::task::Task;
 use super::wakers::SlotWakers;
+use crate::shim::Instant;
 use crate::task::TaskInfo;
 
 /// Up to this many slots share the call's own waker, and are all polled at each wake-up. That costs

@@ -5,12 +5,12 @@ use std::task::{Context, Poll, ready};
 
 use http::{Method, Request, Uri};
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 
 use super::refusal::Refusal;
 use crate::ctx::{Ctx, with_own};
 use crate::error::quietly;
 use crate::group::{ExternalSpawner, ExternalTask};
+use crate::shim::Instant;
 use crate::task::Name;
 use crate::time::Timer;
 use crate::work::TimeLimit;

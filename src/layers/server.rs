@@ -3,7 +3,6 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use http::{HeaderName, Request, Response};
-use tokio::time::Instant;
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -14,6 +13,7 @@ use super::refusal::{Protocol, Refusal};
 use crate::ctx::Ctx;
 use crate::error::quietly;
 use crate::group::{ExternalSpawner, Spawner};
+use crate::shim::Instant;
 use crate::time::{deadline_after, earlier};
 
 /// Gives each request of an HTTP or gRPC server a deadline, and a [`Ctx`] that has it. This needs

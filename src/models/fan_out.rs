@@ -3,7 +3,7 @@ use std::future::ready;
 use futures::{StreamExt, stream};
 
 use super::*;
-use crate::{TaskGroup, WorkerPool};
+use crate::WorkerPool;
 
 #[test]
 fn a_map_loses_no_item_and_no_wake_up() {
@@ -46,7 +46,7 @@ fn a_job_that_races_a_cancel_is_handed_back_or_gets_an_answer() {
         thread(move || parent.cancel());
         match pool.try_submit(7).map(block_on) {
             Ok(Ok(value)) => assert_eq!(value, 7),
-            Ok(Err(error)) => assert_eq!(error.kind(), crate::ErrorKind::Cancelled),
+            Ok(Err(error)) => assert_eq!(error.kind(), ErrorKind::Cancelled),
             Err(refused) => assert_eq!(refused.into_job(), 7),
         }
     });
@@ -58,7 +58,7 @@ fn a_job_that_races_a_shutdown_is_handed_back_or_done() {
         let pool = WorkerPool::new(1, 1, |job| ready(Done::Ok(job)));
         let same = pool.clone();
         let submitting = thread(move || same.try_submit(7));
-        block_on(pool.shutdown(std::time::Duration::MAX)).unwrap();
+        block_on(pool.shutdown(Duration::MAX)).unwrap();
         let job = submitting.join().unwrap();
         assert_eq!(
             job.map_or_else(

@@ -1,15 +1,6 @@
-use std::time::Duration;
-
 use futures::FutureExt;
 
 use super::*;
-use crate::{ErrorKind, TaskGroup};
-
-type Group<T = ()> = TaskGroup<T, &'static str>;
-
-fn limited() -> Group {
-    TaskGroup::builder().limit(1).build()
-}
 
 #[test]
 fn a_spawn_that_races_a_cancel_is_refused_or_stopped() {
@@ -132,7 +123,7 @@ fn a_slot_passes_to_a_queued_task() {
 #[test]
 fn a_slot_passes_over_a_reserver_that_leaves() {
     model(3, || {
-        let group = limited();
+        let group: Group = limited();
         let (held, spawner) = (group.try_reserve(), group.spawner());
         thread(move || drop(held));
         thread(move || drop(spawner.reserve().now_or_never()));
@@ -159,7 +150,7 @@ fn a_slot_that_passes_during_a_cancel_leaves_nothing_running() {
 #[test]
 fn a_cancel_wakes_a_reserver_and_voids_a_held_slot() {
     model(3, || {
-        let group = limited();
+        let group: Group = limited();
         let (_held, spawner, ctx) = (group.try_reserve(), group.spawner(), group.ctx().clone());
         let reserver = thread(move || block_on(spawner.reserve()).is_err());
         thread(move || ctx.cancel());

@@ -6,11 +6,11 @@ use std::task::Poll;
 use std::time::Duration;
 
 use tokio::task::coop;
-use tokio::time::Instant;
 
 use super::Retry;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, Reason};
+use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::time::{Expiry, Timer, deadline_after, earlier};
 

@@ -1,7 +1,7 @@
-//! The locks, atomics and spawning that our protocols use. Under `--cfg taskgroup_loom` they are
-//! loom's, so that `models` checks the real code.
+//! The locks, atomics, spawning and clock that our protocols use. Under `--cfg taskgroup_loom` they
+//! are modelled, so that `models` checks the real code.
 
-#[cfg_attr(all(test, taskgroup_loom), path = "modelled.rs")]
+#[cfg_attr(all(test, taskgroup_loom), path = "modelled/mod.rs")]
 #[cfg_attr(not(all(test, taskgroup_loom)), path = "real.rs")]
 mod parts;
 

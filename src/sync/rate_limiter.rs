@@ -7,11 +7,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::coop;
-use tokio::time::Instant;
 
 use super::AcquireError;
 use super::wakeups::Wakeups;
-use crate::shim::Mutex;
+use crate::shim::{Instant, Mutex};
 use acquire::Acquire;
 use bucket::Bucket;
 use rate::Rate;

@@ -6,9 +6,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::AcquireError;
+use crate::shim::Instant;
 use crate::time::{Expiry, within};
 use acquire::Acquire;
 use counter::Counter;

@@ -7,9 +7,9 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use tokio::task::{JoinHandle, coop};
-use tokio::time::Instant;
 use tracing::Instrument;
 
+use crate::shim::Instant;
 use crate::time::{Elapsed, timeout, wait_with_deadline};
 use counter::Counter;
 use member::Member;

@@ -8,11 +8,10 @@
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll, Waker};
 
-use tokio::runtime;
 use tokio::task::coop;
-use tokio::time::{Instant, Sleep};
 
 use super::clock::reachable;
+use crate::shim::{Instant, RuntimeId, Sleep, sleep_until};
 
 /// Makes a `Sleep` on the current runtime.
 #[track_caller]
@@ -21,7 +20,7 @@ use super::clock::reachable;
     reason = "the one place that makes a Sleep"
 )]
 pub(super) fn new_sleep(deadline: Instant) -> Pin<Box<Sleep>> {
-    Box::pin(tokio::time::sleep_until(deadline))
+    Box::pin(sleep_until(deadline))
 }
 
 /// With the budget spent, a plain poll would neither register the waker nor report the time.
@@ -31,7 +30,7 @@ pub(super) fn poll_without_budget<F: Future>(future: F, cx: &mut Context<'_>) ->
 
 pub(super) struct Alarm {
     sleep: Pin<Box<Sleep>>,
-    runtime: runtime::Id,
+    runtime: RuntimeId,
     waker: Waker,
     is_registered: bool,
 }
@@ -39,7 +38,7 @@ pub(super) struct Alarm {
 impl Alarm {
     /// `runtime` is the current one.
     #[track_caller]
-    pub(super) fn new(deadline: Instant, runtime: runtime::Id) -> Box<Self> {
+    pub(super) fn new(deadline: Instant, runtime: RuntimeId) -> Box<Self> {
         Box::new(Self {
             sleep: new_sleep(deadline),
             runtime,
@@ -49,7 +48,7 @@ impl Alarm {
     }
 
     #[inline]
-    pub(super) fn runtime(&self) -> runtime::Id {
+    pub(super) fn runtime(&self) -> RuntimeId {
         self.runtime
     }
 

@@ -14,12 +14,9 @@ use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Wake, Waker};
 
-use tokio::runtime::{self, Handle};
-use tokio::time::{Instant, Sleep};
-
 use super::alarm::{new_sleep, poll_without_budget};
 use super::spares::Spares;
-use crate::shim::{Mutex, MutexGuard};
+use crate::shim::{Handle, Instant, Mutex, MutexGuard, RuntimeId, Sleep, per_thread};
 
 /// What a [`CallbackTimer`] calls, once. The call may come from inside tokio's time driver, so it
 /// must only set flags and wake.
@@ -38,7 +35,7 @@ struct Owner(Arc<Shared>);
 
 struct Shared {
     runtime: Handle,
-    runtime_id: runtime::Id,
+    runtime_id: RuntimeId,
     state: Mutex<State>,
 }
 
@@ -54,7 +51,7 @@ enum Event {
     RuntimeShutDown,
 }
 
-thread_local! {
+per_thread! {
     static SPARES: RefCell<Spares<Owner>> = const { Spares::new() };
 }
 

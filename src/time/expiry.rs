@@ -4,9 +4,9 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::task::coop;
-use tokio::time::Instant;
 
 use super::{Elapsed, Timer, deadline_after};
+use crate::shim::Instant;
 
 /// The time limit of one wait.
 #[derive(Clone, Copy, Debug)]

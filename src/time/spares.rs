@@ -7,16 +7,15 @@ use std::cell::RefCell;
 use std::mem;
 use std::task::Waker;
 
-use tokio::runtime;
-
 use super::alarm::Alarm;
+use crate::shim::{RuntimeId, per_thread};
 
 const MAX_SPARES: usize = 64;
 /// The latest few are left to the tasks that they are armed for, which are likely to be back.
 const RECENT: usize = 4;
 
 pub(super) struct Spares<T> {
-    runtime: Option<runtime::Id>,
+    runtime: Option<RuntimeId>,
     timers: Vec<T>,
 }
 
@@ -29,14 +28,14 @@ impl<T> Spares<T> {
     }
 
     #[inline]
-    pub(super) fn pop(&mut self, runtime: runtime::Id) -> Option<T> {
+    pub(super) fn pop(&mut self, runtime: RuntimeId) -> Option<T> {
         (self.runtime == Some(runtime)).then(|| self.timers.pop())?
     }
 
     /// Returns what it evicts. Dropping a timer drops a waker, which may call back in, so the
     /// caller does that outside its borrow.
     #[inline]
-    pub(super) fn push(&mut self, timer: T, runtime: runtime::Id) -> (Vec<T>, Option<T>) {
+    pub(super) fn push(&mut self, timer: T, runtime: RuntimeId) -> (Vec<T>, Option<T>) {
         let foreign = match self.runtime.replace(runtime) {
             Some(previous) if previous != runtime => mem::take(&mut self.timers),
             _ => Vec::new(),
@@ -48,7 +47,7 @@ impl<T> Spares<T> {
     }
 }
 
-thread_local! {
+per_thread! {
     static ALARMS: RefCell<Spares<Box<Alarm>>> = const { Spares::new() };
 }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use futures::stream::{FusedStream, Stream};
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 
 use super::{Elapsed, Expiry, Timer};
+use crate::shim::Instant;
 
 /// Timeouts for any [`Stream`], each on one [`Timer`].
 ///

@@ -7,9 +7,9 @@ use std::time::Duration;
 use std::{fmt, io, mem};
 
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 
 use super::{Expiry, Timer};
+use crate::shim::Instant;
 
 /// Waits for `future` for at most `duration`.
 ///

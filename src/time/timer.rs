@@ -4,13 +4,12 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::FutureExt;
-use tokio::runtime::Handle;
 use tokio::task::coop;
-use tokio::time::Instant;
 
 use super::alarm::Alarm;
 use super::timeout::Timeout;
 use super::{Elapsed, Expiry, reachable, spares};
+use crate::shim::{Handle, Instant};
 
 /// Any number of timeouts, one after another, on a single [`Sleep`](tokio::time::Sleep).
 ///

@@ -5,11 +5,10 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::outcome::Outcome;
 use crate::ctx::{Cancelled, Ctx, with_own};
 use crate::error::{Error, Reason, catch, quietly};
+use crate::shim::Instant;
 use crate::time::{Expiry, Timer, deadline_after};
 
 /// A task timeout or a grace that has begun to count.

@@ -3,11 +3,9 @@
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
 
-use tokio::time::Instant;
-
 use super::settings::Settings;
 use crate::ctx::Ctx;
-use crate::shim::Handle;
+use crate::shim::{Handle, Instant};
 use crate::time::{Expiry, deadline_after, reachable, within_a_last_turn};
 
 /// Polls `future` so that its timers work outside tokio, if `settings` name a runtime.

@@ -13,11 +13,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use crate::ctx::{Ctx, Listener};
 use crate::group::state::{Key, Shared};
-use crate::shim::{Handle, Mutex};
+use crate::shim::{Handle, Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Callback, CallbackTimer, Timer};
 use crate::work::TimeLimit;

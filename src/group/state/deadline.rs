@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use tokio::time::Instant;
-
+use crate::shim::Instant;
 use crate::time::deadline_after;
 
 #[derive(Default)]

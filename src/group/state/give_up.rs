@@ -3,10 +3,9 @@
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::live_tasks::Kind;
 use super::status::{AnyGroup, Status};
+use crate::shim::Instant;
 use crate::time::Timer;
 
 /// What tasks get to stop in, after the deadline and the last bounded grace.

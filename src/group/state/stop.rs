@@ -2,13 +2,12 @@
 
 use std::fmt::Debug;
 
-use tokio::time::Instant;
-
 use super::live_tasks::Kind;
 use super::shared::{Shared, State};
 use super::unstarted::Unstarted;
 use crate::ctx::Listener;
 use crate::error::Error;
+use crate::shim::Instant;
 use crate::task::TaskId;
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {

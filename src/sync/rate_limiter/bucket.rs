@@ -8,9 +8,8 @@ use std::mem;
 use std::task::Waker;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::rate::Rate;
+use crate::shim::Instant;
 use crate::sync::AcquireError;
 use crate::sync::wait_list::{Answer, Key, WaitList};
 use crate::sync::wakeups::Wakeups;

@@ -7,13 +7,12 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
-use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::callers::Change;
 use super::table::{Load, LoadOutcome, Table};
 use crate::error::{Error, Unseen, catch, quietly};
-use crate::shim::{self, Mutex};
+use crate::shim::{self, Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
 use crate::work::poll_guarded;

@@ -1,11 +1,15 @@
 //! loom's parts, and a stand-in for tokio's scheduler that gives each task a loom thread.
 
+mod time;
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
 pub(super) use loom::sync::Mutex as PoisoningMutex;
 pub(crate) use loom::sync::{MutexGuard, atomic};
+
+pub(crate) use time::{Clock, Instant, Sleep, sleep_until};
 
 use super::Mutex;
 use atomic::{AtomicBool, Ordering};
@@ -144,7 +148,7 @@ pub(crate) fn is_current_thread(_: &Handle) -> bool {
 pub struct Handle;
 
 impl Handle {
-    pub(crate) fn try_current() -> Result<Self, std::convert::Infallible> {
+    pub(crate) fn try_current() -> Result<Self, tokio::runtime::TryCurrentError> {
         Ok(Self)
     }
 

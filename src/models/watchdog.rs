@@ -1,0 +1,86 @@
+//! The task timeout of a graceful or blocking task.
+
+use std::future::poll_fn;
+use std::task::Poll;
+
+use super::*;
+use crate::{Ctx, OnError};
+
+/// Under `Continue`, only the timeout cancels a task's context.
+fn timed<T: Send + 'static>() -> Group<T> {
+    let settings = TaskGroup::builder().on_error(OnError::Continue);
+    settings.task_timeout(ms(10)).build()
+}
+
+/// The value of the group's one task, or `None` if it timed out. It must not have done both.
+fn only_outcome<T: Send + 'static>(mut group: Group<T>) -> Option<T> {
+    let outcome = block_on(group.join_next()).expect("the task has an outcome");
+    assert!(block_on(group.join_next()).is_none());
+    let is_timeout = |error: crate::Error<_>| assert_eq!(error.kind(), ErrorKind::TimedOut);
+    outcome.map_err(is_timeout).ok()
+}
+
+fn is_late(ctx: &Ctx) -> bool {
+    ctx.deadline().is_some_and(|at| at < Instant::now())
+}
+
+#[test]
+fn a_blocking_task_that_ends_as_its_timer_fires_has_one_outcome() {
+    model_race(2, || {
+        let group = timed();
+        group.spawn_blocking(|ctx| {
+            thread(|| pass(12));
+            Ok(is_late(&ctx))
+        });
+        let outcome = only_outcome(group);
+        assert_ne!(outcome, Some(true), "a late value was accepted");
+        outcome.is_some()
+    });
+}
+
+#[test]
+fn a_graceful_task_that_ends_as_its_timer_fires_has_one_outcome() {
+    model_race(2, || {
+        let group = timed();
+        group.spawn_graceful(Duration::MAX, async |ctx| {
+            thread(|| pass(12));
+            Ok(is_late(&ctx))
+        });
+        let outcome = only_outcome(group);
+        assert_ne!(outcome, Some(true), "a late value was accepted");
+        outcome.is_some()
+    });
+}
+
+#[test]
+fn a_task_that_parks_as_its_timer_fires_is_told_to_stop() {
+    model(2, || {
+        let group = timed();
+        group.spawn_graceful(Duration::MAX, async |ctx| {
+            thread(|| pass(11));
+            assert!(ctx.cancelled().await.is_timeout());
+            Ok(())
+        });
+        assert_eq!(only_outcome(group), None);
+    });
+}
+
+#[test]
+fn a_task_that_never_returns_from_its_last_poll_is_told_to_stop() {
+    model(1, || {
+        let group = timed();
+        group.spawn_graceful(Duration::MAX, |ctx| {
+            let mut is_first_poll = true;
+            poll_fn(move |_| {
+                if std::mem::take(&mut is_first_poll) {
+                    thread(|| pass(11));
+                    return Poll::Pending;
+                }
+                thread(|| pass(2));
+                block_on(ctx.cancelled());
+                Poll::Ready(Ok(()))
+            })
+        });
+        assert_eq!(only_outcome(group), None);
+    });
+}
