@@ -41,6 +41,11 @@ assert_impl_all!(TaskId: Send, Sync, Unpin, Debug, Copy, Ord, Hash);
 assert_impl_all!(TaskInfo: Send, Sync, Unpin, Debug, Clone, Eq);
 assert_impl_all!(IdleTimeout<stream::Empty<u8>>: Send, Sync, Unpin, Debug);
 assert_impl_all!(WithDeadline<stream::Empty<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(DeadlineLayer: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(DeadlineService<()>: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(DeadlineFuture<Ready<()>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(PropagateDeadlineLayer: Send, Sync, Unpin, Debug, Clone, Default);
+assert_impl_all!(PropagateDeadlineService<()>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(Error<Cell<u8>>: Send, Unpin);
 assert_not_impl_any!(Error<Cell<u8>>: Sync);
 

@@ -453,3 +453,28 @@ fn a_retry_drops_its_attempt_and_leaves_its_parent_alone() {
         });
     }
 }
+
+#[test]
+fn a_request_cancels_its_context_and_gives_its_slot_back() {
+    use axum::http::{Request, Response};
+    use tower::{Layer, Service, service_fn};
+
+    at_every_await(async |cut| {
+        let (group, alive, mut ctx) = (builder().limit(1).build(), Alive::default(), None);
+        group.spawn(after(10, Ok(())));
+        let layer = DeadlineLayer::new(ms(100)).group(&group.spawner(), ms(100));
+        let mut service = layer.layer(service_fn(|_| {
+            ctx = Some(Ctx::current());
+            after(10, Ok(Response::new(()))).map({
+                let guard = alive.guard();
+                |answer| (answer, guard).0
+            })
+        }));
+        let request = service.call(Request::new(()));
+        group.spawn(after(10, Ok(())));
+        let ended = cut.run(request).await.is_some();
+        assert_eq!((ctx.unwrap().is_cancelled(), alive.count()), (!ended, 0));
+        assert_eq!(group.wait().await.unwrap().len(), 2);
+        ended
+    });
+}

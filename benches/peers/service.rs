@@ -8,11 +8,14 @@ use std::io;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use axum::http::{Request, Response};
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
-use taskgroup::{Builder, CancellationToken, Ctx, TaskGroup, WorkerPool};
+use taskgroup::{Builder, CancellationToken, Ctx, DeadlineLayer, TaskGroup, WorkerPool};
 use tokio::sync::{Mutex, mpsc, oneshot};
 use tokio::task::JoinSet;
+use tower::timeout::Timeout;
+use tower::{Layer, Service, ServiceExt, service_fn};
 use tracing::dispatcher::{self, DefaultGuard};
 use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Instrument, Span, info_span};
@@ -199,6 +202,28 @@ async fn workers_on_a_channel() -> f64 {
     time
 }
 
+async fn trivial_service(request: Request<()>) -> Result<Response<()>, Infallible> {
+    drop(black_box(request));
+    yield_once(Response::new(())).await
+}
+
+async fn deadline_layer() {
+    let mut service = DeadlineLayer::new(TIMEOUT).layer(service_fn(trivial_service));
+    let service = service.ready().await.unwrap();
+    black_box(service.call(Request::new(())).await.unwrap());
+}
+
+/// The token is an extension, as our context is, and is cancelled if the request is dropped.
+async fn timeout_layer() {
+    let mut service = Timeout::new(service_fn(trivial_service), TIMEOUT);
+    let service = service.ready().await.unwrap();
+    let (mut request, token) = (Request::new(()), TOKEN.child_token());
+    request.extensions_mut().insert(token.clone());
+    let guard = token.drop_guard();
+    black_box(service.call(request).await.unwrap());
+    guard.disarm();
+}
+
 pub(crate) fn all() -> Vec<Workload> {
     vec![
         workload!("Service: a group of 3" <= 0.9: serve(3, || group(3, &*ROOT)),
@@ -214,6 +239,8 @@ pub(crate) fn all() -> Vec<Workload> {
             "plain `buffered`": serve(20, || buffered(20, 8, yield_once))),
         workload!("Service: `with_timeout` and `run`" <= 0.8: serve(1, || under_a_context(yield_once(()))),
             "token + `timeout`": serve(1, || by_hand(yield_once(())))),
+        workload!("Service: `DeadlineLayer` around a trivial service" <= 1.0: serve(1, deadline_layer),
+            "tower's `Timeout` + a child token": serve(1, timeout_layer)),
         workload!("Service: a pool's job, 8 workers" <= 1.0: pool(),
             "mpsc behind a mutex + oneshot": workers_on_a_channel()),
     ]

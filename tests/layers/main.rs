@@ -1,5 +1,7 @@
 //! The tower layers: called directly on a paused clock, and in real servers on loopback.
 
+#[path = "../support/heap.rs"]
+mod heap;
 #[path = "../errors/log.rs"]
 mod log;
 #[path = "../support/mod.rs"]
@@ -8,3 +10,8 @@ mod support;
 mod deadlines;
 mod group;
 mod harness;
+mod headers;
+mod memory;
+mod servers;
+mod with_axum;
+mod with_tonic;
