@@ -318,3 +318,20 @@ fn a_wait_covers_every_descendant_on_a_runtime_that_a_blocking_task_drives() {
     });
     assert_eq!(left, [0]);
 }
+
+#[test]
+fn a_failure_ends_queued_blocking_tasks_on_a_runtime_that_nobody_drives() {
+    let (idle, alive) = (paused_runtime(), Alive::default());
+    let group: Group = builder().runtime(idle.handle().clone()).limit(1).build();
+    let (fail, must_fail) = std::sync::mpsc::channel();
+    group.spawn_blocking(move |_| must_fail.recv().unwrap());
+    let guard = alive.guard();
+    group.spawn_blocking(move |_| unreachable!("{guard:?} was to be dropped"));
+    fail.send(Err("broken")).unwrap();
+
+    let (ended, has_ended) = std::sync::mpsc::channel();
+    std::thread::spawn(move || ended.send(futures::executor::block_on(group.wait())));
+    let result = has_ended.recv_timeout(ms(20_000)).expect("it hung");
+    assert_eq!(kinds(&result.unwrap_err()), [ErrorKind::Failed]);
+    assert_eq!(alive.count(), 0);
+}

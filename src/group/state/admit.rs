@@ -85,7 +85,9 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
             if let Some(runtime) = runtime.or_else(|| Handle::try_current().ok()) {
                 let group = Arc::clone(self);
                 let start = move |on: &Handle| group.attach(key, id, task.launch(Some(on)));
-                status.limit.enqueue(id, Unstarted::new(runtime, start));
+                let mut task = Unstarted::new(runtime, start);
+                task.is_for_blocking_pool = kind == Kind::Blocking;
+                status.limit.enqueue(id, task);
                 return Some(id);
             }
             // With no runtime at all, `launch` raises tokio's panic, which says so.

@@ -1,20 +1,28 @@
 //! Tasks that have been accepted and have not begun to run.
 
+use std::iter;
+use std::sync::Arc;
+
 use tokio::task::coop;
 
-use crate::shim::Handle;
+use crate::shim::{self, Handle, Mutex};
 
 /// Dropping it ends the task as stopped, which runs the destructor of the user's future.
 pub(crate) struct Unstarted {
     /// The task's turn may come on a thread with no runtime.
     runtime: Handle,
+    /// It is yet to be sent to the blocking pool, which works even if nobody drives the runtime.
+    pub(super) is_for_blocking_pool: bool,
     start: Box<dyn FnOnce(&Handle) + Send>,
 }
 
 impl Unstarted {
     pub(crate) fn new(runtime: Handle, start: impl FnOnce(&Handle) + Send + 'static) -> Self {
-        let start = Box::new(start);
-        Self { runtime, start }
+        Self {
+            runtime,
+            is_for_blocking_pool: false,
+            start: Box::new(start),
+        }
     }
 
     pub(super) fn start(self) {
@@ -25,13 +33,20 @@ impl Unstarted {
     /// destructors take, or may be tokio's time driver.
     pub(super) fn drop_on_their_runtimes(tasks: impl IntoIterator<Item = Self>) {
         let mut tasks = tasks.into_iter().peekable();
-        while let Some(Self { runtime, start }) = tasks.next() {
-            let mut batch = vec![start];
-            while let Some(next) = tasks.next_if(|next| next.runtime.id() == runtime.id()) {
-                batch.push(next.start);
+        while let Some(first) = tasks.next() {
+            let runtime = first.runtime.clone();
+            let rest = iter::from_fn(|| tasks.next_if(|next| next.runtime.id() == runtime.id()));
+            let batch = Vec::from_iter(iter::once(first).chain(rest));
+            let any_blocking = batch.iter().any(|task| task.is_for_blocking_pool);
+            let batch = Arc::new(Mutex::new(batch.into_iter()));
+            let next = move || batch.lock().next();
+            // The runtime may be idle and its blocking pool may be full, so both take part.
+            if any_blocking && shim::is_current_thread(&runtime) {
+                let tasks = iter::from_fn(next.clone());
+                runtime.spawn_blocking(move || tasks.for_each(drop));
             }
             runtime.spawn(async move {
-                for task in batch {
+                while let Some(task) = next() {
                     drop(task);
                     coop::consume_budget().await;
                 }
