@@ -335,3 +335,18 @@ fn a_failure_ends_queued_blocking_tasks_on_a_runtime_that_nobody_drives() {
     assert_eq!(kinds(&result.unwrap_err()), [ErrorKind::Failed]);
     assert_eq!(alive.count(), 0);
 }
+
+#[test]
+fn the_limit_holds_for_local_tasks_that_are_spawned_before_there_is_a_runtime() {
+    let local = tokio::task::LocalSet::new();
+    let group: Group = builder().limit(1).build();
+    let entered = local.enter();
+    let ids = [(); 3].map(|()| group.spawn_local(after(10, Ok(()))).unwrap());
+    assert!(group.cancel_task(ids[1]));
+    drop(entered);
+    local.block_on(&paused_runtime(), async {
+        let start = tokio::time::Instant::now();
+        assert_eq!(group.wait().await.unwrap().len(), 2);
+        assert_eq!(start.elapsed(), ms(20));
+    });
+}

@@ -73,6 +73,6 @@ impl<F: Future<Output = ()> + Send + 'static> Launch for Blocking<F> {
         let task = Arc::new(Mutex::new(Some(self.0)));
         let (threads, groups) = (Claim(Arc::clone(&task)), Claim(task));
         runtime.spawn_blocking(move || _ = threads.take().map(F::now_or_never));
-        Launched::Blocking(Unstarted::new(runtime, move |_| drop(groups)))
+        Launched::Blocking(Unstarted::new(Some(runtime), move |_| drop(groups)))
     }
 }

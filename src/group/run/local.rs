@@ -39,6 +39,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 struct Begin(oneshot::Sender<()>);
 
 impl Launch for Begin {
+    /// A `LocalSet` takes tasks before any runtime drives it.
+    const NEEDS_RUNTIME: bool = false;
+
     fn launch(self, _: Option<&Handle>) -> Launched {
         _ = self.0.send(());
         Launched::Nothing

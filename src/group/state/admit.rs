@@ -37,6 +37,8 @@ pub(crate) struct Member<T, E> {
 
 /// A task that is ready to start. Dropping it instead ends it as stopped.
 pub(crate) trait Launch: Send + 'static {
+    const NEEDS_RUNTIME: bool = true;
+
     /// `runtime` is `None` for the current one.
     #[track_caller]
     fn launch(self, runtime: Option<&Handle>) -> Launched;
@@ -82,9 +84,10 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         }
         if reserved.is_none() && !status.limit.try_take() {
             let runtime = self.settings.runtime.clone();
-            if let Some(runtime) = runtime.or_else(|| Handle::try_current().ok()) {
+            let runtime = runtime.or_else(|| Handle::try_current().ok());
+            if runtime.is_some() || !L::NEEDS_RUNTIME {
                 let group = Arc::clone(self);
-                let start = move |on: &Handle| group.attach(key, id, task.launch(Some(on)));
+                let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
                 let mut task = Unstarted::new(runtime, start);
                 task.is_for_blocking_pool = kind == Kind::Blocking;
                 status.limit.enqueue(id, task);

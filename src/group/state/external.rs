@@ -44,7 +44,7 @@ impl ExternalMember {
             status.tasks.mark_reported(key);
             let turn = (!status.limit.try_take()).then(|| {
                 let (begin, turn) = oneshot::channel();
-                let start = Unstarted::new(runtime.clone(), move |_| _ = begin.send(()));
+                let start = Unstarted::new(Some(runtime.clone()), move |_| _ = begin.send(()));
                 status.limit.enqueue(id, start);
                 turn
             });

@@ -7,17 +7,23 @@ use tokio::task::coop;
 
 use crate::shim::{self, Handle, Mutex};
 
+type Start = Box<dyn FnOnce(Option<&Handle>) + Send>;
+
 /// Dropping it ends the task as stopped, which runs the destructor of the user's future.
 pub(crate) struct Unstarted {
-    /// The task's turn may come on a thread with no runtime.
-    runtime: Handle,
+    /// The task's turn may come on a thread with no runtime. `None` is for a task that needs none,
+    /// and whose future is kept elsewhere.
+    runtime: Option<Handle>,
     /// It is yet to be sent to the blocking pool, which works even if nobody drives the runtime.
     pub(super) is_for_blocking_pool: bool,
-    start: Box<dyn FnOnce(&Handle) + Send>,
+    start: Start,
 }
 
 impl Unstarted {
-    pub(crate) fn new(runtime: Handle, start: impl FnOnce(&Handle) + Send + 'static) -> Self {
+    pub(crate) fn new(
+        runtime: Option<Handle>,
+        start: impl FnOnce(Option<&Handle>) + Send + 'static,
+    ) -> Self {
         Self {
             runtime,
             is_for_blocking_pool: false,
@@ -26,7 +32,7 @@ impl Unstarted {
     }
 
     pub(super) fn start(self) {
-        (self.start)(&self.runtime);
+        (self.start)(self.runtime.as_ref());
     }
 
     /// Drops the tasks on their runtimes. Whoever cancels them may hold a lock that their
@@ -34,8 +40,12 @@ impl Unstarted {
     pub(super) fn drop_on_their_runtimes(tasks: impl IntoIterator<Item = Self>) {
         let mut tasks = tasks.into_iter().peekable();
         while let Some(first) = tasks.next() {
-            let runtime = first.runtime.clone();
-            let rest = iter::from_fn(|| tasks.next_if(|next| next.runtime.id() == runtime.id()));
+            let Some(runtime) = first.runtime.clone() else {
+                continue;
+            };
+            let shares_it =
+                |next: &Self| next.runtime.as_ref().map(Handle::id) == Some(runtime.id());
+            let rest = iter::from_fn(|| tasks.next_if(shares_it));
             let batch = Vec::from_iter(iter::once(first).chain(rest));
             let any_blocking = batch.iter().any(|task| task.is_for_blocking_pool);
             let batch = Arc::new(Mutex::new(batch.into_iter()));
