@@ -12,9 +12,13 @@ use crate::task::TaskId;
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
     fn deadline_passed(&self) {
-        if self.lock().status.deadline.overdue_since.is_some() {
+        let state = self.lock();
+        // Nobody waits for a group that has ended, and its adopter lists its tasks. In a chain of
+        // adopted groups, each would otherwise walk all those below it.
+        if state.outcomes.is_none() || state.status.deadline.overdue_since.is_some() {
             return;
         }
+        drop(state);
         let unfinished = self.as_any_group().list_all_tasks(false);
         let mut state = self.lock();
         let State { status, outcomes } = &mut *state;
