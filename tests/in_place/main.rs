@@ -3,4 +3,15 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod kinds;
+
 mod borrowing;
+mod destructors;
+mod inference;
+mod input;
+mod polling;
+mod races;
+mod scope;
+mod settings;
+mod surroundings;
+mod twins;
