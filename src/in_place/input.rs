@@ -18,6 +18,8 @@ pin_project! {
         stream: Option<S>,
         panic: Option<Panic>,
         taken: usize,
+        // What `taken` was when the stream last had to wait, or 0.
+        waited_after: usize,
         location: &'static Location<'static>,
     }
 }
@@ -42,6 +44,7 @@ impl<S: Stream> Input<S> {
             stream,
             panic,
             taken: 0,
+            waited_after: 0,
             location: Location::caller(),
         }
     }
@@ -64,7 +67,10 @@ impl<S: Stream> Input<S> {
                 Ok((info, item))
             }
             Ok(Poll::Ready(None)) => Err(Taken::Ended),
-            Ok(Poll::Pending) => Err(Taken::Pending),
+            Ok(Poll::Pending) => {
+                *this.waited_after = *this.taken;
+                Err(Taken::Pending)
+            }
             Err(panic) => Err(Taken::InputPanicked(info, panic)),
         }
     }
@@ -75,7 +81,8 @@ impl<S: Stream> Input<S> {
     }
 
     /// Nothing is read ahead, so the last item may have been taken and the end not yet seen.
+    /// A stream that was asked for its end and is still waiting has not ended, whatever its hint.
     pub(super) fn may_have_more(&self) -> bool {
-        self.taken == 0 || self.size_hint().1 != Some(0)
+        self.taken == self.waited_after || self.size_hint().1 != Some(0)
     }
 }

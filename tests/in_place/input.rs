@@ -52,6 +52,15 @@ fn items_go_on_while_the_stream_waits() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_stream_that_is_idle_at_the_deadline_times_out() {
+    let (start, call) = (Instant::now(), builder().timeout(ms(50)).in_place());
+    let items = stream::iter([1]).chain(stream::pending());
+    let error = call.for_each_stream(items, |millis| after(millis, Ok(())));
+    assert_eq!(kinds(&error.await.unwrap_err()), [ErrorKind::TimedOut]);
+    assert_eq!(start.elapsed(), ms(50));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stop_between_two_items_is_an_error_and_one_after_the_last_is_not() {
     for (last, expected) in [(1, Err(ErrorKind::Cancelled)), (2, Ok(vec![0, 1, 2]))] {
         let parent = Ctx::new();
