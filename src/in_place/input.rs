@@ -8,12 +8,12 @@ use futures::{Stream, stream};
 use pin_project_lite::pin_project;
 
 use super::plan::Taken;
-use crate::error::{Panic, catch};
+use crate::error::{Panic, catch, quietly};
 use crate::task::TaskInfo;
 
 pin_project! {
     pub(super) struct Input<S> {
-        // `None` if making the iterator panicked.
+        // `None` once it has ended, or if making the iterator panicked.
         #[pin]
         stream: Option<S>,
         panic: Option<Panic>,
@@ -55,9 +55,9 @@ impl<S: Stream> Input<S> {
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Result<(TaskInfo, S::Item), Taken> {
-        let this = self.project();
+        let mut this = self.project();
         let info = TaskInfo::new(*this.taken, None, this.location);
-        let next = match this.stream.as_pin_mut() {
+        let next = match this.stream.as_mut().as_pin_mut() {
             Some(stream) => catch(|| stream.poll_next(cx)),
             None => this.panic.take().map_or(Ok(Poll::Ready(None)), Err),
         };
@@ -66,12 +66,15 @@ impl<S: Stream> Input<S> {
                 *this.taken += 1;
                 Ok((info, item))
             }
-            Ok(Poll::Ready(None)) => Err(Taken::Ended),
             Ok(Poll::Pending) => {
                 *this.waited_after = *this.taken;
                 Err(Taken::Pending)
             }
-            Err(panic) => Err(Taken::InputPanicked(info, panic)),
+            ended => {
+                // A running item may be waiting for something that the input holds.
+                quietly(|| this.stream.set(None));
+                Err(ended.map_or_else(|panic| Taken::InputPanicked(info, panic), |_| Taken::Ended))
+            }
         }
     }
 

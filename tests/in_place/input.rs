@@ -1,11 +1,12 @@
 //! How a map reads its input.
 
 use std::cell::Cell;
+use std::future::ready;
 
 use futures::{StreamExt, stream};
 use taskgroup::{Ctx, ErrorKind, OnError};
-use tokio::sync::mpsc;
-use tokio::time::Instant;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::{Instant, sleep};
 
 use crate::kinds::*;
 use crate::support::*;
@@ -109,4 +110,29 @@ async fn a_panic_in_the_closure_fails_that_item_alone() {
         let error = settings.in_place().map(0..50, work).await.unwrap_err();
         assert_eq!(failed_tasks(&error), [1, 21, 41]);
     }
+}
+
+#[test]
+fn an_input_that_has_ended_is_dropped_before_its_items_end() {
+    run_paused(async {
+        let (sender, closed) = oneshot::channel::<()>();
+        let items = [closed]
+            .into_iter()
+            .inspect(move |_| _ = sender.is_closed());
+        let work = async |closed: oneshot::Receiver<()>| {
+            sleep(ms(1)).await;
+            Done::Ok(closed.await.is_err())
+        };
+        assert_eq!(builder().in_place().map(items, work).await.unwrap(), [true]);
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_the_destructor_of_an_ended_input_does_not_lose_the_result() {
+    let bomb = Bomb;
+    let items = (0..2).inspect(move |_| _ = format!("{bomb:?}"));
+    let call = builder()
+        .in_place()
+        .map(items, |item| ready(Done::Ok(item)));
+    assert_eq!(call.await.unwrap(), [0, 1]);
 }
