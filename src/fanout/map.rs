@@ -30,6 +30,9 @@ impl Builder {
     /// The iterator runs in the caller, so it may borrow. It is read in batches, so it should not
     /// block. The items and `work` go to the workers.
     ///
+    /// Use this for items that compute, or that must go on while the caller awaits something else.
+    /// If they mostly wait for I/O, or if they borrow, run them [in place](crate::InPlace).
+    ///
     /// # Examples
     ///
     /// ```
@@ -43,6 +46,24 @@ impl Builder {
     /// // An async block that uses `?` has to name its error type.
     /// let odd = |n| async move { Ok::<_, BoxError>(double(n).await? + 1) };
     /// assert_eq!(TaskGroup::builder().map(1..=2, odd).await?, [3, 5]);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// Spawned work cannot borrow. To share state, move an `Arc` into the closure, and clone it
+    /// for each item:
+    ///
+    /// ```
+    /// use std::collections::HashMap;
+    /// use std::sync::Arc;
+    /// use taskgroup::{BoxError, TaskGroup};
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let prices = Arc::new(HashMap::from([("tea", 3), ("cake", 5)]));
+    /// let bill = TaskGroup::builder().map(["cake", "tea"], move |name| {
+    ///     let prices = Arc::clone(&prices);
+    ///     async move { prices.get(name).copied().ok_or("not on the menu") }
+    /// });
+    /// assert_eq!(bill.await?, [5, 3]);
     /// # Ok(()) }
     /// ```
     ///

@@ -20,6 +20,9 @@ impl Builder {
     /// [`on_error`](Self::on_error) is ignored. If there is a winner, the losers' failures are
     /// logged.
     ///
+    /// Use this for futures that compute, or that must go on while the caller awaits something
+    /// else. If they mostly wait for I/O, or if they borrow, race them [in place](crate::InPlace).
+    ///
     /// # Examples
     ///
     /// ```
@@ -81,6 +84,9 @@ impl Builder {
 
     /// Calls `attempt`, and again each time `delay` passes or an attempt fails, up to `attempts`
     /// times. Earlier attempts keep running, and the rest is as for [`race`](Self::race).
+    ///
+    /// Each attempt is spawned, which suits attempts that compute. If they mostly wait for I/O, or
+    /// if they borrow, hedge them [in place](crate::InPlace).
     ///
     /// # Examples
     ///

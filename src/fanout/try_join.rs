@@ -14,6 +14,9 @@ impl Builder {
     /// The futures may have different value types. [`OnError::Log`](crate::OnError::Log) acts as
     /// `Continue`.
     ///
+    /// Use this for futures that compute, or that must go on while the caller awaits something
+    /// else. If they mostly wait for I/O, or if they borrow, join them [in place](crate::InPlace).
+    ///
     /// # Examples
     ///
     /// ```

@@ -64,6 +64,12 @@ use crate::group::Builder;
 /// The future of each method is `Send` if its input, its closure, its work and its values are.
 /// [`Builder::runtime`] and [`Builder::read_ahead`] have no effect. Tasks that become ready in the
 /// same timer tick may run in another order than spawned ones would.
+///
+/// # If rustc says that `FnOnce` "is not general enough"
+///
+/// rustc cannot prove an async block `Send` while it holds certain adapters, such as `peekable`,
+/// `flatten` or `buffer_unordered`, over a closure that takes a reference. Collect such an input
+/// into a `Vec` first, or call [`boxed`](futures::FutureExt::boxed) on the future that holds it.
 #[derive(Clone, Debug)]
 #[must_use = "nothing runs until one of its methods is awaited"]
 pub struct InPlace(pub(super) Builder);

@@ -92,7 +92,8 @@ impl InPlace {
 /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
 /// let words = ["one", "three"];
 /// let total = TaskGroup::builder().in_place().scope(async |scope| {
-///     let tasks = stream::iter(words).map(|word| scope.spawn(measure(word)));
+///     // Without `boxed`, rustc cannot prove this `Send` when the items are references.
+///     let tasks = stream::iter(words).map(|word| scope.spawn(measure(word))).boxed();
 ///     let (mut lengths, mut total) = (tasks.buffer_unordered(8), 0);
 ///     while let Some(length) = lengths.next().await {
 ///         total += length;
@@ -123,6 +124,9 @@ impl<'env, E: 'env> Scope<'env, E> {
     /// This never waits: past the limit, the task is queued. If the task fails, the whole scope
     /// does, so the handle has no error to give. If the scope has ended, `future` is dropped
     /// without being polled.
+    ///
+    /// A task keeps its place under the limit while it awaits a sibling's handle. If every running
+    /// task waits for one that is queued, the scope waits for ever, so await handles in the body.
     #[track_caller]
     pub fn spawn<T: Send + 'env>(
         &self,
