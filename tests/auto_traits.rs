@@ -17,6 +17,10 @@ assert_impl_all!(Builder: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(TaskGroup<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug);
 assert_impl_all!(Spawner<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(TaskBuilder<Cell<u8>, Cell<u8>>: Send, Sync, Unpin, Debug);
+assert_impl_all!(InPlace: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Scope<'static, Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(ScopeHandle<Cell<u8>>: Send, Sync, Unpin, Debug);
+assert_not_impl_any!(ScopeHandle<std::rc::Rc<u8>>: Send);
 assert_impl_all!(WorkerPool<Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(Ticket: Send, Sync, Unpin, Debug);
 assert_impl_all!(Semaphore: Send, Sync, Unpin, Debug, Clone);
@@ -285,4 +289,56 @@ async fn nor_need_the_input_of_a_race_or_a_hedge_be_send() {
             .unwrap(),
         1
     );
+}
+
+/// Whether a value is `Send` and `Sync`: an inherent method is preferred, if its bound holds.
+struct Probe<T>(T);
+
+trait Lacks {
+    fn is_send(&self) -> bool {
+        false
+    }
+
+    fn is_sync(&self) -> bool {
+        false
+    }
+}
+
+impl<T> Lacks for Probe<T> {}
+
+impl<T: Send> Probe<T> {
+    fn is_send(&self) -> bool {
+        true
+    }
+}
+
+impl<T: Sync> Probe<T> {
+    fn is_sync(&self) -> bool {
+        true
+    }
+}
+
+#[test]
+fn an_in_place_call_is_send_when_what_it_holds_is() {
+    let call = || TaskGroup::builder().in_place();
+    macro_rules! each_call {
+        ($method:ident, $held:expr) => {{
+            let work = |_: u8| ready(Err::<(), _>($held));
+            [
+                Probe(call().map([$held], |_| echo(1))).$method(),
+                Probe(call().map([1], |_| ready(io::Result::Ok($held)))).$method(),
+                Probe(call().for_each([1], work)).$method(),
+                Probe(call().for_each_stream(stream::iter([1]), work)).$method(),
+                Probe(call().try_join((work(1), work(2)))).$method(),
+                Probe(call().race([work(1)])).$method(),
+                Probe(call().hedge(Duration::MAX, 1, || work(1))).$method(),
+            ]
+        }};
+    }
+    assert_eq!(each_call!(is_send, Cell::new(1)), [true; 7]);
+    assert_eq!(each_call!(is_sync, 1), [true; 7]);
+    assert_eq!(each_call!(is_sync, Cell::new(1)), [false; 7]);
+    assert_eq!(each_call!(is_send, std::rc::Rc::new(1)), [false; 7]);
+    assert!(Probe(call().scope(|_| ready(io::Result::Ok(Cell::new(1))))).is_send());
+    assert!(!Probe(call().scope(|_| ready(io::Result::Ok(std::rc::Rc::new(1))))).is_send());
 }

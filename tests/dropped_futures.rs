@@ -271,6 +271,75 @@ fn a_wait_or_a_fan_out_stops_its_work() {
 }
 
 #[test]
+fn an_in_place_call_drops_all_its_work_at_once() {
+    for (call, limit) in (0..7).flat_map(|call| [(call, 2), (call, 20)]) {
+        at_every_await(async |cut| {
+            let (parent, alive) = (Ctx::new(), Alive::default());
+            let settings = builder().parent(&parent).limit(limit).timeout(ms(500));
+            let all = settings.task_timeout(ms(100)).in_place();
+            // An hour's work, but for item 0, and for item 1, which ends the whole.
+            let work = |item: u64| {
+                let guard = alive.guard();
+                let (millis, result) = match (item, call) {
+                    (0, 4 | 5) => (3, Err("lost")),
+                    (0, _) => (3, Ok(())),
+                    (1, 4 | 5) => (10, Ok(())),
+                    (1, _) => (10, Err("boom")),
+                    _ => (3_600_000, Ok(())),
+                };
+                after(millis, result).inspect(move |_| drop(guard))
+            };
+            let mut items = 0..30;
+            let wait = match call {
+                0 => all.map(items, work).map(drop).boxed(),
+                1 => all.for_each(items, work).map(drop).boxed(),
+                2 => all
+                    .for_each_stream(stream::iter(items), work)
+                    .map(drop)
+                    .boxed(),
+                3 => all
+                    .try_join((work(0), work(1), work(2), work(3)))
+                    .map(drop)
+                    .boxed(),
+                4 => all.race(items.map(work)).map(drop).boxed(),
+                5 => all
+                    .hedge(ms(0), 30, || work(items.next().unwrap()))
+                    .map(drop)
+                    .boxed(),
+                // Each task, running or queued, holds the scope that holds it.
+                _ => all
+                    .scope(move |scope| {
+                        for (item, same) in items.zip(std::iter::repeat(scope.clone())) {
+                            scope.spawn(work(item).inspect(move |_| drop(same)));
+                        }
+                        work(2)
+                    })
+                    .map(drop)
+                    .boxed(),
+            };
+            let ended = cut.run(wait).await.is_some();
+            assert_eq!(
+                (alive.count(), parent.is_cancelled()),
+                (0, false),
+                "call {call}"
+            );
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_scopes_task_goes_on_when_its_handle_is_dropped() {
+    at_every_await(async |cut| {
+        let (start, call) = (Instant::now(), builder().in_place());
+        let ended = call.scope(async |scope| Ok(cut.run(scope.spawn(after(10, Ok(())))).await));
+        let ended = ended.await.unwrap().is_some();
+        assert_eq!(start.elapsed(), ms(10));
+        ended
+    });
+}
+
+#[test]
 fn a_mapped_stream_loses_no_result_with_a_dropped_next() {
     at_every_await(async |cut| {
         let work = |item| after(10, Ok(item));

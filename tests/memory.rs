@@ -8,7 +8,7 @@ use std::future::pending;
 use std::hint::black_box;
 use std::task::Poll;
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use support::*;
 use taskgroup::*;
 use tokio::runtime::Handle;
@@ -262,6 +262,75 @@ async fn a_maps_memory_follows_its_limit_and_not_its_input() {
             .all(async |done| done.is_ok())
             .await
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_in_place_calls_memory_follows_its_limit_even_behind_one_slow_item() {
+    const ITEMS: usize = 20_000;
+    for limit in [4, 64] {
+        let (before, last_has_run) = (heap::bytes(), tokio::sync::Notify::new());
+        let work = async |item| {
+            match item {
+                0 => last_has_run.notified().await,
+                ITEMS => last_has_run.notify_one(),
+                _ => sleep(ms(1)).await,
+            }
+            let is_small = heap::bytes() - before < 64 * KIB;
+            is_small.then_some(()).ok_or("grew")
+        };
+        let call = || {
+            builder()
+                .limit(limit)
+                .task_timeout(ms(3_600_000))
+                .in_place()
+        };
+        call().for_each(0..=ITEMS, work).await.unwrap();
+        let scope = call().scope(async |scope| {
+            scope.spawn(work(0));
+            for item in 1..=ITEMS {
+                scope.spawn(work(item)).await;
+            }
+            Ok(())
+        });
+        scope.await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_warm_in_place_map_allocates_nothing_for_an_item_but_its_result() {
+    for limit in [4, 64] {
+        let settings = builder().limit(limit).timeout(ms(3_600_000));
+        let call = settings.task_timeout(ms(50)).in_place();
+        let work = |_| sleep(ms(1)).map(|()| Done::Ok(heap::allocations()));
+        let counts = call.map(0..20_000, work).await.unwrap();
+        // The lists of results and of woken items double a few times.
+        assert!(counts[19_999] - counts[2000] <= 10, "limit {limit}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_place_calls_leave_nothing_behind_in_a_parent_or_in_a_cycle() {
+    let parent = Ctx::new();
+    let turn = async |millis| {
+        let call = builder()
+            .parent(&parent)
+            .limit(20)
+            .timeout(ms(5))
+            .in_place();
+        let scope = call.scope(async |scope| {
+            for _ in 0..30 {
+                let same = scope.clone();
+                scope.spawn(after(millis, Ok(())).inspect(move |_| drop((same, Ctx::current()))));
+            }
+            Ok(())
+        });
+        assert_eq!(scope.await.is_ok(), millis == 1);
+    };
+    let before = heap::bytes();
+    for millis in [1, 9].repeat(500) {
+        turn(millis).await;
+    }
+    assert!(heap::bytes() - before < 8 * KIB);
 }
 
 /// The bytes that each parked task takes, apart from its place in tokio's run queue.

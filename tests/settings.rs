@@ -22,10 +22,13 @@ fn an_impossible_setting_panics_where_it_is_made() {
             .unwrap();
     }));
     let job = |()| hold::<()>(());
-    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 21] = [
+    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 22] = [
         ("pass at least 1", &|| drop(builder().limit(0))),
         ("pass at least 1", &|| {
             drop(builder().hedge(ms(1), 0, || job(())))
+        }),
+        ("pass at least 1", &|| {
+            drop(builder().in_place().hedge(ms(1), 0, || job(())))
         }),
         ("pass at least 1", &|| drop(WorkerPool::new(0, 1, job))),
         ("pass at least 1", &|| {

@@ -80,7 +80,7 @@ async fn a_returned_cancellation_is_an_echo_in_every_wrapper() {
 #[tokio::test(start_paused = true)]
 async fn so_is_the_error_of_inner_work_that_was_stopped() {
     let (log, _guard) = Log::start();
-    for way in [Way::Group, Way::Map, Way::Join, Way::Race, Way::Retry] {
+    for way in waits() {
         let stop = async |parent| wait_until_stopped::<AppError>(way, parent).await;
         assert_is_an_echo_in_every_wrapper(async || stop(cancelled_ctx()).await).await;
         assert_is_an_echo_in_every_wrapper(async || stop(Ctx::new().with_timeout(ms(1))).await)
@@ -207,6 +207,31 @@ async fn items_entrants_jobs_and_attempts_echo_too() {
     })
     .await;
     check("race", async |all, ctx| all.race([echo(ctx)]).await).await;
+    check("map in place", async |all, ctx| {
+        all.in_place().for_each([ctx], echo).await
+    })
+    .await;
+    check("join in place", async |all, ctx| {
+        all.in_place()
+            .try_join((ready(Ok(())), echo(ctx)))
+            .await
+            .map(drop)
+    })
+    .await;
+    check("race in place", async |all, ctx| {
+        all.in_place().race([echo(ctx)]).await
+    })
+    .await;
+    check("scope's body", async |all, ctx| {
+        all.in_place().scope(|_| echo(ctx)).await
+    })
+    .await;
+    check("scope's task", async |all, ctx| {
+        all.in_place()
+            .scope(|scope| ready(Ok(_ = scope.spawn(echo(ctx)))))
+            .await
+    })
+    .await;
     check("pool", async |all, ctx| {
         let pool = all.pool(1, 1, echo);
         pool.submit(ctx).await.unwrap().await

@@ -257,7 +257,7 @@ async fn a_dropped_group_that_timed_out_logs_only_its_failed_clean_up_as_an_erro
 
 #[tokio::test(start_paused = true)]
 async fn inner_work_that_times_out_with_its_outer_map_logs_no_error() {
-    for way in [Way::Group, Way::Map, Way::Join, Way::Race, Way::Retry] {
+    for way in waits() {
         let (log, _guard) = Log::start();
         let parent = taskgroup::Ctx::new().with_timeout(ms(10));
         let outer = builder().parent(parent.clone());
@@ -269,4 +269,32 @@ async fn inner_work_that_times_out_with_its_outer_map_logs_no_error() {
         assert_eq!(error.kind(), ErrorKind::TimedOut, "{way:?}");
         log.assert_no_warning_or_error();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_place_calls_log_each_failure_that_they_do_not_return_and_nothing_else() {
+    let (log, _guard) = Log::start();
+    let call = |policy| builder().on_error(policy).in_place();
+    let work = |(millis, result)| after(millis, result);
+
+    let returned = call(OnError::Cancel).map([(1, Err("returned")), (9, Ok(()))], work);
+    returned.await.unwrap_err();
+    let plainly_dropped = call(OnError::Cancel).map([(9, Ok(()))], work);
+    taskgroup::timeout(MS, plainly_dropped).await.unwrap_err();
+    log.assert_no_warning_or_error();
+
+    let skipped = call(OnError::Log).for_each([(1, Err("skipped"))], work);
+    skipped.await.unwrap();
+    let dropped = call(OnError::Continue).map([(1, Err("collected")), (9, Ok(()))], work);
+    taskgroup::timeout(ms(5), dropped).await.unwrap_err();
+    let entrants = [(1, Err("loser")), (2, Ok(())), (3, Ok(()))].map(work);
+    call(OnError::Cancel).race(entrants).await.unwrap();
+    for parts in [
+        ["ERROR", "skipped"],
+        ["ERROR", "collected"],
+        ["WARN", "loser"],
+    ] {
+        log.assert_line_with(&parts);
+    }
+    assert_eq!(log.count("WARN") + log.count("ERROR"), 3);
 }

@@ -7,7 +7,7 @@ use std::future::{pending, ready};
 use std::sync::{Arc, Mutex};
 use std::{io, iter};
 
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use taskgroup::{BoxError, Error, OnError, Retry, SingleFlight, TaskGroup, WorkerPool};
 
 use crate::support::*;
@@ -49,9 +49,13 @@ pub(crate) enum Way {
     Pool,
     Retry,
     SingleFlight,
+    MapInPlace,
+    JoinInPlace,
+    RaceInPlace,
+    Scope,
 }
 
-pub(crate) const WAYS: [Way; 8] = [
+pub(crate) const WAYS: [Way; 12] = [
     Way::Group,
     Way::Map,
     Way::MapStream,
@@ -60,7 +64,17 @@ pub(crate) const WAYS: [Way; 8] = [
     Way::Pool,
     Way::Retry,
     Way::SingleFlight,
+    Way::MapInPlace,
+    Way::JoinInPlace,
+    Way::RaceInPlace,
+    Way::Scope,
 ];
+
+/// The ways that `wait_until_stopped` takes.
+pub(crate) fn waits() -> impl Iterator<Item = Way> {
+    let is_a_wait = |way: &Way| !matches!(way, Way::MapStream | Way::Pool | Way::SingleFlight);
+    WAYS.into_iter().filter(is_a_wait)
+}
 
 pub(crate) enum Failure<E> {
     Owned(Error<E>),
@@ -92,6 +106,18 @@ pub(crate) async fn fail<E: TaskError>(way: Way, error: E) -> Failure<E> {
             pool.submit(()).await.unwrap().await.unwrap_err()
         }
         Way::Retry => Retry::new().attempts(1).run(|| task(())).await.unwrap_err(),
+        Way::MapInPlace => builder().in_place().map([()], task).await.unwrap_err(),
+        Way::JoinInPlace => {
+            let tasks = (task(()), pending::<Result<(), E>>());
+            builder().in_place().try_join(tasks).await.unwrap_err()
+        }
+        Way::RaceInPlace => builder().in_place().race([task(())]).await.unwrap_err(),
+        Way::Scope => {
+            let call = builder().in_place();
+            call.scope(|scope| scope.spawn(task(())).map(Ok))
+                .await
+                .unwrap_err()
+        }
         Way::SingleFlight => {
             return Failure::Shared(SingleFlight::new().run(0, || task(())).await.unwrap_err());
         }
@@ -132,6 +158,14 @@ pub(crate) async fn wait_until_stopped<E: TaskError>(way: Way, parent: taskgroup
             .run(|| task(()))
             .await
             .unwrap_err(),
+        Way::MapInPlace => settings.in_place().map([(), ()], task).await.unwrap_err(),
+        Way::JoinInPlace => settings
+            .in_place()
+            .try_join((task(()), task(())))
+            .await
+            .unwrap_err(),
+        Way::RaceInPlace => settings.in_place().race([task(())]).await.unwrap_err(),
+        Way::Scope => settings.in_place().scope(|_| task(())).await.unwrap_err(),
         Way::MapStream | Way::Pool | Way::SingleFlight => unreachable!("{way:?} is not a wait"),
     }
 }

@@ -24,13 +24,18 @@ pub(crate) enum Kind {
     Race,
     Hedge,
     Pool,
+    MapInPlace,
+    JoinInPlace,
+    RaceInPlace,
+    HedgeInPlace,
+    Scope,
 }
 
 impl Kind {
     /// What a piece of work returns so that the rest go on: a success would end a race.
     pub(crate) fn carry_on(self) -> Done {
         match self {
-            Self::Race | Self::Hedge => Err("lost"),
+            Self::Race | Self::Hedge | Self::RaceInPlace | Self::HedgeInPlace => Err("lost"),
             _ => Ok(()),
         }
     }
@@ -63,13 +68,31 @@ impl Kind {
                 let values = settings.map_stream_unordered(stream::iter(work), |work| work);
                 values.try_collect().await
             }
-            Self::Join => {
+            Self::Join | Self::JoinInPlace => {
                 let tuple: (_, _, _, _, _, _, _, _, _, _, _, _) =
                     std::array::from_fn(|_| work.next().unwrap_or(async { Ok(()) }.boxed())).into();
-                settings.try_join(tuple).await.map(drop)
+                match self {
+                    Self::Join => settings.try_join(tuple).await.map(drop),
+                    _ => settings.in_place().try_join(tuple).await.map(drop),
+                }
             }
             Self::Race => settings.race(work).await,
             Self::Hedge => settings.hedge(ms(1), count, || work.next().unwrap()).await,
+            Self::MapInPlace => settings.in_place().map(work, |work| work).await.map(drop),
+            Self::RaceInPlace => settings.in_place().race(work).await,
+            Self::HedgeInPlace => {
+                settings
+                    .in_place()
+                    .hedge(ms(1), count, || work.next().unwrap())
+                    .await
+            }
+            Self::Scope => {
+                let body = |scope: Scope<'static, _>| {
+                    work.for_each(|work| _ = scope.spawn(work));
+                    async { Ok(()) }
+                };
+                settings.in_place().scope(body).await
+            }
             Self::Pool => {
                 let pool = settings.pool(64, count, |work: Work| work);
                 let tickets: Vec<_> = work.filter_map(|job| pool.try_submit(job).ok()).collect();
@@ -114,7 +137,18 @@ pub(crate) fn assert_timed_out<T: std::fmt::Debug>(outcome: Result<T, Error<&'st
 macro_rules! test_each_kind {
     ($test:ident) => {
         test_each_kind!(
+            @spawned $test,
+            in_a_map_in_place: MapInPlace,
+            in_a_join_in_place: JoinInPlace,
+            in_a_race_in_place: RaceInPlace,
+            in_a_hedge_in_place: HedgeInPlace,
+            in_a_scope: Scope
+        );
+    };
+    (@spawned $test:ident $(, $name:ident: $kind:ident)*) => {
+        test_each_kind!(
             @only $test,
+            $($name: $kind,)*
             in_a_group: Group,
             among_graceful_tasks: GracefulGroup,
             under_join_next: JoinNext,

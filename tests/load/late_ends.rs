@@ -38,7 +38,10 @@ macro_rules! test_each_wait {
             in_for_each: ForEach,
             in_a_stream: Stream,
             in_an_unordered_stream: UnorderedStream,
-            in_a_join: Join
+            in_a_join: Join,
+            in_a_map_in_place: MapInPlace,
+            in_a_join_in_place: JoinInPlace,
+            in_a_scope: Scope
         );
     };
 }

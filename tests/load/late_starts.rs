@@ -28,7 +28,7 @@ impl Starts {
     /// Several times as much work as four threads can do in `TIMEOUT`.
     fn too_much_work(&self, kind: Kind) -> Vec<Work> {
         let (count, each) = match kind {
-            Kind::Join => (12, TIMEOUT + ms(5)),
+            Kind::Join | Kind::JoinInPlace => (12, TIMEOUT + ms(5)),
             _ => (1000, ms(1)),
         };
         repeat(count, || {
@@ -67,6 +67,9 @@ fn assert_stops_starting(kind: Kind, settings: fn() -> Builder) {
         let starts = Starts::default();
         let work = starts.too_much_work(kind);
         let (outcome, deadline) = with_its_deadline(kind.run(settings(), work)).await;
+        // In place, the first poll runs work too, so its first start is the closer bound.
+        let first_start = starts.0.lock().unwrap().first().copied();
+        let deadline = first_start.map_or(deadline, |at| deadline.min(at + TIMEOUT));
         starts.assert_none_after(deadline, flavour.threads());
         assert_timed_out(outcome);
     });

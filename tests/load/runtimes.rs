@@ -90,7 +90,8 @@ fn on_this_runtime() -> Builder {
     builder().runtime(Handle::current())
 }
 
-test_each_kind!(a_deadline_holds_for_a_wait_outside_tokio);
+// In-place work ignores `Builder::runtime`.
+test_each_kind!(@spawned a_deadline_holds_for_a_wait_outside_tokio);
 fn a_deadline_holds_for_a_wait_outside_tokio(kind: Kind) {
     on_each_runtime(move |_| async move {
         // The slow destructor leaves the work unfinished when the wait hears of the deadline.

@@ -1,4 +1,4 @@
-//! Random trees of groups, and the promises that must hold after each of their waits.
+//! Random trees of groups and in-place maps, and the promises that must hold after each of their waits.
 
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
@@ -8,7 +8,7 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt};
 use proptest::prelude::*;
 use proptest::{collection, option};
-use taskgroup::{CancellationToken, Ctx, Error, ErrorKind, OnError, TaskGroup};
+use taskgroup::{CancellationToken, Ctx, Error, ErrorKind, InPlace, OnError, TaskGroup};
 use tokio::time::{Instant, sleep};
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
@@ -33,6 +33,8 @@ enum Finish {
     WaitAll,
     JoinNext,
     DropAfter(Duration),
+    /// The tasks are the items of an in-place map, which may be dropped after a time.
+    InPlace(Option<Duration>),
 }
 
 #[derive(Clone, Debug)]
@@ -80,13 +82,26 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
         Just(Finish::WaitAll),
         Just(Finish::JoinNext),
         span(max_millis).prop_map(Finish::DropAfter),
+        option::of(span(3 * max_millis)).prop_map(Finish::InPlace),
     ];
     let policy = prop::sample::select(&[OnError::Cancel, OnError::Continue, OnError::Log][..]);
     let settings = (policy, option::of(1..4_usize), any::<bool>());
     let times = (sometimes(), sometimes(), sometimes());
     (settings, times, collection::vec(task, 0..=widest), finish)
         .prop_map(
-            |((policy, limit, inherits), (timeout, task_timeout, cancel_after), tasks, finish)| {
+            |(
+                (mut policy, limit, inherits),
+                (timeout, task_timeout, cancel_after),
+                mut tasks,
+                finish,
+            )| {
+                if let Finish::InPlace(_) = finish {
+                    // A map has no graceful items, and leaves no failure out.
+                    tasks.iter_mut().for_each(|task| task.grace = None);
+                    if policy == OnError::Log {
+                        policy = OnError::Continue;
+                    }
+                }
                 Arc::new(Plan {
                     policy,
                     limit,
@@ -286,6 +301,11 @@ pub(crate) async fn run(plan: Arc<Plan>, totals: Arc<Totals>, is_exact: bool) {
     run_under(plan, None, totals, is_exact).await;
 }
 
+enum Work {
+    Group(TaskGroup<usize, usize>),
+    Map(InPlace, Option<Duration>),
+}
+
 fn run_under(
     plan: Arc<Plan>,
     parent: Option<(Arc<Ledger>, Ctx)>,
@@ -302,9 +322,21 @@ fn run_under(
     if let Some(timeout) = plan.task_timeout {
         builder = builder.task_timeout(timeout);
     }
-    let group = builder
-        .timeout(plan.timeout.unwrap_or(Duration::MAX))
-        .build();
+    let timeout = plan.timeout.unwrap_or(Duration::MAX);
+    let (ctx, work) = if let Finish::InPlace(drop_after) = plan.finish {
+        // A map does not show its context, so this one stands in for it.
+        let inherited = parent.as_ref().filter(|_| plan.inherits);
+        let ctx = inherited
+            .map_or_else(Ctx::new, |(_, ctx)| ctx.clone())
+            .with_timeout(timeout);
+        (
+            ctx.clone(),
+            Work::Map(builder.parent(ctx).in_place(), drop_after),
+        )
+    } else {
+        let group = builder.timeout(timeout).build();
+        (group.ctx().clone(), Work::Group(group))
+    };
     let ledger = Arc::new(Ledger {
         plan: plan.clone(),
         parent: parent.map(|(ledger, _)| ledger),
@@ -312,10 +344,16 @@ fn run_under(
         is_exact,
         alive: AtomicUsize::new(0),
         running: AtomicUsize::new(0),
-        token: group.token().clone(),
+        token: ctx.token().clone(),
         ends: Mutex::default(),
     });
-    let ctx = group.ctx().clone();
+    let same = ctx.clone();
+    let drive = async move {
+        match work {
+            Work::Group(group) => ledger.drive(group).await,
+            Work::Map(call, drop_after) => ledger.drive_in_place(call, &same, drop_after).await,
+        }
+    };
     let cancel = async move {
         if let Some(delay) = plan.cancel_after {
             pause(delay).await;
@@ -327,7 +365,7 @@ fn run_under(
         tokio::select! {
             biased;
             () = cancel => {}
-            () = ledger.drive(group) => {}
+            () = drive => {}
         }
     })
 }
@@ -374,6 +412,7 @@ impl Ledger {
                 }
                 self.check_each(&results);
             }
+            Finish::InPlace(_) => unreachable!("a map has no group"),
             Finish::DropAfter(delay) => {
                 let wait = group
                     .wait()
@@ -387,13 +426,35 @@ impl Ledger {
         }
     }
 
+    async fn drive_in_place(
+        self: &Arc<Self>,
+        call: InPlace,
+        ctx: &Ctx,
+        drop_after: Option<Duration>,
+    ) {
+        let work = |index| Life::new(self).live(index, ctx.clone());
+        let map = call.map(0..self.plan.tasks.len(), work).map(|result| {
+            ctx.cancel();
+            self.check_wait(ctx, None, result);
+        });
+        tokio::select! {
+            biased;
+            () = pause(drop_after.unwrap_or_default()), if drop_after.is_some() => {}
+            () = map => {}
+        }
+        check!(self, "no item is running", self.running.load(SeqCst) == 0);
+    }
+
     /// Whether the wait saw every task to its end, which is then checked.
     fn check_ended<'a>(&self, mut errors: impl Iterator<Item = &'a Error<usize>>) -> bool {
         if errors.any(|error| !error.still_running().is_empty()) {
             bump(&self.totals.gave_up);
             return false;
         }
-        check!(self, "no descendant is alive", self.alive.load(SeqCst) == 0);
+        // Groups that an in-place map's items drop are adopted by the enclosing group.
+        if !matches!(self.plan.finish, Finish::InPlace(_)) {
+            check!(self, "no descendant is alive", self.alive.load(SeqCst) == 0);
+        }
         true
     }
 
