@@ -115,7 +115,7 @@ compiles!(flat_map, |words| {
     let letters = words
         .iter()
         .flat_map(|word| word.split_inclusive(char::is_alphabetic));
-    in_place().map(letters, |letter| boxed(letter)).await?
+    in_place().map(letters, boxed).await?
 });
 
 // rustc cannot prove that `Peekable` over such a closure is `Send` in any async block. The docs
@@ -124,7 +124,7 @@ compiles!(
     a_boxed_call_over_an_input_that_rustc_cannot_prove_send,
     |words| {
         let items = words.iter().map(|word| word.as_str()).peekable();
-        in_place().map(items, |word| boxed(word)).boxed().await?
+        in_place().map(items, boxed).boxed().await?
     }
 );
 
