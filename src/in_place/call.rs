@@ -327,6 +327,8 @@ impl<E: Debug> State<E> {
     #[inline]
     fn stop<P: Plan<E>>(&mut self, mut plan: Pin<&mut P>) -> Ending<(), E> {
         let cause = self.ctx().marked().cloned();
+        // Not left to the outcomes: a destructor's panic replaces `Stopped`, and may be only logged.
+        let stops_tasks = self.slots.running() > 0;
         match &cause {
             Some(cause) => self.drop_tasks(plan.as_mut(), cause),
             None => {
@@ -337,7 +339,7 @@ impl<E: Debug> State<E> {
         let cause = cause.unwrap_or(Cancelled::PLAIN);
         let outcomes = mem::replace(&mut self.outcomes, Outcomes::new());
         let mut ending = Ending::new(outcomes, cause, self.settings.name.take());
-        ending.is_cut_short = !self.input_ended && plan.has_input_left();
+        ending.is_cut_short = stops_tasks || (!self.input_ended && plan.has_input_left());
         ending
     }
 

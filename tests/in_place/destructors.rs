@@ -5,7 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::task::Poll;
 
 use futures::FutureExt;
-use taskgroup::{Ctx, ErrorKind};
+use taskgroup::{Ctx, ErrorKind, OnError};
 
 use crate::kinds::*;
 use crate::support::*;
@@ -101,4 +101,14 @@ fn a_destructor_may_spawn_into_the_scope_that_is_dropping_it() {
         (kinds(&error), alive.count()),
         (vec![ErrorKind::TimedOut], 0)
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_stopped_item_is_unfinished_although_its_destructors_panic_is_only_logged() {
+    let parent = Ctx::new();
+    let call = builder().parent(&parent).on_error(OnError::Log).in_place();
+    let mut call = Box::pin(call.for_each([Bomb], hold));
+    assert!(futures::poll!(&mut call).is_pending());
+    parent.cancel();
+    assert_eq!(kinds(&call.await.unwrap_err()), [ErrorKind::Cancelled]);
 }
