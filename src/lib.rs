@@ -8,6 +8,7 @@ mod error;
 mod group;
 #[cfg(feature = "tower")]
 mod layers;
+mod lifecycle;
 #[cfg(doctest)]
 mod misuse;
 #[cfg(all(test, taskgroup_loom))]
@@ -33,6 +34,9 @@ pub use layers::{
     DeadlineFuture, DeadlineLayer, DeadlineService, PropagateDeadlineLayer,
     PropagateDeadlineService,
 };
+#[cfg(feature = "signal")]
+pub use lifecycle::shutdown_signal;
+pub use lifecycle::{Lifecycle, Stages};
 pub use retry::{Attempts, Retry};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,

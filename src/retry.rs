@@ -1,6 +1,7 @@
 //! Trying again, with backoff.
 
 mod attempts;
+mod supervise;
 
 use std::fmt::Debug;
 use std::panic::Location;
@@ -13,12 +14,13 @@ pub use attempts::Attempts;
 
 /// A policy for trying again: how often to try, how long to wait in between, and when to give up.
 ///
-/// Pass a closure to [`run`](Self::run), or write your own loop with [`start`](Self::start). One
-/// policy can serve any number of runs. Each failure that is retried is logged as a `WARN` event.
+/// Pass a closure to [`run`](Self::run), or write your own loop with [`start`](Self::start). To
+/// keep a long-lived task running, use [`supervise`](Self::supervise). One policy can serve any
+/// number of runs. Each failure that is retried is logged as a `WARN` event.
 ///
 /// Attempts run one at a time, inside the caller's task. They may therefore hold shared borrows,
-/// and a panic in an attempt unwinds to the caller. All the timeouts and waits of a run share one
-/// [`Timer`](crate::Timer). For blocking code or other runtimes, use the `backon` crate.
+/// and a panic in an attempt of `run` unwinds to the caller. All the timeouts and waits of a run
+/// share one [`Timer`](crate::Timer). For blocking code or other runtimes, use the `backon` crate.
 ///
 /// # Examples
 ///

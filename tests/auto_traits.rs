@@ -30,6 +30,8 @@ assert_impl_all!(WaitGuard: Send, Sync, Unpin, Debug);
 assert_impl_all!(SingleFlight<u8, u8>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(RateLimiter: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(Retry: Send, Sync, Unpin, Debug, Clone);
+assert_impl_all!(Lifecycle: Send, Sync, Unpin, Debug, Clone, Default);
+assert_impl_all!(Stages<Cell<u8>>: Send, Sync, Unpin, Debug, Clone);
 assert_impl_all!(Attempts: Send, Sync, Unpin, Debug);
 assert_impl_all!(Error: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(Error<anyhow::Error>: Into<anyhow::Error>, Into<BoxError>);
@@ -119,6 +121,10 @@ fn every_future_and_stream_is_send_and_sync(
     check!(
         limiter.acquire_many(2),
         limiter.acquire_many_timeout(2, time)
+    );
+    check!(
+        Lifecycle::new().run(shutdown_signal().unwrap(), async |_: Stages| Ok(())),
+        retry.supervise(ctx.clone(), |_| echo(1))
     );
     check!(retry.run(|| echo(1)), retry.run_if(|| echo(1), |_| true));
     check!(

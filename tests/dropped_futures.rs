@@ -547,3 +547,42 @@ fn a_request_cancels_its_context_and_gives_its_slot_back() {
         ended
     });
 }
+
+#[test]
+fn a_lifecycle_drops_its_start_its_stages_and_its_clean_ups() {
+    at_every_await(async |cut| {
+        let (alive, mut kept) = (Alive::default(), None);
+        let run = Lifecycle::new().run(sleep(ms(20)), async |stages: Stages<&str>| {
+            kept = Some(stages.clone());
+            let (_held, guard, clone) = (alive.guard(), alive.guard(), stages.clone());
+            stages.on_stop(
+                "store",
+                ms(50),
+                after(5, Ok(())).map(|done| (done, guard).0),
+            );
+            sleep(ms(5)).await;
+            let stage = stages.add("server");
+            stage.spawn(hold((alive.guard(), clone)));
+            let guard = alive.guard();
+            stage.spawn_graceful(ms(5), |_| hold(guard));
+            Ok(())
+        });
+        let ended = cut.run(run).await.is_some();
+        sleep(ms(10)).await;
+        assert_eq!(alive.count(), 0);
+        assert!(kept.is_none_or(|stages| stages.stopping().is_cancelled()));
+        ended
+    });
+}
+
+#[test]
+fn a_supervisor_drops_its_task_and_leaves_its_context_alone() {
+    at_every_await(async |cut| {
+        let (ctx, alive) = (Ctx::new(), Alive::default());
+        let retry = Retry::new().attempt_timeout(ms(10));
+        let supervisor = retry.supervise(ctx.clone(), |_| hold::<()>(alive.guard()));
+        let ended = cut.run(supervisor).await.is_some();
+        assert_eq!((alive.count(), ctx.is_cancelled()), (0, false));
+        ended
+    });
+}

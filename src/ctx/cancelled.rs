@@ -35,7 +35,7 @@ impl Cancelled {
     pub(crate) const RUNTIME_GONE: Self =
         Self(Cause::Reason(Cow::Borrowed("the runtime shut down")));
 
-    pub(super) fn because(reason: Cow<'static, str>) -> Self {
+    pub(crate) fn because(reason: Cow<'static, str>) -> Self {
         Self(Cause::Reason(reason))
     }
 

@@ -12,5 +12,5 @@ pub use builder::Builder;
 #[cfg(feature = "tower")]
 pub(crate) use run::external::{ExternalSpawner, ExternalTask};
 pub use spawn::{Spawner, TaskBuilder};
-pub(crate) use state::{GiveUpTimer, Hold, Reservation, WorkOf};
+pub(crate) use state::{FailureSink, GiveUpTimer, Hold, Reservation, WorkOf};
 pub use task_group::TaskGroup;

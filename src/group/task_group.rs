@@ -289,7 +289,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     }
 
     /// Gives `None` if the time runs out first, with the group's context expired.
-    async fn end_in_time(&mut self, expiry: Expiry) -> Option<Ending<T, E>> {
+    pub(crate) async fn end_in_time(&mut self, expiry: Expiry) -> Option<Ending<T, E>> {
         let shared = Arc::clone(&self.shared);
         let unfinished = || shared.lock().status.tasks.len();
         let end = pin!(self.end());

@@ -1,4 +1,4 @@
-//! What the fan-outs need of a group, beyond its public methods.
+//! What the fan-outs and the lifecycle need of a group, beyond its public methods.
 
 use std::fmt::Debug;
 use std::future::poll_fn;
@@ -9,9 +9,10 @@ use std::task::{Context, Poll};
 use tracing::Span;
 
 use super::spawn::{Spawner, TaskBuilder};
-use super::state::{GiveUpTimer, Hold, Reservation, Spec, WorkOf};
+use super::state::{FailureSink, GiveUpTimer, Hold, Reservation, Spec, WorkOf};
 use super::task_group::TaskGroup;
 use crate::error::Error;
+use crate::task::Name;
 use crate::work::{Ending, Outcome, Settings};
 
 type Line = &'static Location<'static>;
@@ -19,6 +20,16 @@ type Line = &'static Location<'static>;
 impl<T, E> TaskGroup<T, E> {
     pub(crate) fn settings(&self) -> &Settings {
         &self.shared.settings
+    }
+
+    /// Counts the unfinished tasks, without those of adopted groups.
+    pub(crate) fn own_len(&self) -> usize {
+        self.shared.lock().status.tasks.len()
+    }
+
+    /// Makes `sink` take the failures of a group that has had no task yet.
+    pub(crate) fn send_failures_to(&self, sink: Arc<dyn FailureSink<E>>) {
+        self.shared.sink.get_or_init(|| sink);
     }
 }
 
@@ -31,6 +42,19 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     ) {
         self.shared.spawn(Spec::at(location), span, future);
+    }
+
+    /// Like `spawn_at`, for a task with a name.
+    pub(crate) fn spawn_named_at(
+        &self,
+        name: Name,
+        location: Line,
+        span: Span,
+        future: impl Future<Output = Result<T, E>> + Send + 'static,
+    ) {
+        let mut spec = Spec::at(location);
+        spec.name = Some(name);
+        self.shared.spawn(spec, span, future);
     }
 
     /// Makes errors and logs name the work that each task has in hand, in place of the task.

@@ -67,7 +67,7 @@ pub struct Attempts {
     failures: usize,
     /// Before jitter.
     next_delay: Duration,
-    timer: Timer,
+    pub(super) timer: Timer,
 }
 
 impl Attempts {

@@ -104,6 +104,10 @@ impl<T, E> Outcomes<T, E> {
         self.missed = Some((self.setbacks_taken + self.setbacks.len(), unfinished));
     }
 
+    pub(crate) fn has_setbacks(&self) -> bool {
+        !self.setbacks.is_empty()
+    }
+
     /// How many outcomes `pop` has to give.
     pub(crate) fn len(&self) -> usize {
         self.values.len() + self.setbacks.len()

@@ -9,8 +9,9 @@ use tracing::subscriber::DefaultGuard;
 pub(crate) struct Log(Arc<Mutex<Vec<u8>>>);
 
 impl Log {
-    /// Every test here calls this: tracing could cache an event as unwanted in one that did not.
     pub(crate) fn start() -> (Self, DefaultGuard) {
+        // Or tracing could cache an event as unwanted, on a thread that has no subscriber.
+        _ = tracing::subscriber::set_global_default(tracing_subscriber::registry());
         let log = Self::default();
         let writer = log.clone();
         let subscriber = tracing_subscriber::fmt()

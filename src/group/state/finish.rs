@@ -64,13 +64,16 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             }
             (Outcome::Stopped, Some(_)) if is(|its| its.is_reported) => {}
             (Outcome::Stopped, Some(outcomes)) if is(|its| its.is_cancelled_alone) => {
-                outcomes.push_cancelled_alone(entry.info.clone());
+                if self.sink.get().is_none() {
+                    outcomes.push_cancelled_alone(entry.info.clone());
+                }
             }
             (Outcome::Stopped, Some(outcomes)) => {
                 // Only a runtime that is going away drops a task that we did not stop.
                 self.ctx.mark(&Cancelled::RUNTIME_GONE);
                 must_announce = !was_cancelled;
-                if let Some(task) = status.tasks.describe(&entry.info) {
+                let is_wanted = self.sink.get().is_none() || !outcomes.has_setbacks();
+                if let Some(task) = status.tasks.describe(&entry.info).filter(|_| is_wanted) {
                     outcomes.push_stopped(task);
                 }
             }
@@ -103,7 +106,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         match Outcome::Failure(error).unless_echo(|| was_told || self.ctx.is_cancelled_from_above())
         {
             Outcome::Failure(error) => {
-                let kept = self.settings.triage(error.in_task(task));
+                let error = error.in_task(task);
+                if let Some(sink) = self.sink.get() {
+                    sink.task_failed(error);
+                    return Outcome::Reported;
+                }
+                let kept = self.settings.triage(error);
                 kept.map_or(Outcome::Reported, Outcome::Failure)
             }
             stopped => stopped,
@@ -166,6 +174,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         }
         // Or the task would see the group's cause, which is its own failure.
         stop.mark(&Cancelled::DEADLINE);
+        if let Some(sink) = self.sink.get() {
+            drop(state);
+            return sink.task_failed(failure());
+        }
         let unseen = if self.settings.on_error == OnError::Log {
             drop(state);
             Some(failure())

@@ -38,6 +38,7 @@ pub(crate) use give_up::GiveUpTimer;
 pub(crate) use live_tasks::WorkOf;
 pub(super) use live_tasks::{Key, Kind};
 pub(crate) use reservation::{Hold, Reservation};
+pub(crate) use shared::FailureSink;
 pub(super) use shared::Shared;
 pub(super) use unstarted::Unstarted;
 #[cfg(feature = "tower")]

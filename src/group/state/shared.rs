@@ -1,12 +1,13 @@
 //! A group's state, and its lock.
 
 use std::any::Any;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use super::live_tasks::Key;
 use super::mailbox::Mailbox;
 use super::status::{AnyGroup, Status};
 use crate::ctx::Ctx;
+use crate::error::Error;
 use crate::shim::{Mutex, MutexGuard};
 use crate::work::{Outcomes, Settings};
 
@@ -15,6 +16,17 @@ pub(crate) struct Shared<T, E> {
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
     pub(super) mailbox: Mailbox<T>,
+    pub(crate) sink: OnceLock<Arc<dyn FailureSink<E>>>,
+}
+
+/// Takes a group's failures as they happen, and applies the error policy in the group's place. It
+/// is called outside the lock. Such a group may live for ever, so it stores one stop at most.
+pub(crate) trait FailureSink<E>: Send + Sync {
+    /// The group's wait returns only after this has.
+    fn task_failed(&self, error: Error<E>);
+
+    /// The group's wait reports this too. It may be called from tokio's time driver.
+    fn deadline_missed(&self, error: Error<E>);
 }
 
 pub(crate) struct State<T, E> {
@@ -47,6 +59,7 @@ impl<T, E> Shared<T, E> {
             ctx,
             settings,
             mailbox: Mailbox::new(),
+            sink: OnceLock::new(),
         }
     }
 

@@ -33,7 +33,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
         drop(state);
         if missed.is_some() {
             let error = Error::<E>::missed_deadline(unfinished);
-            error.in_group(self.settings.name.as_ref()).log_occurred();
+            let error = error.in_group(self.settings.name.as_ref());
+            error.log_occurred();
+            if let Some(sink) = self.sink.get() {
+                sink.deadline_missed(error);
+            }
         }
         owner.into_iter().for_each(|(_, waker)| waker.wake());
     }

@@ -1,0 +1,194 @@
+//! The steps whose turn has not come, and the handle that adds them.
+
+use std::borrow::Cow;
+use std::fmt::{self, Debug};
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tracing::Span;
+
+use super::failures::Failures;
+use super::step::{CleanUpTask, Kind, Step};
+use crate::ctx::Ctx;
+use crate::error::{BoxError, drop_each};
+use crate::group::{Builder, Spawner};
+use crate::shim::Mutex;
+use crate::task::Name;
+
+/// Adds stages and clean-ups to a running [`Lifecycle`](crate::Lifecycle). They end in the reverse
+/// of the order in which they were added. `E` is the error type of their tasks.
+///
+/// # Examples
+///
+/// ```
+/// use std::time::Duration;
+/// use taskgroup::{Lifecycle, Stages};
+///
+/// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+/// Lifecycle::new().run(std::future::pending::<()>(), async |stages: Stages| {
+///     stages.on_stop("report", Duration::from_secs(5), async {
+///         println!("the import has ended");
+///         Ok(())
+///     });
+///     let stopping = stages.stopping().clone();
+///     stages.add("import").spawn(async move {
+///         // Do the work here, and then ask for the stop.
+///         stopping.cancel();
+///         Ok(())
+///     });
+///     Ok(())
+/// }).await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Adding after the start
+///
+/// A clone can add more at any time. What it adds during the stop has the next turn. Once the stop
+/// has ended or timed out, a new stage refuses every task, and a new clean-up is dropped and logged
+/// as an `ERROR` event.
+///
+/// Each stage and clean-up is kept until the stop. So for work that comes and goes, such as
+/// connections, spawn tasks in one stage, and do not add a stage for each.
+pub struct Stages<E = BoxError> {
+    /// `None` once no more are accepted.
+    steps: Arc<Mutex<Option<Vec<Step<E>>>>>,
+    pub(super) failures: Arc<Failures<E>>,
+}
+
+impl<E: Debug + Send + 'static> Stages<E> {
+    /// Adds a stage, which is a group of tasks, and returns the handle that spawns them.
+    ///
+    /// At its turn in the stop, the stage is cancelled, and the stop waits until its tasks have
+    /// ended. Spawn a task with [`spawn_graceful`](Spawner::spawn_graceful) if it needs time to
+    /// finish its work.
+    ///
+    /// If a task fails, the whole service begins to stop at once. But until the stage's turn comes,
+    /// its other tasks keep running and it accepts new ones.
+    pub fn add(&self, name: impl Into<Cow<'static, str>>) -> Spawner<(), E> {
+        self.add_with(Builder::default().name(name))
+    }
+
+    /// Like [`add`](Self::add), for a stage with a group's settings. If it has no name, it is named
+    /// after the line of this call.
+    ///
+    /// | Setting | What it does in a stage |
+    /// |---|---|
+    /// | [`OnError::Cancel`](crate::OnError::Cancel), the default | A failure begins the stop. |
+    /// | [`OnError::Continue`](crate::OnError::Continue) | The service goes on, and `run` returns the failure in the end. A running service keeps 100 failures, and logs any more. |
+    /// | [`OnError::Log`](crate::OnError::Log) | The service goes on, and the failure is only logged. |
+    /// | [`parent`](Builder::parent) | The parent can cancel the stage before its turn. That does not stop the service. |
+    /// | [`timeout`](Builder::timeout), [`deadline`](Builder::deadline) | The stage is cancelled then. If tasks were unfinished, `run` returns that as an error in the end, and under `OnError::Cancel` the stop begins. |
+    /// | The others | They do what they do in any group. |
+    ///
+    /// # Panics
+    ///
+    /// Panics where [`Builder::build`] does.
+    #[track_caller]
+    pub fn add_with(&self, mut settings: Builder) -> Spawner<(), E> {
+        let location = Location::caller();
+        let name = &mut settings.settings.name;
+        let name = name.get_or_insert_with(|| Name::new(location.to_string()));
+        let stage = Step::new(Kind::Stage(name.clone()), settings, &self.failures);
+        let spawner = stage.group.spawner();
+        self.push(stage);
+        spawner
+    }
+
+    /// Adds a clean-up. It is first polled at its turn in the stop, as a task named `name`.
+    ///
+    /// If it takes longer than `grace`, it is dropped and fails as
+    /// [`TimedOut`](crate::ErrorKind::TimedOut). Whether it succeeds, fails or panics, the stop
+    /// goes on to the next step.
+    ///
+    /// [`stopping`](Self::stopping) is already cancelled when a clean-up runs. If the clean-up needs
+    /// a context, use [`Ctx::current`], whose deadline is the end of the grace.
+    #[track_caller]
+    pub fn on_stop(
+        &self,
+        name: impl Into<Cow<'static, str>>,
+        grace: Duration,
+        cleanup: impl Future<Output = Result<(), E>> + Send + 'static,
+    ) {
+        let task = CleanUpTask {
+            location: Location::caller(),
+            span: Span::current(),
+            future: std::sync::Mutex::new(Box::pin(cleanup)),
+        };
+        let kind = Kind::CleanUp(Name::new(name), Some(task));
+        let settings = Builder::default().name("clean-up").task_timeout(grace);
+        self.push(Step::new(kind, settings, &self.failures));
+    }
+}
+
+impl<E> Stages<E> {
+    /// Returns the context that is cancelled as the stop begins, before any stage is. Cancel it to
+    /// ask for a stop.
+    ///
+    /// A readiness probe can check it. Its [`cause`](Ctx::cause) says why the service is stopping.
+    pub fn stopping(&self) -> &Ctx {
+        &self.failures.stopping
+    }
+
+    pub(super) fn new() -> Self {
+        Self {
+            steps: Arc::new(Mutex::new(Some(Vec::new()))),
+            failures: Arc::new(Failures::new()),
+        }
+    }
+
+    fn push(&self, step: Step<E>) {
+        let mut steps = self.steps.lock();
+        if let Some(steps) = &mut *steps {
+            return steps.push(step);
+        }
+        drop(steps);
+        drop(step);
+    }
+
+    /// Takes the step whose turn it is. If there is none, no more are accepted.
+    pub(super) fn next_or_close(&self) -> Option<Step<E>> {
+        let mut steps = self.steps.lock();
+        steps.take_if(|steps| steps.is_empty());
+        steps.as_mut()?.pop()
+    }
+
+    /// Takes all the steps, in the order of their turns, and accepts no more.
+    pub(super) fn close(&self) -> impl Iterator<Item = Step<E>> + use<E> {
+        let steps = self.steps.lock().take();
+        steps.unwrap_or_default().into_iter().rev()
+    }
+
+    pub(super) fn close_on_drop(&self) -> CloseOnDrop<'_, E> {
+        CloseOnDrop(self)
+    }
+}
+
+/// Tasks hold clones of `Stages`, so dropping the one in `run` would end nothing.
+pub(super) struct CloseOnDrop<'a, E>(&'a Stages<E>);
+
+impl<E> Drop for CloseOnDrop<'_, E> {
+    fn drop(&mut self) {
+        let (failures, steps) = (self.0.failures.close(), self.0.close());
+        drop_each(failures);
+        self.0.stopping().cancel();
+        drop_each(steps);
+    }
+}
+
+impl<E> Clone for Stages<E> {
+    fn clone(&self) -> Self {
+        Self {
+            steps: Arc::clone(&self.steps),
+            failures: Arc::clone(&self.failures),
+        }
+    }
+}
+
+impl<E> Debug for Stages<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Stages")
+            .field("stopping", self.stopping())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,205 @@
+//! One step of the stop: a group, and the way from its failures to those of the service.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use tokio::time::Instant;
+use tracing::Span;
+
+use super::failures::Failures;
+use super::log;
+use crate::error::{Error, quietly};
+use crate::group::{Builder, FailureSink, TaskGroup};
+use crate::task::{Name, TaskInfo};
+use crate::time::Expiry;
+use crate::work::{Ending, OnError, Outcome, Settings};
+
+pub(super) struct Step<E> {
+    pub(super) group: TaskGroup<(), E>,
+    pub(super) reporter: Arc<Reporter<E>>,
+    kind: Kind<E>,
+    /// When its turn came, from then until it has ended.
+    began: Option<Instant>,
+}
+
+pub(super) enum Kind<E> {
+    /// It has no task of its own, and waits for the groups that `start` has dropped.
+    Start,
+    Stage(Name),
+    /// The task is `None` once it has been spawned.
+    CleanUp(Name, Option<CleanUpTask<E>>),
+}
+
+pub(super) struct CleanUpTask<E> {
+    pub(super) location: &'static Location<'static>,
+    pub(super) span: Span,
+    /// Never locked: the mutex only makes the future of `run` `Sync`.
+    pub(super) future: Mutex<BoxFuture<'static, Result<(), E>>>,
+}
+
+impl<E: Debug + Send + 'static> Step<E> {
+    #[track_caller]
+    pub(super) fn new(kind: Kind<E>, settings: Builder, failures: &Arc<Failures<E>>) -> Self {
+        let group = settings.build();
+        let reporter = Arc::new(Reporter {
+            failures: Arc::clone(failures),
+            settings: group.settings().clone(),
+            may_echo_the_stop: !matches!(kind, Kind::CleanUp(..)),
+            has_missed_deadline: AtomicBool::new(false),
+        });
+        group.send_failures_to(reporter.clone());
+        Self {
+            group,
+            reporter,
+            kind,
+            began: None,
+        }
+    }
+
+    /// Gives the step its turn. Returns `None` if it has not ended by `expiry`.
+    pub(super) async fn end_within(&mut self, expiry: Expiry) -> Option<Vec<TaskInfo>> {
+        self.began = Some(Instant::now());
+        self.begin();
+        let ending = self.group.end_in_time(expiry).await?;
+        Some(self.finish(ending))
+    }
+
+    /// Tells the step that the time for the stop is up, whether or not its turn has come.
+    pub(super) fn time_out(&mut self) {
+        let mut unfinished = self.group.tasks();
+        self.group.ctx().expire();
+        if let Kind::CleanUp(name, Some(task)) = &self.kind {
+            unfinished.push(TaskInfo::new(0, Some(name.clone()), task.location));
+            let error = Error::missed_deadline(unfinished.clone());
+            let group = self.group.settings().name.as_ref();
+            self.reporter.deadline_missed(error.in_group(group));
+        }
+        if let Some(first) = unfinished.first() {
+            log!(
+                WARN,
+                name = self.name(),
+                has_had_its_turn = self.began.is_some(),
+                unfinished = unfinished.len(),
+                first = first.to_string(),
+                "cut short by the stop timeout"
+            );
+        }
+        // The group now refuses a clean-up, and drops it as it does any task.
+        self.begin();
+    }
+
+    /// Ends a step that has timed out.
+    pub(super) async fn end_by_force(&mut self) -> Vec<TaskInfo> {
+        let ending = self.group.end_by_force(Duration::ZERO).await;
+        self.finish(ending)
+    }
+
+    fn begin(&mut self) {
+        match &mut self.kind {
+            Kind::Start | Kind::Stage(_) => self.group.cancel(),
+            Kind::CleanUp(name, task) => {
+                if let Some(task) = task.take() {
+                    let future = task
+                        .future
+                        .into_inner()
+                        .unwrap_or_else(PoisonError::into_inner);
+                    self.group
+                        .spawn_named_at(name.clone(), task.location, task.span, future);
+                }
+            }
+        }
+    }
+
+    /// Returns the tasks that could not be stopped.
+    fn finish(&mut self, ending: Ending<(), E>) -> Vec<TaskInfo> {
+        if let Some(began) = self.began.take() {
+            let (name, duration) = (self.name(), began.elapsed());
+            match self.kind {
+                Kind::Start => {}
+                Kind::Stage(_) => log!(INFO, name, ?duration, "stage ended"),
+                Kind::CleanUp(..) => log!(INFO, name, ?duration, "clean-up ended"),
+            }
+        }
+        let result = match self.kind {
+            Kind::CleanUp(..) => ending.into_verdict(),
+            Kind::Start | Kind::Stage(_) => ending.into_shutdown_result(),
+        };
+        // The reporter has had every failure of a task, so this can only be a stop.
+        let Err(error) = result else {
+            return Vec::new();
+        };
+        let still_running = error.still_running().to_vec();
+        self.reporter
+            .deadline_missed(error.with_still_running(Vec::new()));
+        still_running
+    }
+}
+
+impl<E> Step<E> {
+    fn name(&self) -> &str {
+        match &self.kind {
+            Kind::Start => "start",
+            Kind::Stage(name) | Kind::CleanUp(name, _) => name.as_str(),
+        }
+    }
+}
+
+impl<E> Drop for Step<E> {
+    fn drop(&mut self) {
+        let Kind::CleanUp(name, task) = &mut self.kind else {
+            return;
+        };
+        let name = name.as_str();
+        if let Some(task) = task.take() {
+            log!(ERROR, name, location = %task.location, "clean-up skipped");
+            quietly(|| drop(task));
+        } else if self.began.is_some() && self.group.own_len() > 0 {
+            log!(ERROR, name, "clean-up interrupted");
+        }
+    }
+}
+
+/// Applies a step's error policy to the service, instead of to the step.
+pub(super) struct Reporter<E> {
+    failures: Arc<Failures<E>>,
+    settings: Settings,
+    /// A clean-up always runs during the stop, so one that gives up because of it has failed.
+    may_echo_the_stop: bool,
+    /// Both the deadline and the group's wait report a miss, and the first of them counts.
+    has_missed_deadline: AtomicBool,
+}
+
+impl<E> Reporter<E> {
+    fn begins_the_stop(&self) -> bool {
+        self.settings.on_error == OnError::Cancel
+    }
+}
+
+impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
+    fn task_failed(&self, error: Error<E>) {
+        let task = error.task().cloned();
+        let was_told = || self.may_echo_the_stop && self.failures.stopping.is_cancelled();
+        let Outcome::<(), E>::Failure(mut error) = Outcome::Failure(error).unless_echo(was_told)
+        else {
+            return;
+        };
+        // It may now be the panic of the echo's destructor, which names no task.
+        if let Some(task) = task {
+            error = error.in_task(task);
+        }
+        if let Some(error) = self.settings.triage(error) {
+            self.failures
+                .keep_if(|| true, error, self.begins_the_stop());
+        }
+    }
+
+    fn deadline_missed(&self, error: Error<E>) {
+        // Relaxed: the flag is only used under the lock of the failures.
+        let is_new = || !self.has_missed_deadline.swap(true, Ordering::Relaxed);
+        self.failures.keep_if(is_new, error, self.begins_the_stop());
+    }
+}

@@ -1,0 +1,150 @@
+//! Restarting a long-lived task.
+
+use std::fmt::Debug;
+use std::future::poll_fn;
+use std::panic::Location;
+use std::pin::pin;
+use std::task::Poll;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Attempts, Retry};
+use crate::ctx::{Ctx, Waiter};
+use crate::error::Error;
+use crate::time::Timer;
+use crate::work::{Outcome, TimeLimit, poll_work};
+
+impl Retry {
+    /// Keeps a long-lived task running. If it fails or panics, it is restarted after the policy's
+    /// backoff, until it returns `Ok` or has failed [`attempts`](Self::attempts) times in a row.
+    ///
+    /// A run that lasts longer than the [longest backoff](Self::backoff) counts as healthy. Its
+    /// failure is the first of a new row, and is followed by the shortest backoff. Each restart is
+    /// logged as a `WARN` event.
+    ///
+    /// Each run gets a child of `ctx`, which is also its [`Ctx::current`], and which is cancelled
+    /// when the run ends. If `ctx` or the policy's [`parent`](Self::parent) is cancelled, the running
+    /// task is not dropped, so that it can finish gracefully, and it is not restarted. Call this in
+    /// a [graceful task](crate::TaskGroup::spawn_graceful), whose grace limits how long that takes.
+    ///
+    /// The policy's [`timeout`](Self::timeout) and [`attempt_timeout`](Self::attempt_timeout) do
+    /// drop the task, as they do in [`run`](Self::run).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskgroup::{BoxError, Ctx, Retry, TaskGroup};
+    ///
+    /// async fn consume(ctx: Ctx) -> Result<(), BoxError> {
+    ///     // Connect, and handle messages until the context is cancelled.
+    ///     ctx.cancelled().await;
+    ///     Ok(())
+    /// }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let group: TaskGroup = TaskGroup::new();
+    /// group.spawn_graceful(Duration::from_secs(5), async |ctx| {
+    ///     Ok(Retry::new().attempts(10).supervise(ctx, consume).await?)
+    /// });
+    /// group.shutdown(Duration::from_secs(10)).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// After too many failures in a row, it returns the last one. It also returns a failure that
+    /// comes after the cancellation.
+    ///
+    /// The error is [`Cancelled`](crate::ErrorKind::Cancelled) if the task passes the cancellation
+    /// on, or if that comes while no task is running. It then holds no earlier failure, since those
+    /// have been logged, so a shutdown during a backoff is still a clean one.
+    ///
+    /// A deadline gives [`TimedOut`](crate::ErrorKind::TimedOut) in the same way. If the next
+    /// backoff would reach the deadline, that error comes at once, with the last failure under
+    /// [`others`](Error::others).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future drops the running task, so it is cancel safe if the task is.
+    #[track_caller]
+    #[doc(alias = "restart")]
+    pub fn supervise<T, E, F, A>(
+        &self,
+        ctx: Ctx,
+        mut task: A,
+    ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A>
+    where
+        A: FnMut(Ctx) -> F,
+        F: Future<Output = Result<T, E>>,
+        E: Debug + 'static,
+    {
+        let location = Location::caller();
+        let mut policy = self.clone();
+        let ctx = match policy.parent.take() {
+            Some(parent) => ctx.merge(&parent),
+            None => ctx,
+        };
+        async move {
+            let (healthy_after, attempt_timeout) = (policy.max_delay, policy.attempt_timeout);
+            let own_limit = TimeLimit::start(policy.timeout);
+            // The backoffs keep to the deadline of `ctx`. Its cancellation is watched here.
+            policy.timeout = policy.timeout.min(ctx.remaining().unwrap_or(Duration::MAX));
+            let mut attempts = Attempts::new(policy, location);
+            let mut cancellation = Waiter::new(&ctx);
+            loop {
+                if let Some(cause) = ctx.cause() {
+                    return Err(Error::stopped(cause));
+                }
+                let began = Instant::now();
+                let limits = TimeLimit::start(attempt_timeout)
+                    .into_iter()
+                    .chain(own_limit);
+                let limit = limits.min_by_key(|limit| limit.deadline);
+                let error = match run_once(&mut task, &ctx, limit, &mut attempts.timer).await {
+                    Outcome::Value(value) => return Ok(value),
+                    Outcome::Failure(error) => error,
+                    // The next turn returns the cause.
+                    Outcome::Stopped | Outcome::Reported => continue,
+                };
+                if began.elapsed() > healthy_after {
+                    attempts.reset();
+                }
+                if ctx.is_cancelled() {
+                    return Err(attempts.count(error));
+                }
+                // Polled first, so that it logs the failure even if the cancellation has come.
+                let mut backoff = pin!(attempts.wait_after(error, None));
+                poll_fn(|cx| match backoff.as_mut().poll(cx) {
+                    Poll::Ready(waited) => Poll::Ready(waited.map(Error::drop_quietly)),
+                    Poll::Pending => cancellation.poll(cx).map(|_| Ok(())),
+                })
+                .await?;
+            }
+        }
+    }
+}
+
+/// Runs the task to its end or to `limit`. It was `Stopped` if it passed on the cause of `parent`.
+async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
+    task: &mut impl FnMut(Ctx) -> F,
+    parent: &Ctx,
+    limit: Option<TimeLimit>,
+    timer: &mut Timer,
+) -> Outcome<T, E> {
+    let ctx = match limit {
+        Some(limit) => parent.with_deadline(limit.deadline),
+        None => parent.child(),
+    };
+    let (mut current, _cancel_at_the_end) = (Some(ctx.clone()), ctx.clone().drop_guard());
+    // Called at the first poll, so that a panic in the closure is caught too.
+    let mut run = pin!(Some(async { task(ctx).await }));
+    let outcome = poll_fn(|cx| {
+        poll_work(run.as_mut(), &mut current, limit, |run| {
+            TimeLimit::poll_within(limit, timer, cx, |cx| run.poll(cx))
+        })
+    })
+    .await;
+    outcome.unless_echo(|| parent.is_cancelled_from_above())
+}
