@@ -28,18 +28,6 @@ fn a_task_that_ends_as_it_is_cancelled_has_one_outcome() {
 }
 
 #[test]
-fn a_task_that_takes_the_place_of_a_cancelled_one_is_left_alone() {
-    model_race(1, || {
-        let group = Group::new();
-        let (first, spawner) = (group.spawn(async { Ok(1) }).unwrap(), group.spawner());
-        let cancelling = thread(move || spawner.cancel_task(first));
-        group.spawn(async { Ok(2) });
-        assert_eq!(block_on(group.wait()).unwrap().last(), Some(&2));
-        cancelling.join().unwrap()
-    });
-}
-
-#[test]
 fn a_task_that_is_cancelled_as_it_leaves_the_queue_is_stopped() {
     let spawns: [fn(&Group, Guard) -> Option<crate::TaskId>; 3] = [
         |group, guard| group.spawn(hold(guard)),

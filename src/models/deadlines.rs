@@ -42,8 +42,9 @@ fn a_context_is_cancelled_after_its_deadline_wherever_its_timer_has_got_to() {
         let parent = Ctx::new().with_timeout(ms(10));
         let child = parent.child();
         Clock::advance(ms(11));
-        thread(Clock::fire_timers);
-        assert!(child.cause().unwrap().is_timeout());
+        let asking = thread(move || child.cause());
+        Clock::fire_timers();
+        assert!(asking.join().unwrap().unwrap().is_timeout());
     });
 }
 

@@ -77,7 +77,8 @@ fn a_task_that_never_returns_from_its_last_poll_is_told_to_stop() {
                     return Poll::Pending;
                 }
                 thread(|| pass(2));
-                block_on(ctx.cancelled());
+                // Unlike the context itself, its token does not look at the clock.
+                block_on(ctx.token().cancelled());
                 Poll::Ready(Ok(()))
             })
         });
