@@ -14,7 +14,7 @@ macro_rules! misuses {
             "```", $mode, "\n",
             "use std::time::Duration;\nuse taskgroup::*;\n",
             "async fn done() -> Result<(), BoxError> { Ok(()) }\n",
-            "#[deny(unused_must_use)] async fn body() -> Result<(), BoxError> {\n",
+            "#[deny(unused_must_use, deprecated)] async fn body() -> Result<(), BoxError> {\n",
             stringify!($($code)*),
             "\nOk(()) }\n```",
         )
@@ -29,6 +29,14 @@ misuses! {
     a_task_that_is_not_send { let group = <TaskGroup>::new(); }
     right { group.spawn(async { let _held = std::sync::Arc::new(1); done().await }); }
     wrong { group.spawn(async { let _held = std::rc::Rc::new(1); done().await }); }
+
+    a_local_task_that_is_sent_to_another_thread { let (group, held) = (<TaskGroup>::new(), std::rc::Rc::new(1)); }
+    right { group.spawn_local(async move { drop(held); Ok(()) }); }
+    wrong { group.spawn(async move { drop(held); Ok(()) }); }
+
+    a_drain_loop_that_would_skip_outcomes { let mut group = <TaskGroup>::new(); }
+    right { while group.uncollected() > 0 { group.join_next().await; } }
+    wrong { while !group.is_empty() { group.join_next().await; } }
 
     a_spawn_after_the_wait { let group = <TaskGroup>::new(); }
     right { group.spawn(done()); group.wait().await?; }

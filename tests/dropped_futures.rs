@@ -10,6 +10,7 @@ use futures::{FutureExt, StreamExt, stream};
 use support::*;
 use taskgroup::*;
 use tokio::runtime::Handle;
+use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep};
 
 /// Where to drop a future: unpolled, after its first poll, once that is woken, after its second…
@@ -204,6 +205,51 @@ fn join_next_loses_no_outcome() {
 }
 
 #[test]
+fn the_outcomes_of_cancelled_and_local_tasks_stay_uncollected_after_a_dropped_join_next() {
+    at_every_await(async |cut| {
+        let scenario = async {
+            let mut group: Group = builder().limit(1).build();
+            let ids = [(); 2].map(|()| group.spawn_local(hold(())).unwrap());
+            group.spawn_local(after(10, Ok(())));
+            let spawner = group.spawner();
+            drop_after(
+                10,
+                on_drop(move || _ = ids.map(|id| spawner.cancel_task(id))),
+            );
+            let first = cut.run(group.join_next()).await.flatten();
+            let ended = first.is_some();
+            assert_eq!(group.uncollected(), 3 - usize::from(ended));
+            sleep(ms(50)).await;
+            let rest = std::iter::from_fn(|| group.try_join_next());
+            let cancelled = Err(ErrorKind::Cancelled);
+            assert_eq!(
+                by_kind(first.into_iter().chain(rest)),
+                [cancelled, cancelled, Ok(())]
+            );
+            ended
+        };
+        LocalSet::new().run_until(scenario).await
+    });
+}
+
+#[test]
+fn a_wait_stops_local_tasks_and_one_that_is_in_its_grace_after_cancel_task() {
+    at_every_await(async |cut| {
+        let scenario = async {
+            let (group, alive): (Group, _) = (builder().limit(2).build(), Alive::default());
+            let guard = alive.guard();
+            group.cancel_task(group.spawn_graceful(ms(20), |_| hold(guard)).unwrap());
+            (0..3).for_each(|_| _ = group.spawn_local(hold(alive.guard())));
+            let ended = cut.run(group.wait()).await.is_some();
+            sleep(ms(21)).await;
+            assert_eq!(alive.count(), 0);
+            ended
+        };
+        LocalSet::new().run_until(scenario).await
+    });
+}
+
+#[test]
 fn a_wait_or_a_fan_out_stops_its_work() {
     for call in 0..11 {
         at_every_await(async |cut| {
@@ -341,15 +387,18 @@ fn a_scopes_task_goes_on_when_its_handle_is_dropped() {
 
 #[test]
 fn a_mapped_stream_loses_no_result_with_a_dropped_next() {
-    at_every_await(async |cut| {
-        let work = |item| after(10, Ok(item));
-        let mut results = builder().limit(2).map_stream(stream::iter(0..5), work);
-        let first = cut.run(results.next()).await.flatten();
-        let ended = first.is_some();
-        let values = stream::iter(first).chain(results).map(Result::unwrap);
-        assert_eq!(values.collect::<Vec<_>>().await, [0, 1, 2, 3, 4]);
-        ended
-    });
+    for read_ahead in [0, 2] {
+        at_every_await(async |cut| {
+            let work = |item| after(10, Ok(item));
+            let settings = builder().limit(2).read_ahead(read_ahead);
+            let mut results = settings.map_stream(stream::iter(0..5), work);
+            let first = cut.run(results.next()).await.flatten();
+            let ended = first.is_some();
+            let values = stream::iter(first).chain(results).map(Result::unwrap);
+            assert_eq!(values.collect::<Vec<_>>().await, [0, 1, 2, 3, 4]);
+            ended
+        });
+    }
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod support;
 mod map;
 mod pool;
 mod race;
+mod read_ahead;
 mod stream;
 mod try_join;
 

@@ -525,3 +525,18 @@ async fn a_shutdown_waits_for_the_queued_jobs_that_another_thread_is_dropping() 
     assert!(error.still_running().is_empty());
     assert_eq!((left, is_resolved), (0, true));
 }
+
+#[test]
+fn a_job_that_tries_to_submit_to_its_own_full_pool_gets_its_job_back() {
+    /// Carries the pool to which it submits a second job.
+    struct Job(Option<WorkerPool<Job, bool, &'static str>>);
+
+    crate::support::on_both_flavours(async || {
+        let pool = WorkerPool::new(1, 0, async |Job(own_pool)| {
+            let submitted = own_pool.map(|pool| pool.try_submit(Job(None)));
+            Ok(matches!(submitted, Some(Err(SubmitError::Full(_)))))
+        });
+        let ticket = pool.submit(Job(Some(pool.clone()))).await.unwrap();
+        assert!(ticket.await.unwrap());
+    });
+}

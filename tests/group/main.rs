@@ -3,8 +3,11 @@
 #[path = "../support/mod.rs"]
 mod support;
 
+mod cancel_task;
+mod collecting;
 mod deadlines;
 mod limits;
+mod local;
 mod nesting;
 mod results;
 mod shutdown;

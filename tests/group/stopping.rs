@@ -280,3 +280,13 @@ async fn a_spawn_that_races_a_cancel_or_a_drop_is_never_left_running() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_second_parent_replaces_the_first() {
+    let (first, second) = (Ctx::new().with_timeout(ms(10)), Ctx::new());
+    let group: Group = builder().parent(&first).parent(&second).build();
+    first.cancelled().await;
+    assert!(!group.ctx().is_cancelled() && group.ctx().deadline().is_none());
+    second.cancel();
+    assert!(group.ctx().is_cancelled());
+}

@@ -112,3 +112,41 @@ pub(crate) fn waker(action: impl Fn() + Send + Sync + 'static) -> Waker {
     }
     Waker::from(Arc::new(Action(action)))
 }
+
+/// Runs `test` on one thread with a paused clock, and then on two workers with the real one.
+pub(crate) fn on_both_flavours(test: impl AsyncFn()) {
+    let mut workers = runtime::Builder::new_multi_thread();
+    let workers = workers.worker_threads(2).enable_time().build().unwrap();
+    for runtime in [paused_runtime(), workers] {
+        println!("on {:?}", runtime.handle().runtime_flavor());
+        runtime.block_on(unless_hung(test()));
+    }
+}
+
+pub(crate) async fn unless_hung<F: Future>(future: F) -> F::Output {
+    let ended = tokio::time::timeout(ms(60_000), future).await;
+    ended.expect("the test hung")
+}
+
+/// Lets other tasks run until `holds`. A paused clock stands still meanwhile.
+pub(crate) async fn until(holds: impl Fn() -> bool) {
+    let start = std::time::Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < ms(60_000), "the condition never held");
+        tokio::task::yield_now().await;
+    }
+}
+
+pub(crate) fn local_runtime(is_paused: bool) -> runtime::LocalRuntime {
+    let mut builder = runtime::Builder::new_current_thread();
+    builder.enable_time().start_paused(is_paused);
+    builder.build_local(Default::default()).unwrap()
+}
+
+/// Each outcome's value, or the kind of its error.
+pub(crate) fn by_kind<T, E>(
+    outcomes: impl IntoIterator<Item = Result<T, Error<E>>>,
+) -> Vec<Result<T, ErrorKind>> {
+    let kind = |outcome: Result<T, Error<E>>| outcome.map_err(|error| error.kind());
+    outcomes.into_iter().map(kind).collect()
+}
