@@ -22,9 +22,10 @@ use worker::Consumer;
 impl Builder {
     /// Runs `work` on each item in parallel, and returns the values in input order.
     ///
-    /// At most [`limit`](Self::limit) items run at once, on as many reused worker tasks, and
-    /// the input is read at most that many items further ahead. With no limit, no item waits for
-    /// another. [`task_timeout`](Self::task_timeout) applies to each item.
+    /// At most [`limit`](Self::limit) items run at once, on as many reused worker tasks. The
+    /// input is read at most that many items further ahead, unless you set
+    /// [`read_ahead`](Self::read_ahead). With no limit, no item waits for another.
+    /// [`task_timeout`](Self::task_timeout) applies to each item.
     /// [`OnError::Log`](crate::OnError::Log) acts as `Continue`.
     ///
     /// The iterator runs in the caller, so it may borrow. It is read in batches, so it should not
@@ -100,8 +101,9 @@ impl Builder {
         }
     }
 
-    /// Like [`map`](Self::map), for work with no value. Its memory follows the limit, so the
-    /// input may be endless. It follows all three [`on_error`](Self::on_error) policies.
+    /// Like [`map`](Self::map), for work with no value. Its memory follows the limit and
+    /// [`read_ahead`](Self::read_ahead), so the input may be endless. It follows all three
+    /// [`on_error`](Self::on_error) policies.
     ///
     /// # Examples
     ///
@@ -134,7 +136,9 @@ impl Builder {
     /// Like [`map`](Self::map), from a stream to a stream, in input order.
     ///
     /// Work in flight goes on while the consumer is busy. The input is read only while the
-    /// stream is polled, and at most twice the limit ahead of the consumer.
+    /// stream is polled, which [can deadlock](#when-the-input-and-the-consumer-share-a-lock) if it
+    /// shares a lock with the consumer. The map is ahead of the consumer by at most the limit plus
+    /// [`read_ahead`](Self::read_ahead), which by default makes twice the limit.
     ///
     /// | [`on_error`](Self::on_error) | A failed item |
     /// |---|---|
@@ -167,6 +171,47 @@ impl Builder {
     /// assert_eq!(lengths.try_collect::<Vec<_>>().await?, [3, 5]);
     /// # Ok(()) }
     /// ```
+    ///
+    /// # When the input and the consumer share a lock
+    ///
+    /// The input stands still while the consumer is busy. Suppose that it has taken a lock, a
+    /// permit or a pooled connection to make its next item. If the consumer now waits for the same
+    /// one, both wait for ever.
+    ///
+    /// With a limit of 1, `read_ahead(0)` prevents that. With any limit, you can make the input a
+    /// stage of its own, in a task that goes on by itself:
+    ///
+    /// ```
+    /// use futures::{TryStreamExt, stream};
+    /// use taskgroup::{BoxError, Semaphore, TaskGroup};
+    ///
+    /// async fn parse(page: u32) -> Result<u32, BoxError> { Ok(page * 10) }
+    ///
+    /// # #[tokio::main] async fn main() -> Result<(), BoxError> {
+    /// let connection = Semaphore::new(1);
+    /// let (sender, mut receiver) = tokio::sync::mpsc::channel(4);
+    ///
+    /// let reader: TaskGroup = TaskGroup::new();
+    /// let readers_connection = connection.clone();
+    /// reader.spawn(async move {
+    ///     for page in 0..20 {
+    ///         let permit = readers_connection.acquire().await?;
+    ///         // Read the page here, and give the connection back before you send it.
+    ///         drop(permit);
+    ///         sender.send(page).await?;
+    ///     }
+    ///     Ok(())
+    /// });
+    ///
+    /// let pages = stream::poll_fn(move |cx| receiver.poll_recv(cx));
+    /// let mut rows = TaskGroup::builder().limit(4).map_stream(pages, parse);
+    /// while let Some(row) = rows.try_next().await? {
+    ///     let _permit = connection.acquire().await?;
+    ///     println!("storing {row}");
+    /// }
+    /// reader.wait().await?;
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     #[doc(alias = "buffered")]
     pub fn map_stream<I, U, E, F>(
@@ -185,6 +230,9 @@ impl Builder {
 
     /// Like [`map_stream`](Self::map_stream), in the order that items finish. If it is stopped,
     /// it yields every value that was finished before it yields the cause.
+    ///
+    /// If taking an item claims it, as from a job queue, set [`read_ahead`](Self::read_ahead) to 0.
+    /// Otherwise a map that is stopped drops items that it has claimed and not started.
     #[track_caller]
     #[doc(alias = "buffer_unordered")]
     pub fn map_stream_unordered<I, U, E, F>(
