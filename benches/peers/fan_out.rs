@@ -92,9 +92,10 @@ async fn handles_values(size: usize) {
     black_box(values);
 }
 
-async fn let_tasks_park() {
-    tokio::time::sleep(std::time::Duration::from_millis(10)).await;
-    assert!(Handle::current().metrics().num_alive_tasks() > PARKED);
+async fn let_tasks_park(tasks: usize) {
+    let millis = 10 * tasks.div_ceil(PARKED) as u64;
+    tokio::time::sleep(std::time::Duration::from_millis(millis)).await;
+    assert!(Handle::current().metrics().num_alive_tasks() > tasks);
 }
 
 async fn cancel_group() -> f64 {
@@ -102,7 +103,7 @@ async fn cancel_group() -> f64 {
     for _ in 0..PARKED {
         group.spawn(pending());
     }
-    let_tasks_park().await;
+    let_tasks_park(PARKED).await;
     per_operation(PARKED, async {
         group.cancel();
         group.wait().await.unwrap_err();
@@ -112,7 +113,7 @@ async fn cancel_group() -> f64 {
 
 async fn shut_down_join_set() -> f64 {
     let mut set: JoinSet<()> = (0..PARKED).map(|_| pending()).collect();
-    let_tasks_park().await;
+    let_tasks_park(PARKED).await;
     per_operation(PARKED, set.shutdown()).await
 }
 
@@ -120,10 +121,34 @@ async fn cancel_token() -> f64 {
     let token = CancellationToken::new();
     let task = |_| token.clone().run_until_cancelled_owned(pending::<()>());
     let set = (0..PARKED).map(task).collect();
-    let_tasks_park().await;
+    let_tasks_park(PARKED).await;
     per_operation(PARKED, async {
         token.cancel();
         drain(set).await;
+    })
+    .await
+}
+
+async fn cancel_each(tasks: usize) -> f64 {
+    let group: TaskGroup = TaskGroup::new();
+    let ids = Vec::from_iter((0..tasks).flat_map(|_| group.spawn(pending())));
+    let_tasks_park(tasks).await;
+    per_operation(tasks, async {
+        for id in ids {
+            assert!(group.cancel_task(id));
+        }
+        group.wait().await.unwrap();
+    })
+    .await
+}
+
+async fn abort_each(tasks: usize) -> f64 {
+    let mut set: JoinSet<()> = JoinSet::new();
+    let handles = Vec::from_iter((0..tasks).map(|_| set.spawn(pending())));
+    let_tasks_park(tasks).await;
+    per_operation(tasks, async {
+        handles.into_iter().for_each(|handle| handle.abort());
+        while set.join_next().await.is_some() {}
     })
     .await
 }
@@ -152,5 +177,9 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("Cancel 20,000 parked" <= 1.1: cancel_group(),
             "`JoinSet::shutdown`": shut_down_join_set(),
             "`JoinSet` + token": cancel_token()),
+        workload!("Cancel each of 10,000 parked": cancel_each(10_000),
+            "`JoinSet` + `AbortHandle::abort`": abort_each(10_000)),
+        workload!("Cancel each of 100,000 parked": cancel_each(100_000),
+            "`JoinSet` + `AbortHandle::abort`": abort_each(100_000)),
     ]
 }
