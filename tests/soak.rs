@@ -3,7 +3,7 @@
 #[path = "support/heap.rs"]
 mod heap;
 mod support;
-#[path = "support/tree.rs"]
+#[path = "support/tree/mod.rs"]
 mod tree;
 
 use std::io::Write;
@@ -18,7 +18,7 @@ use taskgroup::{Ctx, ErrorKind, WaitGroup, WaitGuard};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tree::{Plan, Totals};
+use tree::{Clock, Plan, Totals};
 
 const PLANS: usize = 2000;
 const TREES_AT_ONCE: usize = 200;
@@ -50,7 +50,11 @@ async fn run_trees(plans: &Arc<[Arc<Plan>]>, totals: &Arc<Totals>, until_started
         async move {
             let mut rng = fastrand::Rng::with_seed((until_started + lane) as u64);
             while totals.started.load(SeqCst) < until_started {
-                let run = tree::run(plans[rng.usize(..PLANS)].clone(), totals.clone(), false);
+                let run = tree::run(
+                    plans[rng.usize(..PLANS)].clone(),
+                    totals.clone(),
+                    Clock::Real,
+                );
                 tokio::time::timeout(ms(60_000), run)
                     .await
                     .expect("a wait hung");
@@ -162,6 +166,7 @@ async fn soak(tasks: usize, seed: u64, totals: Arc<Totals>) {
         "{totals:#?}\nKiB on the heap after each round: {heaps:?}"
     ));
     assert!(heaps[ROUNDS - 1] - heaps[0] < 128, "the heap grew");
+    totals.assert_all_was_tried();
 
     hold_alive_and_cancel(tasks / 10).await;
     nest_and_cancel(DEEP).await;

@@ -2,7 +2,7 @@
 
 #[path = "../support/mod.rs"]
 mod support;
-#[path = "../support/tree.rs"]
+#[path = "../support/tree/mod.rs"]
 mod tree;
 
 mod rate_limiter;
@@ -16,6 +16,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use support::*;
 use tokio::time::sleep;
+use tree::{Clock, Plan, Totals};
 
 fn config() -> ProptestConfig {
     ProptestConfig {
@@ -33,20 +34,35 @@ async fn settle() {
     }
 }
 
+/// Runs a tree to its end, and checks what must hold for any tree.
+fn run_tree(plan: Arc<Plan>) -> Arc<Totals> {
+    let (totals, runtime) = (Arc::new(Totals::default()), local_runtime(true));
+    let _counting = tracing::subscriber::set_default(totals.subscriber());
+    runtime.block_on(async {
+        let run = tree::run(plan, totals.clone(), Clock::Paused);
+        let ended = tokio::time::timeout(Plan::AMPLE_GRACE / 2, run).await;
+        ended.expect("a wait hung");
+        // A root that was dropped has nobody to wait for its graces.
+        sleep(Plan::AMPLE_GRACE / 4).await;
+    });
+    totals.assert_all_is_well();
+    let left = runtime.metrics().num_alive_tasks();
+    assert_eq!((totals.gave_up.load(SeqCst), left), (0, 0));
+    totals
+}
+
 proptest! {
     #![proptest_config(config())]
 
     #[test]
-    fn any_tree_of_groups_keeps_the_promises(plan in tree::plans(3, 8)) {
-        let (totals, runtime) = (Arc::new(tree::Totals::default()), paused_runtime());
-        let _counting = tracing::subscriber::set_default(totals.subscriber());
-        runtime.block_on(async {
-            let run = tree::run(plan, totals.clone(), true);
-            tokio::time::timeout(ms(3_600_000), run).await.expect("a wait hung");
-            // A root that was dropped has nobody to wait for its graces.
-            sleep(ms(1000)).await;
-        });
-        totals.assert_all_is_well();
-        assert_eq!((totals.gave_up.load(SeqCst), runtime.metrics().num_alive_tasks()), (0, 0));
+    fn any_tree_keeps_the_promises_and_loses_no_failure(plan in tree::plans(3, 8)) {
+        run_tree(plan);
+    }
+
+    #[test]
+    fn a_tree_in_which_nothing_fails_logs_no_warning_whenever_it_is_stopped(
+        plan in tree::plans(3, 8),
+    ) {
+        assert_eq!(run_tree(plan.without_failures()).warnings.load(SeqCst), 0);
     }
 }

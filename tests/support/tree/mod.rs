@@ -1,0 +1,47 @@
+//! Random trees of groups and fan-outs, and the promises that must hold in each of them.
+//!
+//! A `Plan` says what one node of the tree does. `node` runs it, `life` is one of its tasks, and
+//! `ledger` compares what the tasks say of themselves with the node's result.
+
+#![allow(dead_code, reason = "each binary uses its own part")]
+
+/// Not an assertion: inside a task, the panic would pass for an injected one.
+macro_rules! check {
+    ($ledger:expr, $promise:literal, $holds:expr) => {
+        if !$holds {
+            let violation = format!("broken: {}, in {:?}", $promise, $ledger.plan);
+            $ledger.totals.note_violation(violation);
+        }
+    };
+}
+
+mod ledger;
+mod life;
+mod node;
+mod plan;
+mod totals;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+pub(crate) use plan::{Plan, plans};
+pub(crate) use totals::Totals;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clock {
+    /// On a `LocalRuntime`. There is one thread, so the order of events is certain.
+    Paused,
+    /// On any runtime. Tasks that would be local are plain ones.
+    Real,
+}
+
+pub(crate) async fn run(plan: Arc<Plan>, totals: Arc<Totals>, clock: Clock) {
+    _ = node::run(plan, None, totals, clock).await;
+}
+
+async fn pause(duration: Duration) {
+    match duration {
+        Duration::ZERO => tokio::task::yield_now().await,
+        _ => tokio::time::sleep(duration).await,
+    }
+}
