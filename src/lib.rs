@@ -53,6 +53,10 @@ pub use work::OnError;
 mod from_go_page {}
 
 #[cfg(doctest)]
+#[doc = include_str!("../docs/from-tokio.md")]
+mod from_tokio_page {}
+
+#[cfg(doctest)]
 #[doc = include_str!("../docs/testing.md")]
 mod testing_page {}
 
