@@ -100,11 +100,8 @@ impl Ledger {
             bump(&self.totals.gave_up);
             return false;
         }
-        if let Shape::MapInPlace | Shape::JoinInPlace | Shape::Scope = self.plan.shape {
-            // A group that was dropped in place goes to the enclosing task's group.
-            let any_is_alive = (0..self.tasks.len()).any(|index| self.task(index).is_alive);
-            check!(self, "no work is alive", !any_is_alive);
-        } else {
+        // A group that was dropped in place goes to the enclosing task's group.
+        if !self.plan.is_in_place() {
             check!(self, "no descendant is alive", self.alive.load(SeqCst) == 0);
         }
         true

@@ -43,28 +43,39 @@ pub(super) fn run(
     let settings = own_deadline.into_iter().fold(settings, Builder::deadline);
     let Shape::Group(finish) = plan.shape else {
         let ctx = parent.map(|parent| parent.child()).unwrap_or_default();
-        let fan_out = run_fan_out(ledger, settings.parent(&ctx));
-        return Box::pin(beside(cancel_when_due(plan, ctx), fan_out));
+        let fan_out = run_fan_out(ledger.clone(), settings.parent(&ctx));
+        return Box::pin(drive(ledger, cancel_when_due(plan, ctx), fan_out));
     };
     let group = parent.into_iter().fold(settings, Builder::parent).build();
     let cancels = futures::future::join(
         cancel_when_due(plan, group.ctx().clone()),
         cancel_tasks_when_due(ledger.clone(), group.spawner()),
     );
-    Box::pin(beside(cancels, run_group(ledger, group, finish)))
+    Box::pin(drive(
+        ledger.clone(),
+        cancels,
+        run_group(ledger, group, finish),
+    ))
 }
 
-/// Runs `side` for as long as `main` takes.
-async fn beside<F: Future>(side: impl Future, main: F) -> F::Output {
-    let side = async {
-        side.await;
-        pending().await
-    };
-    tokio::select! {
+/// Runs `cancels` beside `node`, until that ends or is due to be dropped.
+async fn drive(
+    ledger: Arc<Ledger>,
+    cancels: impl Future,
+    node: impl Future<Output = Option<Error>>,
+) -> Option<Error> {
+    let drop_after = ledger.plan.drop_after;
+    let error = tokio::select! {
         biased;
-        never = side => never,
-        output = main => output,
+        _ = cancels => unreachable!("the cancels never end"),
+        () = pause(drop_after.unwrap_or_default()), if drop_after.is_some() => None,
+        error = node => error,
+    };
+    if ledger.plan.is_in_place() {
+        let any_is_alive = (0..ledger.plan.tasks.len()).any(|index| ledger.task(index).is_alive);
+        check!(ledger, "work in place ends with its future", !any_is_alive);
     }
+    error
 }
 
 async fn cancel_when_due(plan: Arc<Plan>, ctx: Ctx) {
@@ -122,11 +133,6 @@ async fn run_group(
             let wait = group.wait_timeout(timeout);
             timed_wait(&ledger, timeout, wait).await.map(Some)
         }
-        Finish::DropAfter(delay) => tokio::select! {
-            biased;
-            () = pause(delay) => return None,
-            result = group.wait() => result.map(Some),
-        },
         Finish::Shutdown { after, timeout } => {
             pause(after).await;
             bump(&ledger.totals.shutdowns);

@@ -18,6 +18,7 @@ pub(crate) struct Plan {
     pub(super) timeout: Option<Duration>,
     pub(super) task_timeout: Option<Duration>,
     pub(super) cancel_after: Option<Duration>,
+    pub(super) drop_after: Option<Duration>,
     pub(super) tasks: Vec<Task>,
 }
 
@@ -41,7 +42,6 @@ pub(super) enum Finish {
     JoinNext,
     TryJoinNext,
     Shutdown { after: Duration, timeout: Duration },
-    DropAfter(Duration),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -90,6 +90,13 @@ impl Plan {
 
     pub(super) fn is_group(&self) -> bool {
         matches!(self.shape, Shape::Group(_))
+    }
+
+    pub(super) fn is_in_place(&self) -> bool {
+        matches!(
+            self.shape,
+            Shape::MapInPlace | Shape::JoinInPlace | Shape::Scope
+        )
     }
 
     pub(super) fn is_graceful(&self, index: usize) -> bool {
@@ -168,7 +175,6 @@ fn shapes(max_millis: u64) -> impl Strategy<Value = Shape> {
         Just(Finish::JoinNext),
         Just(Finish::TryJoinNext),
         (span(max_millis), span(max_millis)).prop_map(shutdown),
-        span(max_millis).prop_map(Finish::DropAfter),
     ];
     prop_oneof![
         10 => finish.prop_map(Shape::Group),
@@ -189,11 +195,12 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
     let parent = select(&[Parent::None, Parent::Given, Parent::Current][..]);
     let settings = (shapes(max_millis), policy, option::of(1..4_usize), parent);
     let sometimes = || option::weighted(0.15, span(3 * max_millis));
-    let times = (sometimes(), sometimes(), sometimes());
+    let drop_after = option::weighted(0.2, span(2 * max_millis));
+    let times = (sometimes(), sometimes(), sometimes(), drop_after);
     (settings, times, tasks, crowd)
         .prop_map(move |(settings, times, tasks, crowd)| {
             let (shape, policy, limit, parent) = settings;
-            let (timeout, task_timeout, cancel_after) = times;
+            let (timeout, task_timeout, cancel_after, drop_after) = times;
             let mut plan = Plan {
                 shape,
                 policy,
@@ -202,6 +209,7 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
                 timeout,
                 task_timeout,
                 cancel_after,
+                drop_after,
                 tasks,
             };
             if let Some((stop_after, by_deadline)) = crowd.filter(|_| depth == 0) {
