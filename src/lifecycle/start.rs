@@ -6,13 +6,12 @@ use std::panic::Location;
 use std::pin::pin;
 use std::task::Poll;
 
-use tokio::time::Instant;
-
 use super::log;
 use super::stages::Stages;
 use super::step::{Kind, Step};
 use crate::ctx::Waiter;
 use crate::group::{Builder, FailureSink};
+use crate::shim::Instant;
 use crate::task::{Name, TaskInfo};
 use crate::work::{Outcome, drop_work, poll_to_end, poll_work};
 

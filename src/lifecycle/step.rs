@@ -7,13 +7,13 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use tokio::time::Instant;
 use tracing::Span;
 
 use super::failures::Failures;
 use super::log;
 use crate::error::{Error, quietly};
 use crate::group::{Builder, FailureSink, TaskGroup};
+use crate::shim::Instant;
 use crate::task::{Name, TaskInfo};
 use crate::time::Expiry;
 use crate::work::{Ending, OnError, Outcome, Settings};

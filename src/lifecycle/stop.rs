@@ -4,12 +4,12 @@ use std::fmt::Debug;
 use std::time::Duration;
 
 use futures::future::join_all;
-use tokio::time::Instant;
 
 use super::log;
 use super::stages::Stages;
 use super::step::Step;
 use crate::error::Error;
+use crate::shim::Instant;
 use crate::time::{Expiry, deadline_after};
 
 /// Ends `first`, and then the steps of `stages`.

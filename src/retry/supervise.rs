@@ -7,11 +7,10 @@ use std::pin::pin;
 use std::task::Poll;
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::{Attempts, Retry};
 use crate::ctx::{Ctx, Waiter};
 use crate::error::Error;
+use crate::shim::Instant;
 use crate::time::Timer;
 use crate::work::{Outcome, TimeLimit, poll_work};
 
