@@ -63,3 +63,7 @@ mod testing_page {}
 #[cfg(doctest)]
 #[doc = include_str!("../docs/errors.md")]
 mod errors_page {}
+
+#[cfg(doctest)]
+#[doc = include_str!("../docs/services.md")]
+mod services_page {}

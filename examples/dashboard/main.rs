@@ -1,86 +1,71 @@
-//! A service that builds a page from three back ends: `dashboard [--serve]`
+//! A whole service, which builds a page from three back ends: `dashboard [--serve] [--verbose]`
+//!
+//! `service/mod.rs` starts its parts, and `docs/services.md` explains them.
 
+mod back_ends;
 mod service;
 
-use std::io;
-use std::process::ExitCode;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
+use anyhow::Result;
+use clap::Parser;
+use service::TIMEOUT_HEADER;
+use taskgroup::{Lifecycle, Stages, shutdown_signal};
+use tracing::Level;
 
-use axum::{Router, routing::get};
-use service::{BackEnds, TIMEOUT_HEADER, dashboard, start};
-use taskgroup::BoxError;
-use tokio::time::sleep;
+/// Builds a page from three back ends under one deadline. By default, it sends three requests to
+/// itself and stops.
+#[derive(Parser)]
+#[command(name = "dashboard")]
+struct Args {
+    /// Serve on loopback until Ctrl-C or SIGTERM
+    #[arg(long)]
+    serve: bool,
 
-/// Hangs on every other call.
-async fn flaky_stats() -> &'static str {
-    static ANSWERS: AtomicBool = AtomicBool::new(false);
-    if !ANSWERS.fetch_not(Relaxed) {
-        sleep(Duration::from_secs(10)).await;
-    }
-    "42 views"
-}
-
-async fn slow_posts() -> &'static str {
-    sleep(Duration::from_millis(30)).await;
-    "3 posts"
-}
-
-/// Installs the handlers at once, which an `async fn` would leave until its first poll.
-fn stop_signal() -> io::Result<impl Future<Output = ()>> {
-    #[cfg(unix)]
-    let (mut interrupt, mut terminate) = {
-        use tokio::signal::unix::{SignalKind, signal};
-        (
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        )
-    };
-    #[cfg(windows)]
-    let (mut interrupt, mut terminate) = {
-        use tokio::signal::windows::{ctrl_break, ctrl_c};
-        (ctrl_c()?, ctrl_break()?)
-    };
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-        eprintln!("shutting down");
-    })
+    /// Log each step of the start and the stop
+    #[arg(long)]
+    verbose: bool,
 }
 
 #[tokio::main]
-async fn main() -> Result<ExitCode, BoxError> {
-    let mut args = std::env::args_os().skip(1).peekable();
-    let serve = args.next_if(|arg| arg == "--serve").is_some();
-    if let Some(extra) = args.next() {
-        eprintln!("unexpected argument {extra:?}\nusage: dashboard [--serve]");
-        return Ok(ExitCode::from(2));
-    }
+async fn main() -> Result<()> {
+    let args = Args::parse();
+    tracing_subscriber::fmt()
+        .with_max_level(if args.verbose {
+            Level::INFO
+        } else {
+            Level::WARN
+        })
+        .with_writer(std::io::stderr)
+        .init();
+    let back_ends = back_ends::on_loopback().await?;
+
+    let signal = shutdown_signal()?;
+    let stop = async {
+        signal.await;
+        eprintln!("shutting down");
+    };
+    let start = async |stages: Stages<anyhow::Error>| {
+        let url = service::start(&stages, back_ends).await?;
+        if args.serve {
+            println!("serving on {url}");
+        } else {
+            print_three_pages(&url).await?;
+            stages.stopping().cancel();
+        }
+        Ok(())
+    };
+    Ok(Lifecycle::new().run(stop, start).await?)
+}
+
+async fn print_three_pages(url: &str) -> Result<()> {
     let client = reqwest::Client::builder().no_proxy().build()?;
-    let app = dashboard(BackEnds {
-        client: client.clone(),
-        user: start(Router::new().route("/", get(async || "Ada"))).await?,
-        posts: start(Router::new().route("/", get(slow_posts))).await?,
-        stats: start(Router::new().route("/", get(flaky_stats))).await?,
-    });
-    if serve {
-        // Whoever has read the address may send a signal straight away.
-        let stop = stop_signal()?;
-        let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-        println!("serving on http://{}/", listener.local_addr()?);
-        axum::serve(listener, app)
-            .with_graceful_shutdown(stop)
-            .await?;
-    } else {
-        let url = start(app).await?;
-        for millis in [1000, 1000, 10] {
-            let request = client.get(&url).header(TIMEOUT_HEADER, millis);
-            let response = request.send().await?;
-            let status = response.status();
-            println!("within {millis} ms: {status}: {}", response.text().await?);
+    for millis in [1000, 1000, 10] {
+        let request = client.get(url).header(TIMEOUT_HEADER, millis);
+        let response = request.send().await?;
+        let status = response.status();
+        match response.text().await?.as_str() {
+            "" => println!("within {millis} ms: {status}"),
+            page => println!("within {millis} ms: {status}: {page}"),
         }
     }
-    Ok(ExitCode::SUCCESS)
+    Ok(())
 }

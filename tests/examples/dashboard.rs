@@ -1,5 +1,7 @@
-#[path = "../../examples/dashboard/service.rs"]
+#[path = "../../examples/dashboard/service/mod.rs"]
 mod service;
+#[cfg(unix)]
+mod signals;
 
 use std::future::pending;
 use std::sync::{Arc, Mutex};
@@ -7,12 +9,20 @@ use std::time::Instant;
 
 use axum::routing::{MethodRouter, get};
 use axum::{Router, http::HeaderMap, http::StatusCode};
-use service::{BackEnds, TIMEOUT_HEADER, dashboard, start};
-use taskgroup::WaitGroup;
+use service::{BackEnds, TIMEOUT_HEADER};
+use taskgroup::{Lifecycle, WaitGroup};
 
-use crate::harness::{example, in_time, run};
+use crate::harness::{assert_help_shows, example, in_time, run, serve};
 
 const AN_HOUR: &str = "3600000";
+
+fn client() -> reqwest::Client {
+    reqwest::Client::builder().no_proxy().build().unwrap()
+}
+
+async fn back_end(handler: MethodRouter) -> String {
+    serve(Router::new().route("/", handler)).await
+}
 
 struct Dashboard {
     client: reqwest::Client,
@@ -21,15 +31,22 @@ struct Dashboard {
 
 impl Dashboard {
     async fn over(user: MethodRouter, stats: MethodRouter) -> Self {
-        let client = reqwest::Client::builder().no_proxy().build().unwrap();
-        let serve = async |handler| start(Router::new().route("/", handler)).await.unwrap();
         let back_ends = BackEnds {
-            client: client.clone(),
-            user: serve(user).await,
-            posts: serve(get("posts")).await,
-            stats: serve(stats).await,
+            client: client(),
+            user: back_end(user).await,
+            posts: back_end(get("posts")).await,
+            stats: back_end(stats).await,
         };
-        let url = start(dashboard(back_ends)).await.unwrap();
+        let (started, url) = tokio::sync::oneshot::channel();
+        tokio::spawn(Lifecycle::new().run(pending::<()>(), async |stages| {
+            _ = started.send(service::start(&stages, back_ends).await?);
+            Ok(())
+        }));
+        Self::at(url.await.unwrap())
+    }
+
+    fn at(url: String) -> Self {
+        let client = client();
         Self { client, url }
     }
 
@@ -98,9 +115,9 @@ async fn without_the_header_the_timeout_is_one_second() {
 }
 
 #[tokio::test]
-async fn a_hung_back_end_is_a_504() {
+async fn a_hung_back_end_is_a_504_that_reveals_nothing() {
     let page = Dashboard::over(get(pending::<()>), get("stats")).await;
-    assert_eq!(page.get(Some("50")).await.0, 504);
+    assert_eq!(page.get(Some("50")).await, (504, String::new()));
     assert_eq!(page.get(Some("0")).await.0, 504);
 }
 
@@ -121,7 +138,7 @@ async fn a_failing_back_end_is_a_502_without_waiting_for_the_rest() {
     for (user, stats) in [(failing.clone(), hung.clone()), (hung, failing)] {
         let (status, body) = Dashboard::over(user, stats).await.get(Some(AN_HOUR)).await;
         assert_eq!(status, 502);
-        assert!(body.contains("404"), "{body}");
+        assert_eq!(body, "a back end answered 404 Not Found");
     }
 }
 
@@ -185,6 +202,42 @@ async fn by_default_it_prints_three_requests_to_itself() {
     assert!(hurried.starts_with("within 10 ms: "), "{run:?}");
 }
 
+#[tokio::test]
+async fn help_lists_the_flags() {
+    assert_help_shows("dashboard", &["--serve", "--verbose"]).await;
+}
+
+#[tokio::test]
+async fn verbose_logs_the_parts_as_they_stop() {
+    let run = run(example("dashboard").arg("--verbose")).await;
+    assert_eq!(run.code, Some(0), "{run:?}");
+    let names = run.stderr.split("name=\"").skip(1);
+    let names = Vec::from_iter(names.filter_map(|rest| rest.split('"').next()));
+    assert_eq!(names, ["http", "requests", "jobs", "store"], "{run:?}");
+}
+
+#[tokio::test]
+async fn it_is_ready_until_the_stop_begins() {
+    let (client, none) = (client(), String::new);
+    let back_ends = BackEnds {
+        client: client.clone(),
+        user: none(),
+        posts: none(),
+        stats: none(),
+    };
+    let run = Lifecycle::new().run(pending::<()>(), async |stages| {
+        let url = service::start(&stages, back_ends).await? + "ready";
+        assert_eq!(client.get(&url).send().await?.status(), 200);
+        stages.on_stop("probe", crate::harness::PATIENCE, async move {
+            assert_eq!(client.get(&url).send().await?.status(), 503);
+            Ok(())
+        });
+        stages.stopping().cancel();
+        Ok(())
+    });
+    in_time(run).await.unwrap();
+}
+
 #[cfg(unix)]
 mod unix {
     use std::process::Stdio;
@@ -237,14 +290,9 @@ mod unix {
                 format!("GET / HTTP/1.1\r\nhost: {address}\r\n{TIMEOUT_HEADER}: {AN_HOUR}\r\n");
             stream.write_all(head.as_bytes()).await.unwrap();
             // Once its only worker has answered a later request, it has begun to read ours.
-            let client = reqwest::Client::builder().no_proxy().build().unwrap();
-            assert_eq!(Dashboard { client, url }.get(Some(AN_HOUR)).await.0, 200);
+            assert_eq!(Dashboard::at(url.clone()).get(Some(AN_HOUR)).await.0, 200);
 
-            let kill = format!("kill -{signal} {}", server.id().unwrap());
-            assert_eq!(
-                run(Command::new("sh").args(["-c", &kill])).await.code,
-                Some(0)
-            );
+            signals::send(signal, &server).await;
             assert_eq!(
                 first_line(server.stderr.as_mut().unwrap()).await,
                 "shutting down"
