@@ -37,7 +37,10 @@ where
         }
     };
     let report_start = |outcome| {
-        let (completed, duration) = (matches!(outcome, Outcome::Value(())), began.elapsed());
+        let (completed, duration) = (
+            matches!(outcome, Outcome::Value(())),
+            Instant::now() - began,
+        );
         report("start", outcome);
         log!(INFO, completed, ?duration, "start ended");
     };
@@ -52,7 +55,7 @@ where
         let polled = poll_to_end(stop.as_mut(), |stop| stop.poll(cx).map(ignore_output));
         if let Poll::Ready(outcome) = polled {
             report("stop", outcome);
-            stopping.cancel();
+            stopping.cancel_with("the service was asked to stop");
         }
         // Even if the stop has begun: what `start` has just opened should get its clean-up.
         if start.is_some() {

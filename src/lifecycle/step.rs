@@ -117,7 +117,7 @@ impl<E: Debug + Send + 'static> Step<E> {
     /// Returns the tasks that could not be stopped.
     fn finish(&mut self, ending: Ending<(), E>) -> Vec<TaskInfo> {
         if let Some(began) = self.began.take() {
-            let (name, duration) = (self.name(), began.elapsed());
+            let (name, duration) = (self.name(), Instant::now() - began);
             match self.kind {
                 Kind::Start => {}
                 Kind::Stage(_) => log!(INFO, name, ?duration, "stage ended"),

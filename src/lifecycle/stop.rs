@@ -43,6 +43,6 @@ pub(super) async fn end_steps<E: Debug + Send + 'static>(
     still_running.extend(join_all(endings).await.into_iter().flatten());
     drop(left);
 
-    log!(INFO, duration = ?began.elapsed(), "stop ended");
+    log!(INFO, duration = ?(Instant::now() - began), "stop ended");
     stages.failures.result(still_running)
 }

@@ -107,7 +107,7 @@ impl Retry {
                     // The next turn returns the cause.
                     Outcome::Stopped | Outcome::Reported => continue,
                 };
-                if began.elapsed() > healthy_after {
+                if Instant::now() - began > healthy_after {
                     attempts.reset();
                 }
                 if ctx.is_cancelled() {

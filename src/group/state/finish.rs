@@ -55,6 +55,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let State { status, outcomes } = &mut *state;
         let (entry, details) = status.tasks.remove(key);
         let is = |fact: fn(&Details) -> bool| details.as_ref().is_some_and(fact);
+        let has_sink = || self.sink.get().is_some();
         let was_cancelled = self.is_cancelled();
         let mut must_announce = false;
         match (outcome, outcomes) {
@@ -63,16 +64,15 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                 must_announce = self.store(outcomes, error)
             }
             (Outcome::Stopped, Some(_)) if is(|its| its.is_reported) => {}
+            (Outcome::Stopped, Some(_)) if has_sink() && is(|its| its.is_cancelled_alone) => {}
             (Outcome::Stopped, Some(outcomes)) if is(|its| its.is_cancelled_alone) => {
-                if self.sink.get().is_none() {
-                    outcomes.push_cancelled_alone(entry.info.clone());
-                }
+                outcomes.push_cancelled_alone(entry.info.clone());
             }
             (Outcome::Stopped, Some(outcomes)) => {
                 // Only a runtime that is going away drops a task that we did not stop.
                 self.ctx.mark(&Cancelled::RUNTIME_GONE);
                 must_announce = !was_cancelled;
-                let is_wanted = self.sink.get().is_none() || !outcomes.has_setbacks();
+                let is_wanted = !(has_sink() && outcomes.has_setbacks());
                 if let Some(task) = status.tasks.describe(&entry.info).filter(|_| is_wanted) {
                     outcomes.push_stopped(task);
                 }
