@@ -20,36 +20,26 @@ fn only_outcome<T: Send + 'static>(mut group: Group<T>) -> Option<T> {
     outcome.map_err(is_timeout).ok()
 }
 
-fn is_late(ctx: &Ctx) -> bool {
-    ctx.deadline().is_some_and(|at| at < Instant::now())
+/// A task that ends at once, while its time runs out. Its value is whether it saw that it was late.
+fn end_as_time_runs_out(ctx: Ctx) -> Done<bool> {
+    thread(|| pass(12));
+    Ok(ctx.deadline().is_some_and(|at| at < Instant::now()))
 }
 
 #[test]
-fn a_blocking_task_that_ends_as_its_timer_fires_has_one_outcome() {
-    model_race(2, || {
-        let group = timed();
-        group.spawn_blocking(|ctx| {
-            thread(|| pass(12));
-            Ok(is_late(&ctx))
+fn a_task_that_ends_as_its_timer_fires_has_one_outcome_and_no_late_value() {
+    for is_blocking in [true, false] {
+        model_race(2, move || {
+            let group = timed();
+            match is_blocking {
+                true => group.spawn_blocking(end_as_time_runs_out),
+                false => group.spawn_graceful(Duration::MAX, async |ctx| end_as_time_runs_out(ctx)),
+            };
+            let outcome = only_outcome(group);
+            assert_ne!(outcome, Some(true), "a late value was accepted");
+            outcome.is_some()
         });
-        let outcome = only_outcome(group);
-        assert_ne!(outcome, Some(true), "a late value was accepted");
-        outcome.is_some()
-    });
-}
-
-#[test]
-fn a_graceful_task_that_ends_as_its_timer_fires_has_one_outcome() {
-    model_race(2, || {
-        let group = timed();
-        group.spawn_graceful(Duration::MAX, async |ctx| {
-            thread(|| pass(12));
-            Ok(is_late(&ctx))
-        });
-        let outcome = only_outcome(group);
-        assert_ne!(outcome, Some(true), "a late value was accepted");
-        outcome.is_some()
-    });
+    }
 }
 
 #[test]

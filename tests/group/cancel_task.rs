@@ -129,7 +129,7 @@ fn a_task_that_has_ended_keeps_its_outcome_and_its_successor_is_left_alone() {
         // Wide enough for successes to skip the group's lock.
         let group = Group::new();
         let ids = Vec::from_iter((0..100).flat_map(|n| group.spawn(ready(Ok(n)))));
-        until(|| group.len() == 0).await;
+        until(|| group.tasks().is_empty()).await;
         for n in 100..103 {
             group.spawn(after(5, Ok(n)));
             assert!(!ids.iter().any(|&id| group.cancel_task(id)));
@@ -149,7 +149,7 @@ fn a_task_that_is_cancelled_twice_has_one_outcome_and_frees_one_slot_at_most() {
             for id in [queued, queued, running, running] {
                 group.cancel_task(id);
             }
-            until(|| group.len() == 0).await;
+            until(|| group.tasks().is_empty()).await;
             assert!(!group.cancel_task(running) && !group.cancel_task(queued));
             let slots = [group.try_reserve(), group.try_reserve()].map(|slot| slot.is_some());
             assert_eq!(slots, [true, false]);

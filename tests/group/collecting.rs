@@ -15,7 +15,7 @@ fn a_drain_loop_collects_tasks_that_have_already_ended_and_their_failure() {
         for n in 0..10 {
             group.spawn(ready(if n == 7 { Err("boom") } else { Ok(n) }));
         }
-        until(|| group.len() == 0).await;
+        until(|| group.tasks().is_empty()).await;
         #[expect(deprecated, reason = "it keeps its meaning")]
         let is_empty = group.is_empty();
         assert_eq!((is_empty, group.uncollected()), (true, 10));
@@ -56,7 +56,7 @@ fn queued_and_refused_tasks_count_and_a_reserved_slot_does_not() {
         assert_eq!(group.uncollected(), 2);
         group.cancel();
         assert_eq!(group.spawn(pending()), None);
-        until(|| group.len() == 0).await;
+        until(|| group.tasks().is_empty()).await;
         assert_eq!(group.uncollected(), 3);
         let outcomes = by_kind(iter::from_fn(|| group.try_join_next()));
         assert_eq!(outcomes, [Err(Cancelled); 3]);
@@ -115,7 +115,7 @@ fn a_failure_from_try_join_next_names_its_task_and_has_cancelled_the_token() {
     on_both_flavours(async || {
         let mut group: Group = builder().name("import").build();
         let (id, token) = (group.spawn(ready(Err("boom"))), group.token().clone());
-        until(|| group.len() == 0).await;
+        until(|| group.tasks().is_empty()).await;
         let error = group.try_join_next().unwrap().unwrap_err();
         assert!(token.is_cancelled() && error.to_string().contains("import"));
         assert_eq!(error.task().map(|task| task.id()), id);
