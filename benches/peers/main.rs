@@ -1,6 +1,7 @@
 //! Our time over a peer's, as medians of interleaved rounds: `peers [FILTER] [--chart FILE.svg]`
 
 mod fan_out;
+mod in_place;
 mod maps;
 mod primitives;
 mod report;
@@ -130,6 +131,7 @@ fn main() -> Result<(), BoxError> {
         }
     }
     let mut traced = service::all();
+    traced.extend(in_place::all());
     let untraced = [
         timeouts::all(),
         fan_out::all(),

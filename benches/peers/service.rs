@@ -9,7 +9,6 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use axum::http::{Request, Response};
-use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use taskgroup::{Builder, CancellationToken, Ctx, DeadlineLayer, TaskGroup, WorkerPool};
 use tokio::sync::{Mutex, mpsc, oneshot};
@@ -30,7 +29,7 @@ const WORK_PER_RUN: usize = 20_000;
 const TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_WORKERS: usize = 8;
 
-static ROOT: LazyLock<Ctx> = LazyLock::new(Ctx::new);
+pub(crate) static ROOT: LazyLock<Ctx> = LazyLock::new(Ctx::new);
 static TOKEN: LazyLock<CancellationToken> = LazyLock::new(CancellationToken::new);
 
 /// Calls `measure` with runtimes whose threads have a tracing registry. It is not installed
@@ -55,7 +54,7 @@ pub(crate) fn with_registry<T>(measure: impl FnOnce(&Runtimes) -> T) -> io::Resu
 }
 
 /// Serves one request at each call.
-trait Handler: Clone + Send + Sync + 'static {
+pub(crate) trait Handler: Clone + Send + Sync + 'static {
     fn handle(&self) -> impl Future<Output = ()> + Send;
 }
 
@@ -66,7 +65,7 @@ impl<H: Fn() -> F + Clone + Send + Sync + 'static, F: Future<Output = ()> + Send
 }
 
 /// Keeps `CONCURRENT_REQUESTS` requests in flight, each of which does `size` pieces of work.
-async fn serve<H: Handler>(size: usize, handler: H) -> f64 {
+pub(crate) async fn serve<H: Handler>(size: usize, handler: H) -> f64 {
     let in_turn = WORK_PER_RUN.div_ceil(size * CONCURRENT_REQUESTS);
     let connection = |handler: H| async move {
         assert!(
@@ -85,12 +84,12 @@ async fn serve<H: Handler>(size: usize, handler: H) -> f64 {
 }
 
 /// How we put a request under the shutdown signal and its deadline.
-fn settings(parent: impl Into<Ctx>) -> Builder {
+pub(crate) fn settings(parent: impl Into<Ctx>) -> Builder {
     TaskGroup::builder().parent(parent).timeout(TIMEOUT)
 }
 
 /// How a peer does the same.
-async fn by_hand<T>(request: impl Future<Output = Result<T, Infallible>>) {
+pub(crate) async fn by_hand<T>(request: impl Future<Output = Result<T, Infallible>>) {
     let timed = tokio::time::timeout(TIMEOUT, request);
     black_box(TOKEN.run_until_cancelled(timed).await.unwrap().unwrap()).unwrap();
 }
@@ -114,21 +113,12 @@ async fn join_set(size: usize) {
     .await;
 }
 
-async fn try_join_macro() {
-    by_hand(async { tokio::try_join!(yield_once(()), yield_once(()), yield_once(())) }).await;
-}
-
-async fn futures_unordered(size: usize) {
-    let futures = FuturesUnordered::from_iter((0..size).map(|_| yield_once(()).boxed()));
-    by_hand(futures.try_collect::<()>()).await;
-}
-
 async fn map(size: usize, limit: usize) {
     let values = settings(&*ROOT).limit(limit).map(0..size, yield_once);
     black_box(values.await.unwrap());
 }
 
-async fn buffered<F>(size: usize, limit: usize, start: fn(usize) -> F)
+pub(crate) async fn buffered<F>(size: usize, limit: usize, start: fn(usize) -> F)
 where
     F: Future<Output = Result<usize, Infallible>>,
 {
@@ -227,16 +217,13 @@ async fn timeout_layer() {
 pub(crate) fn all() -> Vec<Workload> {
     vec![
         workload!("Service: a group of 3" <= 0.9: serve(3, || group(3, &*ROOT)),
-            "`JoinSet`": serve(3, || join_set(3)),
-            "`tokio::try_join!`, which spawns nothing": serve(3, try_join_macro)),
+            "`JoinSet`": serve(3, || join_set(3))),
         workload!("Service: a group of 3 under a token" <= 1.0: serve(3, || group(3, &*TOKEN)),
             "`JoinSet`": serve(3, || join_set(3))),
         workload!("Service: a group of 16" <= 0.85: serve(16, || group(16, &*ROOT)),
-            "`JoinSet`": serve(16, || join_set(16)),
-            "`FuturesUnordered`, which spawns nothing": serve(16, || futures_unordered(16))),
+            "`JoinSet`": serve(16, || join_set(16))),
         workload!("Service: `map` of 20, limit 8" <= 0.6: serve(20, || map(20, 8)),
-            "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned)),
-            "plain `buffered`": serve(20, || buffered(20, 8, yield_once))),
+            "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned))),
         workload!("Service: `with_timeout` and `run`" <= 0.8: serve(1, || under_a_context(yield_once(()))),
             "token + `timeout`": serve(1, || by_hand(yield_once(())))),
         workload!("Service: `DeadlineLayer` around a trivial service" <= 1.0: serve(1, deadline_layer),
