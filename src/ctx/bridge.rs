@@ -22,6 +22,8 @@ pub(super) struct Bridge(Arc<TokenWaker>);
 
 struct TokenWaker {
     token: CancellationToken,
+    /// The token is a user's, which we only follow and never cancel.
+    is_foreign: bool,
     follower: Weak<dyn Follower>,
     /// Relaxed: a waker that misses this only repeats the announcement.
     is_muted: AtomicBool,
@@ -31,10 +33,12 @@ struct TokenWaker {
 
 impl Bridge {
     /// The follower is marked, and no more, if the token has been cancelled already.
-    pub(super) fn new(token: CancellationToken, follower: Weak<dyn Follower>) -> Self {
+    pub(super) fn new(foreign: Option<&CancellationToken>, follower: Weak<dyn Follower>) -> Self {
+        let token = foreign.cloned().unwrap_or_default();
         let waker = Arc::new(TokenWaker {
             watch: Mutex::new(Some(Box::pin(token.clone().cancelled_owned()))),
             token,
+            is_foreign: foreign.is_some(),
             follower,
             is_muted: AtomicBool::new(false),
         });
@@ -48,10 +52,17 @@ impl Bridge {
         &self.0.token
     }
 
-    /// Cancels the token without telling the follower, which knows.
+    #[inline]
+    pub(super) fn foreign_token(&self) -> Option<&CancellationToken> {
+        self.0.is_foreign.then_some(&self.0.token)
+    }
+
+    /// Cancels a token of our own without telling the follower, which knows.
     pub(super) fn cancel(&self) {
-        self.0.is_muted.store(true, Ordering::Relaxed);
-        self.0.token.cancel();
+        if !self.0.is_foreign {
+            self.0.is_muted.store(true, Ordering::Relaxed);
+            self.0.token.cancel();
+        }
     }
 }
 

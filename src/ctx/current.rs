@@ -4,103 +4,124 @@
 //! be made, and keeps it for the next poll if it was.
 
 use std::cell::Cell;
+use std::mem::{self, ManuallyDrop};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use super::handle::Ctx;
 use crate::shim::{Instant, per_thread};
 
-/// Where the work on this thread gets the parent of its context.
-#[derive(Default)]
-pub(crate) enum Source {
-    #[default]
-    Nowhere,
-    /// From a function, which looks up the group of the running task.
-    Lookup(fn() -> Option<Ctx>),
-    Ctx(Ctx),
-}
+/// The parent of the contexts that work asks for. With `None`, it is looked up for the task.
+pub(crate) type Source = Option<Ctx>;
 
-impl Source {
-    fn ctx(&self) -> Option<Ctx> {
-        match self {
-            Self::Nowhere => None,
-            Self::Lookup(lookup) => lookup(),
-            Self::Ctx(ctx) => Some(ctx.clone()),
-        }
-    }
-}
+/// Finds the parent for the running task, if there is one.
+type Lookup = fn() -> Option<Ctx>;
+
+/// Whatever is put here is taken out again, so it needs no destructor. That makes each use cheap,
+/// and lets it work while the thread is ending.
+type Slot = Cell<ManuallyDrop<Option<Ctx>>>;
 
 struct Current {
-    source: Cell<Source>,
     /// The context of the task, item, job or scope, once it has one.
-    own: Cell<Option<Ctx>>,
+    own: Slot,
     /// When its task timeout ends.
     deadline: Cell<Option<Instant>>,
+    /// Both of the above are `None`, as they are for most work.
+    is_blank: Cell<bool>,
+    source: Slot,
+    lookup: Cell<Lookup>,
 }
 
 per_thread! {
     static CURRENT: Current = const {
         Current {
-            source: Cell::new(Source::Nowhere),
-            own: Cell::new(None),
+            own: Cell::new(ManuallyDrop::new(None)),
             deadline: Cell::new(None),
+            is_blank: Cell::new(true),
+            source: Cell::new(ManuallyDrop::new(None)),
+            lookup: Cell::new(|| None),
         }
     };
 }
 
-/// Calls `swap` before `code` and again after it, even if that unwinds.
-#[inline]
-fn swapping<R>(swap: impl FnMut(&Current), code: impl FnOnce() -> R) -> R {
-    struct Swap<F: FnMut(&Current)>(F);
+#[inline(always)]
+fn replace(slot: &Slot, ctx: Option<Ctx>) -> Option<Ctx> {
+    ManuallyDrop::into_inner(slot.replace(ManuallyDrop::new(ctx)))
+}
 
-    impl<F: FnMut(&Current)> Drop for Swap<F> {
-        #[inline]
+/// Runs `code`, and then `restore` even if that unwinds.
+#[inline(always)]
+fn restoring<R>(restore: impl FnMut(&Current), code: impl FnOnce() -> R) -> R {
+    struct Restore<F: FnMut(&Current)>(F);
+
+    impl<F: FnMut(&Current)> Drop for Restore<F> {
+        #[inline(always)]
         fn drop(&mut self) {
-            _ = CURRENT.try_with(&mut self.0);
+            CURRENT.with(&mut self.0);
         }
     }
 
-    let mut swap = Swap(swap);
-    _ = CURRENT.try_with(&mut swap.0);
+    let _restore = Restore(restore);
     code()
 }
 
 /// Makes `source` the source inside `code`.
-#[inline]
+#[inline(always)]
 pub(crate) fn with_source<R>(source: &mut Source, code: impl FnOnce() -> R) -> R {
-    let swap = |current: &Current| *source = current.source.replace(std::mem::take(source));
-    swapping(swap, code)
+    let mut outer = CURRENT.with(|current| replace(&current.source, source.take()));
+    let restore = |current: &Current| {
+        // What this replaces is the `None` left above. Saying so saves a load and a branch.
+        mem::forget(mem::replace(source, replace(&current.source, outer.take())));
+    };
+    restoring(restore, code)
+}
+
+/// Makes `lookup` the source inside `code`.
+#[inline(always)]
+pub(crate) fn with_task_source<R>(lookup: Lookup, code: impl FnOnce() -> R) -> R {
+    CURRENT.with(|current| current.lookup.set(lookup));
+    with_source(&mut None, code)
 }
 
 /// Makes `own` current inside `code`. If it is `None` and `code` asks for it, it is made then, as
 /// a child of the source with this `deadline`.
-#[inline]
+#[inline(always)]
 pub(crate) fn with_own<R>(
     own: &mut Option<Ctx>,
     mut deadline: Option<Instant>,
     code: impl FnOnce() -> R,
 ) -> R {
-    let swap = |current: &Current| {
-        *own = current.own.replace(own.take());
-        deadline = current.deadline.replace(deadline);
+    let mut swap = |current: &Current| {
+        if own.is_some() || deadline.is_some() || !current.is_blank.get() {
+            current.swap(own, &mut deadline);
+        }
     };
-    swapping(swap, code)
+    CURRENT.with(&mut swap);
+    restoring(swap, code)
 }
 
 impl Current {
+    #[inline]
+    fn swap(&self, own: &mut Option<Ctx>, deadline: &mut Option<Instant>) {
+        self.is_blank.set(own.is_none() && deadline.is_none());
+        *own = replace(&self.own, own.take());
+        *deadline = self.deadline.replace(*deadline);
+    }
+
     fn get(&self) -> Option<Ctx> {
-        let own = self.own.take().or_else(|| self.make())?;
-        self.own.set(Some(own.clone()));
+        let own = replace(&self.own, None).or_else(|| self.make())?;
+        replace(&self.own, Some(own.clone()));
+        self.is_blank.set(false);
         Some(own)
     }
 
     fn make(&self) -> Option<Ctx> {
-        let source = self.source.take();
-        let parent = source.ctx();
-        self.source.set(source);
+        let source = replace(&self.source, None);
+        replace(&self.source, source.clone());
+        let parent = source.or_else(self.lookup.get())?;
         Some(match self.deadline.get() {
-            Some(deadline) => parent?.with_deadline(deadline),
-            None => parent?.child(),
+            Some(deadline) => parent.with_deadline(deadline),
+            None => parent.child(),
         })
     }
 }
@@ -126,8 +147,7 @@ impl Ctx {
     /// # }
     /// ```
     pub fn current() -> Self {
-        let current = CURRENT.try_with(Current::get);
-        current.ok().flatten().unwrap_or_default()
+        CURRENT.with(Current::get).unwrap_or_default()
     }
 
     /// Runs `future` with this as its [current](Self::current) context.

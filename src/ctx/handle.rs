@@ -137,13 +137,14 @@ impl Ctx {
     /// Hold the `Ctx` for as long as the token is in use. A token does not keep its `Ctx` alive,
     /// so `Ctx::new().token().clone()` is cancelled at once.
     pub fn token(&self) -> &CancellationToken {
-        self.0.token(CancellationToken::new)
+        self.0.token()
     }
 }
 
 /// What groups and fan-outs need. Only `marked` and `mark` may be called under a lock.
 impl Ctx {
-    fn linked(node: Node) -> Self {
+    #[inline]
+    pub(super) fn linked(node: Node) -> Self {
         let node = Arc::new(node);
         node.link();
         Self(node)
@@ -198,12 +199,10 @@ impl Ctx {
         self.0.cancel(&Cancelled::PLAIN);
     }
 
-    /// Cancels a context whose owner is about to drop it, unless nobody else could tell.
+    /// Whether anything but this handle, and those who borrow it, could see a cancellation.
     #[inline]
-    pub(crate) fn cancel_if_shared(&self) {
-        if Arc::strong_count(&self.0) > 1 {
-            self.announce();
-        }
+    pub(crate) fn is_shared(&self) -> bool {
+        self.0.is_shared()
     }
 
     /// A deadline that has passed comes first, even if its timer is late.
@@ -289,22 +288,6 @@ impl Default for Ctx {
 impl From<&Ctx> for Ctx {
     fn from(ctx: &Ctx) -> Self {
         ctx.clone()
-    }
-}
-
-/// The context is cancelled with the token, and never cancels it.
-impl From<&CancellationToken> for Ctx {
-    fn from(token: &CancellationToken) -> Self {
-        let ctx = Self::new();
-        ctx.0.token(|| token.child_token());
-        ctx
-    }
-}
-
-/// The context is cancelled with the token, and never cancels it.
-impl From<CancellationToken> for Ctx {
-    fn from(token: CancellationToken) -> Self {
-        Self::from(&token)
     }
 }
 

@@ -7,6 +7,7 @@ mod bridge;
 mod cancelled;
 mod current;
 mod deadline;
+mod from_token;
 mod guard;
 mod node;
 mod wait_limits;
@@ -14,7 +15,7 @@ mod waiter;
 mod watchers;
 
 pub use cancelled::Cancelled;
-pub(crate) use current::{Source, with_own, with_source};
+pub(crate) use current::{Source, with_own, with_source, with_task_source};
 pub use guard::CtxGuard;
 pub use handle::Ctx;
 pub(crate) use node::Listener;

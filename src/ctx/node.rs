@@ -186,7 +186,12 @@ impl Node {
     #[inline]
     pub(super) fn cause_or_tokens(&self) -> Option<&Cancelled> {
         self.cause.get().or_else(|| {
-            let cancelled = self.bridge.get()?.token().is_cancelled();
+            let own = self.bridge.get().map(Bridge::token);
+            let followed = || self.parent.as_ref()?.node.followed_token();
+            let cancelled = own
+                .into_iter()
+                .chain(followed())
+                .any(|it| it.is_cancelled());
             cancelled.then(|| self.mark(&Cancelled::PLAIN))
         })
     }
@@ -214,19 +219,35 @@ impl Node {
         }
     }
 
-    /// The node's token, which `make` supplies the first time.
-    pub(super) fn token(
-        self: &Arc<Self>,
-        make: impl FnOnce() -> CancellationToken,
-    ) -> &CancellationToken {
+    /// A root that is cancelled with a user's token. Users only get its children.
+    pub(super) fn following(token: &CancellationToken) -> Arc<Self> {
+        let node = Arc::new(Self::new(None, None, None));
+        let follower = Arc::<Self>::downgrade(&node);
+        node.bridge
+            .get_or_init(|| Bridge::new(Some(token), follower));
+        node
+    }
+
+    #[inline]
+    pub(super) fn followed_token(&self) -> Option<&CancellationToken> {
+        self.bridge.get()?.foreign_token()
+    }
+
+    pub(super) fn token(self: &Arc<Self>) -> &CancellationToken {
         let follower = || Arc::<Self>::downgrade(self);
-        let bridge = self.bridge.get_or_init(|| Bridge::new(make(), follower()));
+        let bridge = self.bridge.get_or_init(|| Bridge::new(None, follower()));
         self.watchers.synchronize(); // Invariant 1.
         if self.cause.get().is_some() {
             // Not `bridge.cancel()`: the subtree may not have been told yet.
             bridge.token().cancel();
         }
         bridge.token()
+    }
+
+    /// Whether anything but the one handle to this node could see it being cancelled.
+    #[inline]
+    pub(super) fn is_shared(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) > 1 || self.bridge.get().is_some()
     }
 
     /// Leaves the parents' watchers. Returns a parent that nothing else keeps alive, and puts a

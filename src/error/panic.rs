@@ -5,31 +5,36 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, PoisonError};
 use std::{fmt, mem};
 
-/// A caught panic.
-pub(crate) struct Panic {
+/// A caught panic. Boxed, so that the result of every call that could panic stays small.
+pub(crate) struct Panic(Box<Caught>);
+
+struct Caught {
     message: Option<String>,
     /// Never locked: the mutex only makes the payload `Sync`.
     payload: Mutex<Box<dyn Any + Send>>,
 }
 
 impl Panic {
+    #[cold]
     fn new(payload: Box<dyn Any + Send>) -> Self {
         let message = match payload.downcast_ref::<&str>() {
             Some(message) => Some((*message).to_owned()),
             None => payload.downcast_ref::<String>().cloned(),
         };
         let payload = Mutex::new(payload);
-        Self { message, payload }
+        Self(Box::new(Caught { message, payload }))
     }
 
     pub(super) fn message(&self) -> &str {
-        self.message
+        self.0
+            .message
             .as_deref()
             .unwrap_or("the payload is not a string")
     }
 
     pub(super) fn into_payload(self) -> Box<dyn Any + Send> {
-        self.payload
+        self.0
+            .payload
             .into_inner()
             .unwrap_or_else(PoisonError::into_inner)
     }

@@ -94,7 +94,7 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let mut values = InInputOrder::expecting(0);
+            let mut values = InInputOrder::expecting(32);
             let store = |index, value| values.insert(index, value);
             drive(self.keeping_failures(), items, work, Some(store), location).await?;
             Ok(values.take_all())

@@ -15,7 +15,6 @@ use std::time::Duration;
 use futures::future::BoxFuture;
 use tokio::sync::TryAcquireError;
 use tokio::task::coop;
-use tracing::Span;
 
 pub use ticket::{SubmitError, Ticket};
 
@@ -187,7 +186,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
                 job_timeout,
             };
             // In no span: each job has that of its submission, or none.
-            group.spawn_at(Location::caller(), Span::none(), worker.run());
+            group.spawn_worker(Location::caller(), false, worker.run());
         }
         Self(Arc::new(Workers::new(group, queue)))
     }

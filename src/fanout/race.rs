@@ -6,7 +6,6 @@ use std::panic::Location;
 use std::time::Duration;
 
 use futures::TryFutureExt;
-use tracing::Span;
 
 use crate::error::{Error, Panic, catch};
 use crate::group::{Builder, TaskBuilder, TaskGroup};
@@ -162,7 +161,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
         if slot.is_none() {
             // Stands for the entrants that were never made.
             let stopped = ready(Outcome::Stopped);
-            self.group.spawn_at(self.location, Span::none(), stopped);
+            self.group.spawn_at(self.location, stopped);
         }
         slot
     }

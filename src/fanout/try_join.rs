@@ -3,7 +3,6 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use futures::TryFutureExt;
-use tracing::Span;
 
 use crate::error::Error;
 use crate::group::{Builder, TaskGroup};
@@ -98,7 +97,7 @@ macro_rules! future_tuple {
 
             fn spawn_each(self, group: &TaskGroup<AnyValue, E>, location: &'static Location<'static>) {
                 let ($($binding,)+) = self;
-                $(group.spawn_at(location, Span::current(), $binding.map_ok(|value| AnyValue(Box::new(value))));)+
+                $(group.spawn_at(location, $binding.map_ok(|value| AnyValue(Box::new(value))));)+
             }
 
             fn unbox(values: Vec<AnyValue>) -> Self::Values {

@@ -6,8 +6,6 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tracing::Span;
-
 use super::state::{Reservation, Shared, Spec};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
@@ -82,7 +80,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + Send + 'static,
         ) -> Option<TaskId> {
-            $this.shared.spawn($spec, Span::current(), future)
+            $this.shared.spawn($spec, future)
         }
 
         /// Spawns a task that gets time to clean up. Otherwise like [`spawn`](Self::spawn).
@@ -139,7 +137,7 @@ macro_rules! spawner_methods {
         impl<T: Send + 'static, E: Debug + Send + 'static> $type<T, E> {
             spawn_methods!(self: &Self, Spec::at(Location::caller()));
 
-            /// Names the next task, for errors, tracing events and [`TaskGroup::tasks`].
+            /// Names the next task, for errors, tracing events and [`TaskGroup::tasks`](crate::TaskGroup::tasks).
             pub fn named(&self, name: impl Into<Cow<'static, str>>) -> TaskBuilder<T, E> {
                 TaskBuilder::new(&self.shared, None).named(name)
             }
@@ -172,11 +170,16 @@ macro_rules! spawner_methods {
             /// whether the task was unfinished.
             ///
             /// A queued task never starts, a plain task is dropped, and a graceful or blocking task
-            /// sees its [`Ctx`] cancelled. This is no failure: [`wait`](TaskGroup::wait) leaves the
-            /// task out, and [`wait_all`](TaskGroup::wait_all) and
-            /// [`join_next`](TaskGroup::join_next) give [`Cancelled`](crate::ErrorKind::Cancelled)
+            /// sees its [`Ctx`] cancelled. This is no failure: [`wait`](crate::TaskGroup::wait) leaves the
+            /// task out, and [`wait_all`](crate::TaskGroup::wait_all) and
+            /// [`join_next`](crate::TaskGroup::join_next) give [`Cancelled`](crate::ErrorKind::Cancelled)
             /// for it. A task that still returns a value or a real error, or that overruns its
             /// grace, has that outcome instead.
+            ///
+            /// An id is only a number within its own group, so do not pass one from another group.
+            ///
+            /// The group keeps the task's outcome until it is collected. In a group that runs
+            /// for ever, call [`try_join_next`](crate::TaskGroup::try_join_next) now and then.
             ///
             /// # Examples
             ///
@@ -216,7 +219,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
         }
     }
 
-    /// Names the task, for errors, tracing events and [`TaskGroup::tasks`].
+    /// Names the task, for errors, tracing events and [`TaskGroup::tasks`](crate::TaskGroup::tasks).
     pub fn named(mut self, name: impl Into<Cow<'static, str>>) -> Self {
         self.name = Some(Name::new(name));
         self

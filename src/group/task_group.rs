@@ -10,7 +10,6 @@ use std::time::Duration;
 use futures::Stream;
 use tokio::task::coop;
 use tokio_util::sync::CancellationToken;
-use tracing::Span;
 
 use super::spawn::{Spawner, TaskBuilder, spawn_methods, spawner_methods};
 use super::state::{GiveUpTimer, Reservation, Shared, Spec, adopt, cause_of_host};
@@ -129,7 +128,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// Returns whether every task has ended. There may still be outcomes to collect.
     #[deprecated(
         note = "unlike `JoinSet::is_empty`, this is true while results and failures wait to be \
-                collected: use `uncollected() == 0` to drain a group, or `len() == 0` to ask \
+                collected: use `uncollected() == 0` to drain a group, or `tasks().is_empty()` to ask \
                 whether every task has ended"
     )]
     pub fn is_empty(&self) -> bool {

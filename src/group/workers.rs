@@ -38,10 +38,19 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     pub(crate) fn spawn_at(
         &self,
         location: Line,
-        span: Span,
         future: impl Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     ) {
-        self.shared.spawn(Spec::at(location), span, future);
+        self.shared.spawn(Spec::at(location), future);
+    }
+
+    /// Spawns a worker, in the current span or in none.
+    pub(crate) fn spawn_worker(
+        &self,
+        location: Line,
+        is_in_span: bool,
+        worker: impl Future<Output = Outcome<T, E>> + Send + 'static,
+    ) {
+        (self.shared).spawn_worker(Spec::at(location), is_in_span, worker);
     }
 
     /// Like `spawn_at`, for a task with a name.
@@ -54,7 +63,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ) {
         let mut spec = Spec::at(location);
         spec.name = Some(name);
-        self.shared.spawn(spec, span, future);
+        span.in_scope(|| self.shared.spawn(spec, future));
     }
 
     /// Makes errors and logs name the work that each task has in hand, in place of the task.
@@ -99,7 +108,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
             ..Spec::at(location)
         };
         match future {
-            Ok(future) => _ = self.shared.spawn(spec, Span::current(), future),
+            Ok(future) => _ = self.shared.spawn(spec, future),
             Err(error) => self.shared.spawn_failed(spec, error),
         }
     }

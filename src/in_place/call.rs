@@ -9,9 +9,9 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use super::plan::{Plan, Taken};
+use super::plan::Plan;
 use super::slots::Slots;
-use super::task::{Action, Start, Step};
+use super::task::{Action, Start, Step, Taken};
 use crate::ctx::{Cancelled, Ctx, Source, Waiter};
 use crate::error::{Error, Panic};
 use crate::group::Builder;
@@ -111,7 +111,7 @@ impl<E: Debug> State<E> {
         Self {
             settings: builder.settings,
             room: builder.limit.unwrap_or(usize::MAX),
-            source: Source::Ctx(ctx.clone()),
+            source: Some(ctx.clone()),
             // A timed wait above us is not a part of the deadline.
             is_known_in_time: !ctx.has_wait_limit(),
             cancellation: Waiter::new(ctx),
@@ -194,21 +194,21 @@ impl<E: Debug> State<E> {
                 break;
             }
             let budget = ready!(coop::poll_proceed(cx));
-            let slot = self.slots.next_free();
-            match self.take(plan.as_mut(), cx) {
-                Taken::Task(task) => {
+            let (slot, taken) = self.take(plan.as_mut(), cx);
+            match taken {
+                Taken::Task => {
                     budget.made_progress();
-                    self.room -= usize::from(task.info.is_some());
+                    self.room -= usize::from(!self.slots.occupy().is_body());
                     self.input_ended = plan.is_known_empty();
-                    self.slots.insert(task);
                     self.poll_task(plan.as_mut(), slot, false, cx);
                 }
-                Taken::Panicked(info, panic) => {
+                Taken::Panicked(panic) => {
                     budget.made_progress();
                     self.ended += 1;
+                    let info = self.slots.vacant().1.info();
                     self.fail(info, Error::panicked(panic));
                 }
-                Taken::InputPanicked(info, panic) => self.fail_input(info, panic),
+                Taken::InputPanicked(panic) => self.fail_input(panic),
                 Taken::NotBefore(at) => {
                     self.not_before = Some(at);
                     break;
@@ -220,16 +220,19 @@ impl<E: Debug> State<E> {
         Poll::Ready(())
     }
 
-    #[inline]
-    fn take<P: Plan<E>>(&mut self, plan: Pin<&mut P>, cx: &mut Context<'_>) -> Taken {
+    #[inline(always)]
+    fn take<P: Plan<E>>(&mut self, plan: Pin<&mut P>, cx: &mut Context<'_>) -> (usize, Taken) {
+        let running = self.slots.running();
+        let (slot, task) = self.slots.vacant();
         let start = Start {
+            task,
             ctx: self.cancellation.ctx(),
             source: &mut self.source,
-            task_timeout: self.settings.task_timeout,
-            running: self.slots.running(),
+            task_timeout: &self.settings.task_timeout,
+            running,
             ended: self.ended,
         };
-        plan.take(self.slots.next_free(), start, cx)
+        (slot, plan.take(slot, start, cx))
     }
 
     /// Returns whether the task has ended.
@@ -260,8 +263,8 @@ impl<E: Debug> State<E> {
         if !self.is_known_in_time && self.ctx().has_missed_deadline() {
             self.note_missed_deadline(plan.close());
         }
-        let info = self.slots.remove(slot).info;
-        self.room += usize::from(info.is_some());
+        let task = self.slots.vacate(slot);
+        self.room += usize::from(!task.is_body());
         self.ended += 1;
         match outcome {
             Outcome::Value(()) if P::IS_RACE => {
@@ -269,7 +272,10 @@ impl<E: Debug> State<E> {
                 self.ctx().announce();
             }
             Outcome::Value(()) => {}
-            other => self.record(info, other),
+            other => {
+                let info = task.info();
+                self.record(info, other);
+            }
         }
         true
     }
@@ -293,9 +299,12 @@ impl<E: Debug> State<E> {
 
     /// Kept under every policy: the rest of the input is missing.
     #[cold]
-    fn fail_input(&mut self, item: TaskInfo, panic: Panic) {
+    fn fail_input(&mut self, panic: Panic) {
         self.input_ended = true;
-        let error = Error::panicked(panic).in_task(item);
+        let item = self.slots.vacant().1.info();
+        let error = item
+            .into_iter()
+            .fold(Error::panicked(panic), Error::in_task);
         let error = error.in_group(self.settings.name.as_ref());
         error.log_occurred();
         self.keep(error);
@@ -332,8 +341,10 @@ impl<E: Debug> State<E> {
         match &cause {
             Some(cause) => self.drop_tasks(plan.as_mut(), cause),
             None => {
-                self.source = Source::Nowhere;
-                self.ctx().cancel_if_shared();
+                self.source = None;
+                if self.ctx().is_shared() {
+                    self.ctx().announce();
+                }
             }
         }
         let cause = cause.unwrap_or(Cancelled::PLAIN);
@@ -356,24 +367,27 @@ impl<E: Debug> State<E> {
             self.drop_task(plan.as_mut(), slot, cause);
         }
         for _ in 0..unstarted {
-            let slot = self.slots.next_free();
             let cx = &mut Context::from_waker(std::task::Waker::noop());
-            if let Taken::Task(task) = self.take(plan.as_mut(), cx) {
-                self.slots.insert(task);
+            if let (slot, Taken::Task) = self.take(plan.as_mut(), cx) {
+                self.slots.occupy();
                 self.drop_task(plan.as_mut(), slot, cause);
             }
         }
     }
 
     fn drop_task<P: Plan<E>>(&mut self, plan: Pin<&mut P>, slot: usize, cause: &Cancelled) {
-        let mut task = self.slots.remove(slot);
+        let Some((task, _)) = self.slots.get(slot) else {
+            return;
+        };
+        let (source, action) = (&mut self.source, Action::Drop(cause));
         let step = Step {
-            task: &mut task,
-            source: &mut self.source,
-            action: Action::Drop(cause),
+            task,
+            source,
+            action,
         };
         if let Poll::Ready(outcome) = plan.step(slot, step) {
-            self.record(task.info, outcome);
+            let info = self.slots.vacate(slot).info();
+            self.record(info, outcome);
         }
     }
 }

@@ -7,9 +7,8 @@ use std::task::{Context, Poll};
 use futures::{Stream, stream};
 use pin_project_lite::pin_project;
 
-use super::plan::Taken;
+use super::task::{Start, Taken};
 use crate::error::{Panic, catch, quietly};
-use crate::task::TaskInfo;
 
 pin_project! {
     pub(super) struct Input<S> {
@@ -53,10 +52,11 @@ impl<S: Stream> Input<S> {
     #[inline]
     pub(super) fn next(
         self: Pin<&mut Self>,
+        start: &mut Start<'_>,
         cx: &mut Context<'_>,
-    ) -> Result<(TaskInfo, S::Item), Taken> {
+    ) -> Result<S::Item, Taken> {
         let mut this = self.project();
-        let info = TaskInfo::new(*this.taken, None, this.location);
+        start.identify(*this.taken, this.location);
         let next = match this.stream.as_mut().as_pin_mut() {
             Some(stream) => catch(|| stream.poll_next(cx)),
             None => this.panic.take().map_or(Ok(Poll::Ready(None)), Err),
@@ -64,7 +64,7 @@ impl<S: Stream> Input<S> {
         match next {
             Ok(Poll::Ready(Some(item))) => {
                 *this.taken += 1;
-                Ok((info, item))
+                Ok(item)
             }
             Ok(Poll::Pending) => {
                 *this.waited_after = *this.taken;
@@ -73,7 +73,7 @@ impl<S: Stream> Input<S> {
             ended => {
                 // A running item may be waiting for something that the input holds.
                 quietly(|| this.stream.set(None));
-                Err(ended.map_or_else(|panic| Taken::InputPanicked(info, panic), |_| Taken::Ended))
+                Err(ended.map_or_else(Taken::InputPanicked, |_| Taken::Ended))
             }
         }
     }

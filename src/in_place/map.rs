@@ -10,8 +10,8 @@ use pin_project_lite::pin_project;
 use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
-use super::plan::{Boxes, Plan, Taken};
-use super::task::{Start, Step};
+use super::plan::{Boxes, Plan};
+use super::task::{Start, Step, Taken};
 use crate::error::Error;
 use crate::work::{Ending, InInputOrder, Outcome};
 
@@ -183,16 +183,16 @@ where
     type Output = V::Output;
 
     #[inline]
-    fn take(self: Pin<&mut Self>, slot: usize, start: Start<'_>, cx: &mut Context<'_>) -> Taken {
+    fn take(
+        self: Pin<&mut Self>,
+        slot: usize,
+        mut start: Start<'_>,
+        cx: &mut Context<'_>,
+    ) -> Taken {
         let this = self.project();
-        let (info, item) = match this.input.next(cx) {
-            Ok(next) => next,
-            Err(instead) => return instead,
-        };
-        let (mut task, mut future) = (start.task(Some(info.clone())), this.futures.get(slot));
-        match start.make(&mut task, || future.set(Some((this.work)(item)))) {
-            Ok(()) => Taken::Task(task),
-            Err(panic) => Taken::Panicked(Some(info), panic),
+        match this.input.next(&mut start, cx) {
+            Ok(item) => start.make(|| this.futures.get(slot).set(Some((this.work)(item)))),
+            Err(instead) => instead,
         }
     }
 

@@ -7,9 +7,10 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::task::{Start, Step, Task};
-use crate::error::{Error, Panic};
-use crate::shim::Instant;
+use pin_project_lite::pin_project;
+
+use super::task::{Start, Step, Taken};
+use crate::error::Error;
 use crate::task::TaskInfo;
 use crate::work::{Ending, Outcome};
 
@@ -45,31 +46,58 @@ pub(super) trait Plan<E> {
     fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<Self::Output, Error<E>>;
 }
 
-pub(super) enum Taken {
-    Task(Task),
-    /// The closure that was to make the task's future panicked.
-    Panicked(Option<TaskInfo>, Panic),
-    /// The input panicked, and has ended.
-    InputPanicked(TaskInfo, Panic),
-    /// Nothing until then, or until a task ends.
-    NotBefore(Instant),
-    Pending,
-    Ended,
+/// Futures up to this size are allocated four at a time.
+const SMALL: usize = 512;
+
+/// Futures of one type. Each slot's memory is used again by the next future.
+pub(super) struct Boxes<F> {
+    small: Vec<Pin<Box<Four<Option<F>>>>>,
+    large: Vec<Pin<Box<Option<F>>>>,
 }
 
-/// Futures of one type. Each slot's allocation is used again by the next future.
-pub(super) struct Boxes<F>(Vec<Pin<Box<Option<F>>>>);
+type Four<T> = Pair<Pair<T>>;
+
+pin_project! {
+    /// An element of a pinned array cannot be pinned without `unsafe`.
+    #[derive(Default)]
+    struct Pair<T> {
+        #[pin]
+        even: T,
+        #[pin]
+        odd: T,
+    }
+}
+
+impl<T> Pair<T> {
+    #[inline(always)]
+    fn pick(self: Pin<&mut Self>, index: usize) -> Pin<&mut T> {
+        let this = self.project();
+        if index % 2 == 0 { this.even } else { this.odd }
+    }
+}
 
 impl<F> Boxes<F> {
     pub(super) fn new() -> Self {
-        Self(Vec::new())
+        let (small, large) = (Vec::new(), Vec::new());
+        Self { small, large }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Option<F>> {
-        if slot == self.0.len() {
-            self.0.push(Box::pin(None));
+        if size_of::<F>() > SMALL {
+            if slot == self.large.len() {
+                self.large.push(Box::pin(None));
+            }
+            return self.large[slot].as_mut();
         }
-        self.0[slot].as_mut()
+        if slot / 4 == self.small.len() {
+            self.add_four();
+        }
+        self.small[slot / 4].as_mut().pick(slot / 2).pick(slot)
+    }
+
+    #[inline(never)]
+    fn add_four(&mut self) {
+        self.small.push(Box::pin(Four::default()));
     }
 }

@@ -12,11 +12,10 @@ use pin_project_lite::pin_project;
 use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
-use super::plan::{Boxes, Plan, Taken};
-use super::task::{Start, Step};
+use super::plan::{Boxes, Plan};
+use super::task::{Start, Step, Taken};
 use crate::error::{Error, catch, drop_each};
 use crate::shim::Instant;
-use crate::task::TaskInfo;
 use crate::time::deadline_after;
 use crate::work::{Ending, OnError, Outcome, assert_some_attempts};
 
@@ -112,21 +111,17 @@ impl InPlace {
 }
 
 trait Entrants<F> {
-    /// The next entrant, or what to tell the call instead. So far, `failures` have ended.
-    fn next(
-        self: Pin<&mut Self>,
-        failures: usize,
-        cx: &mut Context<'_>,
-    ) -> Result<(TaskInfo, F), Taken>;
+    /// The next entrant, or what to tell the call instead.
+    fn next(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Result<F, Taken>;
 }
 
 impl<S: Stream> Entrants<S::Item> for Input<S> {
     fn next(
         self: Pin<&mut Self>,
-        _: usize,
+        start: &mut Start<'_>,
         cx: &mut Context<'_>,
-    ) -> Result<(TaskInfo, S::Item), Taken> {
-        Self::next(self, cx)
+    ) -> Result<S::Item, Taken> {
+        Self::next(self, start, cx)
     }
 }
 
@@ -152,12 +147,8 @@ enum Next {
 }
 
 impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
-    fn next(
-        self: Pin<&mut Self>,
-        failures: usize,
-        _: &mut Context<'_>,
-    ) -> Result<(TaskInfo, F), Taken> {
-        let this = self.project();
+    fn next(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Result<F, Taken> {
+        let (this, failures) = (self.project(), start.ended);
         match *this.next {
             _ if this.made == this.attempts => return Err(Taken::Ended),
             Next::Now => {}
@@ -172,12 +163,9 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
         } else {
             deadline_after(Instant::now(), *this.delay).map_or(Next::Never, Next::At)
         };
-        let info = TaskInfo::new(*this.made, None, this.location);
+        start.identify(*this.made, this.location);
         *this.made += 1;
-        match catch(this.attempt) {
-            Ok(future) => Ok((info, future)),
-            Err(panic) => Err(Taken::Panicked(Some(info), panic)),
-        }
+        catch(this.attempt).map_err(Taken::Panicked)
     }
 }
 
@@ -200,12 +188,17 @@ where
 
     const IS_RACE: bool = true;
 
-    fn take(self: Pin<&mut Self>, slot: usize, start: Start<'_>, cx: &mut Context<'_>) -> Taken {
+    fn take(
+        self: Pin<&mut Self>,
+        slot: usize,
+        mut start: Start<'_>,
+        cx: &mut Context<'_>,
+    ) -> Taken {
         let this = self.project();
-        match this.entrants.next(start.ended, cx) {
-            Ok((info, future)) => {
+        match this.entrants.next(&mut start, cx) {
+            Ok(future) => {
                 this.futures.get(slot).set(Some(future));
-                Taken::Task(start.task(Some(info)))
+                start.begin()
             }
             Err(instead) => instead,
         }

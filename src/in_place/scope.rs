@@ -14,8 +14,8 @@ use tokio::sync::oneshot;
 
 use super::call::Call;
 use super::handle::InPlace;
-use super::plan::{Plan, Taken};
-use super::task::{Start, Step};
+use super::plan::Plan;
+use super::task::{Start, Step, Taken};
 use crate::ctx::Ctx;
 use crate::error::{BoxError, Error, drop_each};
 use crate::shim::Mutex;
@@ -70,6 +70,7 @@ impl InPlace {
             body: None,
             value: None,
             scope: None,
+            next_up: VecDeque::new(),
             tasks: Vec::new(),
         };
         Call::new(self.0.on_error(OnError::Cancel), plan)
@@ -110,9 +111,11 @@ struct Shared<'env, E> {
     queue: Mutex<Queue<'env, E>>,
 }
 
+type Tasks<'env, E> = VecDeque<(TaskInfo, BoxFuture<'env, Result<(), E>>)>;
+
 /// The tasks that have been spawned and have not started.
 struct Queue<'env, E> {
-    tasks: VecDeque<(TaskInfo, BoxFuture<'env, Result<(), E>>)>,
+    tasks: Tasks<'env, E>,
     spawned: usize,
     is_closed: bool,
     call: Option<Waker>,
@@ -202,6 +205,8 @@ pin_project! {
         value: Option<R>,
         // Made with the body.
         scope: Option<Scope<'env, E>>,
+        // Taken from the scope's queue, all at once.
+        next_up: Tasks<'env, E>,
         // By slot.
         tasks: Vec<Option<BoxFuture<'env, Result<(), E>>>>,
     }
@@ -222,35 +227,39 @@ where
 {
     type Output = R;
 
-    fn take(self: Pin<&mut Self>, slot: usize, start: Start<'_>, cx: &mut Context<'_>) -> Taken {
+    fn take(
+        self: Pin<&mut Self>,
+        slot: usize,
+        mut start: Start<'_>,
+        cx: &mut Context<'_>,
+    ) -> Taken {
         let mut this = self.project();
         let Some(scope) = this.scope else {
             let queue = Mutex::new(Queue {
-                tasks: VecDeque::new(),
+                tasks: VecDeque::with_capacity(16),
                 spawned: 0,
                 is_closed: false,
                 call: None,
             });
             let ctx = start.ctx.clone();
             let scope = this.scope.insert(Scope(Arc::new(Shared { ctx, queue })));
-            let (make, mut task) = (this.make_body.take(), start.task(None));
-            return match start.make(&mut task, || {
-                this.body.set(make.map(|it| it(scope.clone())))
-            }) {
-                Ok(()) => Taken::Task(task),
-                Err(panic) => Taken::Panicked(None, panic),
-            };
+            let make = this.make_body.take();
+            return start.make(|| this.body.set(make.map(|make| make(scope.clone()))));
         };
         let mut waker = None;
         loop {
-            let mut queue = scope.0.queue.lock();
-            if let Some((info, future)) = queue.tasks.pop_front() {
-                drop(queue);
+            if let Some((info, future)) = this.next_up.pop_front() {
                 if this.tasks.len() <= slot {
-                    this.tasks.resize_with(2 * slot.max(8), || None);
+                    this.tasks.resize_with(2 * slot.max(16), || None);
                 }
                 this.tasks[slot] = Some(future);
-                return Taken::Task(start.task(Some(info)));
+                start.identify(info.id().index(), info.location());
+                return start.begin();
+            }
+            let mut queue = scope.0.queue.lock();
+            if !queue.tasks.is_empty() {
+                std::mem::swap(&mut queue.tasks, this.next_up);
+                continue;
             }
             // Under the lock that found the queue empty, so that no spawn slips in.
             let (_previous, taken) = if start.running == 0 {
@@ -272,9 +281,10 @@ where
     #[inline]
     fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
         let this = self.project();
-        match step.task.info {
-            None => step.run(this.body, |value| *this.value = Some(value)),
-            Some(_) => step.run(Pin::new(&mut this.tasks[slot]), drop),
+        if step.task.is_body() {
+            step.run(this.body, |value| *this.value = Some(value))
+        } else {
+            step.run(Pin::new(&mut this.tasks[slot]), drop)
         }
     }
 
@@ -284,7 +294,8 @@ where
         };
         let mut queue = scope.0.queue.lock();
         let _call = queue.close();
-        let waiting = Vec::from_iter(queue.tasks.iter().map(|(info, _)| info.clone()));
+        let waiting = self.next_up.iter().chain(&queue.tasks);
+        let waiting = Vec::from_iter(waiting.map(|(info, _)| info.clone()));
         drop(queue);
         waiting
     }

@@ -9,8 +9,8 @@ use crate::shim::Instant;
 use crate::task::TaskInfo;
 
 /// Up to this many slots share the call's own waker, and are all polled at each wake-up. That costs
-/// less than making a waker for each.
-const NARROW: usize = 16;
+/// less than making a waker for each. `futures::future::join_all` draws the same line.
+const NARROW: usize = 30;
 
 #[derive(Default)]
 pub(super) struct Slots {
@@ -18,7 +18,9 @@ pub(super) struct Slots {
     /// The first of the free slots, which are linked, or `slots.len()` if there is none.
     free: usize,
     running: usize,
-    /// In a narrow call, one bit for each slot that is still to be polled in this pass.
+    /// In a narrow call, one bit for each slot in use.
+    in_use: u32,
+    /// Those of `in_use` that are still to be polled in this pass.
     to_poll: u32,
     /// Where the next pass of a narrow call begins, so that no task always finds the budget spent.
     cursor: usize,
@@ -27,9 +29,10 @@ pub(super) struct Slots {
     timeouts: VecDeque<(Instant, usize)>,
 }
 
-enum Slot {
-    Running(Task),
-    Free { next: usize },
+struct Slot {
+    task: Task,
+    is_in_use: bool,
+    next_free: usize,
 }
 
 impl Slots {
@@ -38,72 +41,76 @@ impl Slots {
         self.running
     }
 
-    /// The slot that `insert` will use.
-    #[inline]
-    pub(super) fn next_free(&self) -> usize {
-        self.free
+    /// The slot that `occupy` will take, and its task to fill in.
+    #[inline(always)]
+    pub(super) fn vacant(&mut self) -> (usize, &mut Task) {
+        if self.free == self.slots.len() {
+            self.grow();
+        }
+        (self.free, &mut self.slots[self.free].task)
     }
 
-    #[inline]
-    pub(super) fn insert(&mut self, task: Task) {
-        let (slot, limit) = (self.free, task.limit);
-        self.running += 1;
-        if slot == self.slots.len() {
-            self.grow(task);
-        } else if let Slot::Free { next } =
-            std::mem::replace(&mut self.slots[slot], Slot::Running(task))
-        {
-            self.free = next;
-        }
-        if let Some(limit) = limit {
-            self.add_timeout(limit.deadline, slot);
-        }
-    }
-
-    fn grow(&mut self, task: Task) {
-        if self.slots.len() == NARROW {
-            (self.wakers, self.to_poll) = (Some(Box::new(SlotWakers::new(NARROW))), 0);
-        }
+    #[inline(never)]
+    fn grow(&mut self) {
         if self.slots.len() == self.slots.capacity() {
             self.slots.reserve(8);
         }
-        self.slots.push(Slot::Running(task));
-        self.free = self.slots.len();
+        self.slots.push(Slot {
+            task: Task::default(),
+            is_in_use: false,
+            next_free: self.slots.len() + 1,
+        });
     }
 
-    #[inline]
-    pub(super) fn remove(&mut self, slot: usize) -> Task {
-        let free = Slot::Free { next: self.free };
-        let Slot::Running(task) = std::mem::replace(&mut self.slots[slot], free) else {
-            unreachable!("only a running task ends")
-        };
-        (self.free, self.running) = (slot, self.running - 1);
+    #[inline(always)]
+    pub(super) fn occupy(&mut self) -> &Task {
+        let slot = self.free;
+        self.running += 1;
         if slot < NARROW {
-            self.to_poll &= !(1 << slot);
+            self.in_use |= 1 << slot;
+        } else if self.wakers.is_none() {
+            self.wakers = Some(SlotWakers::new(NARROW));
         }
-        task
+        if let Some(limit) = self.slots[slot].task.limit {
+            self.add_timeout(limit.deadline, slot);
+        }
+        let slot = &mut self.slots[slot];
+        (slot.is_in_use, self.free) = (true, slot.next_free);
+        &slot.task
+    }
+
+    /// The task stays there until the slot is next taken.
+    #[inline(always)]
+    pub(super) fn vacate(&mut self, slot: usize) -> &Task {
+        self.running -= 1;
+        if slot < NARROW {
+            self.in_use &= !(1 << slot);
+            self.to_poll &= self.in_use;
+        }
+        let next_free = std::mem::replace(&mut self.free, slot);
+        let slot = &mut self.slots[slot];
+        (slot.is_in_use, slot.next_free) = (false, next_free);
+        &slot.task
     }
 
     /// The task in `slot`, and its own waker if it has one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&mut self, slot: usize) -> Option<(&mut Task, Option<&Waker>)> {
-        let Slot::Running(task) = &mut self.slots[slot] else {
-            return None;
-        };
-        Some((task, self.wakers.as_mut().map(|wakers| wakers.get(slot))))
-    }
-
-    fn tasks(&self) -> impl Iterator<Item = (usize, &Task)> {
-        let slots = self.slots.iter().enumerate();
-        slots.filter_map(|(slot, content)| match content {
-            Slot::Running(task) => Some((slot, task)),
-            Slot::Free { .. } => None,
-        })
+        let content = self.slots.get_mut(slot).filter(|its| its.is_in_use)?;
+        Some((
+            &mut content.task,
+            self.wakers.as_mut().map(|all| all.get(slot)),
+        ))
     }
 
     /// The slots in use and their tasks, in the order in which those were started.
     pub(super) fn list(&self) -> Vec<(usize, Option<TaskInfo>)> {
-        let mut list = Vec::from_iter(self.tasks().map(|(slot, task)| (slot, task.info.clone())));
+        let in_use = self
+            .slots
+            .iter()
+            .enumerate()
+            .filter(|(_, its)| its.is_in_use);
+        let mut list = Vec::from_iter(in_use.map(|(slot, its)| (slot, its.task.info())));
         list.sort_by_key(|(_, info)| info.as_ref().map(TaskInfo::id));
         list
     }
@@ -113,11 +120,11 @@ impl Slots {
     pub(super) fn begin_pass(&mut self) {
         match &mut self.wakers {
             Some(wakers) => wakers.collect(),
-            None => self.to_poll = self.tasks().fold(0, |bits, (slot, _)| bits | 1 << slot),
+            None => self.to_poll = self.in_use,
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn next_to_poll(&mut self) -> Option<usize> {
         if let Some(wakers) = &mut self.wakers {
             return wakers.next();
@@ -148,12 +155,13 @@ impl Slots {
         // Behind one slow task, the entries of ended ones would pile up.
         if self.timeouts.len() >= 2 * self.slots.len() {
             self.timeouts.clear();
-            for (other, content) in self.slots.iter().enumerate() {
-                if let (Slot::Running(task), true) = (content, other != slot) {
-                    self.timeouts
-                        .extend(task.limit.map(|its| (its.deadline, other)));
-                }
-            }
+            let in_use = self
+                .slots
+                .iter()
+                .enumerate()
+                .filter(|(_, its)| its.is_in_use);
+            let live = in_use.filter_map(|(slot, its)| Some((its.task.limit?.deadline, slot)));
+            self.timeouts.extend(live);
             self.timeouts.make_contiguous().sort_unstable();
         }
         self.timeouts.push_back((deadline, slot));
@@ -164,12 +172,13 @@ impl Slots {
     pub(super) fn next_timeout(&mut self) -> Option<(Instant, usize)> {
         loop {
             let &(deadline, slot) = self.timeouts.front()?;
-            match &self.slots[slot] {
-                Slot::Running(task) if task.limit.is_some_and(|its| its.deadline == deadline) => {
-                    return Some((deadline, slot));
-                }
-                _ => self.timeouts.pop_front(),
-            };
+            let Slot {
+                task, is_in_use, ..
+            } = &self.slots[slot];
+            if *is_in_use && task.limit.is_some_and(|its| its.deadline == deadline) {
+                return Some((deadline, slot));
+            }
+            self.timeouts.pop_front();
         }
     }
 }

@@ -9,8 +9,8 @@ use pin_project_lite::pin_project;
 
 use super::call::Call;
 use super::handle::InPlace;
-use super::plan::{Plan, Taken};
-use super::task::{Start, Step};
+use super::plan::Plan;
+use super::task::{Start, Step, Taken};
 use super::tuple::{List, Tuple, Visitor};
 use crate::error::Error;
 use crate::task::TaskInfo;
@@ -83,13 +83,14 @@ impl<L: List<E>, Values, E: Debug + 'static> Plan<E> for Join<L, Values> {
     type Output = Values;
 
     #[inline]
-    fn take(self: Pin<&mut Self>, _: usize, start: Start<'_>, _: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, _: usize, mut start: Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         if *this.taken == L::LEN {
             return Taken::Ended;
         }
+        start.identify(*this.taken, this.location);
         *this.taken += 1;
-        Taken::Task(start.task(Some(TaskInfo::new(*this.taken - 1, None, this.location))))
+        start.begin()
     }
 
     #[inline]

@@ -50,23 +50,29 @@ impl Wake for SlotWaker {
 
 impl SlotWakers {
     /// The first `slots` slots have only seen the call's own waker, so they count as woken.
-    pub(super) fn new(slots: usize) -> Self {
+    #[cold]
+    pub(super) fn new(slots: usize) -> Box<Self> {
         let mut this = Self {
             wakers: Vec::new(),
             woken: Arc::default(),
             to_poll: VecDeque::new(),
         };
         (0..slots).for_each(|slot| this.get(slot).wake_by_ref());
-        this
+        Box::new(this)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn get(&mut self, slot: usize) -> &Waker {
         if slot == self.wakers.len() {
-            let woken = Arc::clone(&self.woken);
-            self.wakers.push(Arc::new(SlotWaker { slot, woken }).into());
+            self.add();
         }
         &self.wakers[slot]
+    }
+
+    #[inline(never)]
+    fn add(&mut self) {
+        let (slot, woken) = (self.wakers.len(), Arc::clone(&self.woken));
+        self.wakers.push(Arc::new(SlotWaker { slot, woken }).into());
     }
 
     /// Takes the wake-ups so far, unless some that were taken before are still to be polled.

@@ -95,8 +95,23 @@ impl<T, E: Debug> Ending<T, E> {
         }
     }
 
-    /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
+    #[inline]
+    fn is_success(&self) -> bool {
+        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
+        is_complete && self.outcomes.setbacks.is_empty() && self.outcomes.missed.is_none()
+    }
+
+    #[inline]
     fn split(self) -> (Values<T>, Option<Error<E>>) {
+        if self.is_success() {
+            return (self.outcomes.values, None);
+        }
+        self.rank()
+    }
+
+    /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
+    #[cold]
+    fn rank(self) -> (Values<T>, Option<Error<E>>) {
         let Outcomes {
             values,
             setbacks,
@@ -104,10 +119,6 @@ impl<T, E: Debug> Ending<T, E> {
             mut missed,
             ..
         } = self.outcomes;
-        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
-        if is_complete && setbacks.is_empty() && missed.is_none() {
-            return (values, None);
-        }
         let missed_deadline = |tasks| Error::missed_deadline(tasks).in_group(self.group.as_ref());
         let deadline_is_listed = missed.is_some();
         let (mut failures, mut stopped, mut any_stopped) =

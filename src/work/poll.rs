@@ -54,7 +54,7 @@ impl TimeLimit {
 }
 
 /// Polls the future in `slot` by means of `poll`. When it ends, however it ends, it is dropped.
-#[inline]
+#[inline(always)]
 pub(crate) fn poll_to_end<F, T, E>(
     mut slot: Pin<&mut Option<F>>,
     poll: impl FnOnce(Pin<&mut F>) -> Poll<Outcome<T, E>>,
@@ -86,7 +86,7 @@ where
 
 /// Polls a task, item or job by means of `poll`, which gives `None` once `limit` has run out.
 /// `ctx` is its [current](Ctx::current) context, if it has asked for one.
-#[inline]
+#[inline(always)]
 pub(crate) fn poll_work<F, T, E>(
     slot: Pin<&mut Option<F>>,
     ctx: &mut Option<Ctx>,
@@ -129,30 +129,37 @@ pub(crate) fn drop_work<F, T, E>(
 }
 
 /// Runs one piece of work at a time, each with its own time limit and context, on one timer.
-#[derive(Default)]
 pub(crate) struct Runner {
-    timeout: Option<Duration>,
+    timeout: Option<Box<Timeout>>,
+    pub(crate) ctx: Option<Ctx>,
+}
+
+struct Timeout {
+    duration: Duration,
     /// Set from the first poll of a piece of work until its end.
     limit: Option<TimeLimit>,
     timer: Timer,
-    pub(crate) ctx: Option<Ctx>,
+}
+
+impl Timeout {
+    fn limit(&mut self) -> Option<TimeLimit> {
+        self.limit = self.limit.or_else(|| TimeLimit::start(self.duration));
+        self.limit
+    }
 }
 
 impl Runner {
     #[inline]
     pub(crate) fn new(timeout: Option<Duration>) -> Self {
-        Self {
-            timeout,
-            ..Self::default()
-        }
-    }
-
-    #[inline]
-    fn limit(&mut self) -> Option<TimeLimit> {
-        if let (None, Some(timeout)) = (self.limit, self.timeout) {
-            self.limit = TimeLimit::start(timeout);
-        }
-        self.limit
+        let timeout = timeout.map(|duration| {
+            let (limit, timer) = (None, Timer::new());
+            Box::new(Timeout {
+                duration,
+                limit,
+                timer,
+            })
+        });
+        Self { timeout, ctx: None }
     }
 
     /// Calls the closure that makes the next future. It counts as a part of that work.
@@ -162,10 +169,12 @@ impl Runner {
         mut slot: Pin<&mut Option<F>>,
         make: impl FnOnce() -> F,
     ) -> Result<(), Error<E>> {
-        let deadline = self.limit().map(|limit| limit.deadline);
+        let limit = self.timeout.as_mut().and_then(|timeout| timeout.limit());
+        let deadline = limit.map(|limit| limit.deadline);
         let made = with_own(&mut self.ctx, deadline, || catch(|| slot.set(Some(make()))));
         made.map_err(|panic| {
-            (self.limit, self.ctx) = (None, None);
+            self.timeout.iter_mut().for_each(|its| its.limit = None);
+            self.ctx = None;
             Error::panicked(panic)
         })
     }
@@ -179,11 +188,16 @@ impl Runner {
     where
         F: Future<Output: Into<Outcome<T, E>>>,
     {
-        let limit = self.limit();
+        let Some(timeout) = &mut self.timeout else {
+            return poll_work(slot, &mut self.ctx, None, |future| {
+                future.poll(cx).map(Some)
+            });
+        };
+        let limit = timeout.limit();
         let outcome = ready!(poll_work(slot, &mut self.ctx, limit, |future| {
-            TimeLimit::poll_within(limit, &mut self.timer, cx, |cx| future.poll(cx))
+            TimeLimit::poll_within(limit, &mut timeout.timer, cx, |cx| future.poll(cx))
         }));
-        self.limit = None;
+        timeout.limit = None;
         Poll::Ready(outcome)
     }
 }

@@ -25,9 +25,11 @@ impl<U> InInputOrder<U> {
     pub(crate) fn insert(&mut self, index: usize, value: U) {
         if self.values.len() <= index {
             self.values.reserve(mem::take(&mut self.expected));
-            self.values.resize_with(index + 1, || None);
+            self.values.resize_with(index, || None);
+            self.values.push(Some(value));
+        } else {
+            self.values[index] = Some(value);
         }
-        self.values[index] = Some(value);
     }
 
     pub(crate) fn take_all(&mut self) -> Vec<U> {

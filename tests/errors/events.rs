@@ -298,3 +298,33 @@ async fn in_place_calls_log_each_failure_that_they_do_not_return_and_nothing_els
     }
     assert_eq!(log.count("WARN") + log.count("ERROR"), 3);
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_task_runs_in_its_own_spawns_span_and_keeps_it_open_no_longer() {
+    let _log = Log::start();
+    let group: Group<_> = Group::new();
+    let spans = [0, 1].map(|_| tracing::info_span!("request"));
+    let current = || async {
+        sleep(ms(1)).await;
+        Ok(tracing::Span::current().id())
+    };
+    for span in [
+        &spans[0],
+        &spans[0],
+        &spans[1],
+        &tracing::Span::none(),
+        &spans[0],
+    ] {
+        span.in_scope(|| group.spawn(current()));
+    }
+    let [first, second] = spans.map(|span| span.id());
+    sleep(ms(2)).await;
+    let is_open = tracing::dispatcher::get_default(|subscriber| {
+        let registry = subscriber.downcast_ref::<tracing_subscriber::Registry>();
+        let id = first.as_ref().unwrap();
+        tracing_subscriber::registry::LookupSpan::span(registry.unwrap(), id).is_some()
+    });
+    assert!(!is_open);
+    let expected = [first.clone(), first.clone(), second, None, first];
+    assert_eq!(group.wait().await.unwrap(), expected);
+}

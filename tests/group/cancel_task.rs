@@ -355,3 +355,19 @@ fn the_limit_holds_while_half_of_a_long_queue_is_cancelled() {
         assert_eq!(group.wait().await.unwrap(), even);
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_plain_task_sees_its_context_cancelled_before_it_yields() {
+    let group: Group<[bool; 2]> = Group::new();
+    let (tell, told) = oneshot::channel();
+    let spawner = group.spawner();
+    let id = group.spawn(async move {
+        let (id, ctx) = (told.await.unwrap(), Ctx::current());
+        let before = ctx.is_cancelled();
+        spawner.cancel_task(id);
+        Ok([before, ctx.is_cancelled()])
+    });
+    tell.send(id.unwrap()).unwrap();
+    group.spawn(async { Ok([Ctx::current().is_cancelled(); 2]) });
+    assert_eq!(group.wait().await.unwrap(), [[false, true], [false; 2]]);
+}

@@ -87,6 +87,25 @@ fn a_wait_does_not_hang_on_work_dropped_on_a_closures_idle_runtime(kind: Kind) {
     });
 }
 
+#[test]
+fn a_wait_covers_work_on_its_own_runtime_that_a_closure_dropped_inside_another() {
+    for_each_flavour(|flavour| {
+        let (alive, client) = (Alive::default(), Arc::new(Flavour::CurrentThread.runtime()));
+        let (guard, same_client) = (alive.guard(), Arc::clone(&client));
+        let call = move |_| {
+            let inner: Group = Group::new();
+            inner.spawn_graceful(ms(50), |_| hold(guard));
+            Ok(same_client.block_on(timeout(ms(5), inner.wait())).is_err())
+        };
+        flavour.runtime().block_on(async {
+            let group: Group<bool> = Group::new();
+            group.spawn_blocking(call);
+            assert_eq!(group.wait().await.unwrap(), [true]);
+            assert_eq!(alive.count(), 0);
+        });
+    });
+}
+
 async fn make_drain_and_drop_groups(groups: usize) {
     for _ in 0..groups {
         let mut inner: Group = Group::new();

@@ -137,3 +137,17 @@ async fn a_timeout_of_centuries_is_no_deadline() {
     let centuries = Duration::from_secs(200 * 365 * 24 * 3600);
     assert_eq!(Ctx::new().with_timeout(centuries).deadline(), None);
 }
+
+#[test]
+fn contexts_made_from_one_token_are_apart_and_those_of_another_token_are_too() {
+    let (first, second) = (CancellationToken::new(), CancellationToken::new());
+    let [a, b, other, c] = [&first, &first, &second, &first].map(Ctx::from);
+    a.token().cancel();
+    drop(a);
+    assert!(!b.is_cancelled() && !c.is_cancelled() && !first.is_cancelled());
+    let token = b.token().clone();
+    first.cancel();
+    assert!(token.is_cancelled() && c.is_cancelled() && !other.is_cancelled());
+    drop(other);
+    assert!(!second.is_cancelled());
+}

@@ -9,7 +9,6 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use futures::Stream;
-use tracing::Span;
 
 use super::queue::{Finished, WorkQueue};
 use super::worker::{Consumer, Worker, Workers};
@@ -129,6 +128,9 @@ where
             match catch(|| input.as_mut().poll_next(cx)) {
                 Ok(Poll::Pending) => break,
                 Ok(Poll::Ready(Some(item))) => {
+                    if self.batch.capacity() == 0 {
+                        self.batch.reserve(room.min(16));
+                    }
                     self.batch.push(item);
                     self.pulled += 1;
                 }
@@ -148,7 +150,7 @@ where
         let queue = &workers.queue;
         for number in queue.supply(&mut self.batch, ended, self.limit, &mut self.wakers) {
             let worker = Worker::new(Arc::clone(workers), number);
-            self.group.spawn_at(queue.location, Span::current(), worker);
+            self.group.spawn_worker(queue.location, true, worker);
         }
         if ended {
             drop_each(self.input.take());

@@ -100,7 +100,11 @@ impl<I, U, E> WorkQueue<I, U, E> {
         for worker in state.idle.drain(staying..) {
             wakers.extend(state.workers[worker].waker.take());
         }
-        state.items.extend(batch.drain(..));
+        if state.items.capacity() == 0 {
+            state.items = mem::take(batch).into();
+        } else {
+            state.items.extend(batch.drain(..));
+        }
         state.input_ended = input_ended;
         let new = state.workers.len()..limit.min(state.workers.len() + unserved);
         state.workers.resize_with(new.end, WorkerSlot::default);
@@ -151,7 +155,12 @@ impl<I, U, E> WorkQueue<I, U, E> {
         state.finished += 1;
         state.has_news = true;
         if !state.driver_has_gone {
-            state.results.extend(result.take());
+            if let Some(result) = result.take() {
+                if state.results.capacity() == 0 {
+                    state.results.reserve(16);
+                }
+                state.results.push(result);
+            }
         }
         let next = if wants_more { state.take_item() } else { None };
         let next = self.assign(state, worker, next);

@@ -72,13 +72,15 @@ where
         let mut this = self.project();
         let (shared, number) = (&**this.shared, *this.number);
         let ctx = shared.group.ctx();
-        // An abort only takes effect at a yield, which always-ready items never come to.
-        let may_start = || ctx.marked().is_none() && !ctx.is_too_late_to_start();
-        let mut next = None;
+        let (mut next, mut is_known_in_time) = (None, false);
         loop {
             let mut made = Ok(());
             if this.running.is_none() {
-                if next.is_none() && may_start() {
+                // An abort only takes effect at a yield, which always-ready items never come to.
+                if next.is_none() && ctx.marked().is_none() {
+                    if !is_known_in_time && ctx.is_too_late_to_start() {
+                        return Poll::Ready(Outcome::Value(()));
+                    }
                     next = ready!(shared.queue.poll_item(number, cx));
                 }
                 let Some((index, item)) = next.take() else {
@@ -93,19 +95,22 @@ where
             };
             // With the item still in hand, so that a late one is among those that missed the
             // deadline. This one look at the clock also serves the start of the next.
-            let is_late = ctx.may_be_too_late_to_start();
-            if is_late {
+            is_known_in_time = !ctx.may_be_too_late_to_start();
+            if !is_known_in_time {
                 ctx.has_missed_deadline();
             }
             let result = match outcome.unless_echo(|| ctx.is_cancelled_from_above()) {
                 Outcome::Value(value) => Some(Ok(value)),
-                Outcome::Failure(error) => shared.fail(*this.index, error).map(Err),
+                Outcome::Failure(error) => {
+                    is_known_in_time = false;
+                    shared.fail(*this.index, error).map(Err)
+                }
                 Outcome::Stopped | Outcome::Reported => return Poll::Ready(Outcome::Stopped),
             };
             let result = (shared.consumer != Consumer::Count).then_some((*this.index, result));
             // A worker that is about to yield leaves the next item to one that is not.
             let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
-            let wants_more = budget.is_ready() && !is_late && ctx.marked().is_none();
+            let wants_more = budget.is_ready() && is_known_in_time && ctx.marked().is_none();
             next = shared.queue.hand_in(number, result, wants_more);
             ready!(budget);
         }

@@ -4,9 +4,8 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 use futures::FutureExt;
-use tracing::Span;
 
-use super::task::{Extras, Task};
+use super::task::Task;
 use super::watchdog::StopSignal;
 use crate::ctx::{Ctx, with_own};
 use crate::group::state::{Key, Kind, Launch, Launched, Shared, Spec, Unstarted};
@@ -21,7 +20,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         spec: Spec,
         work: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
     ) -> Option<TaskId> {
-        let extras = Extras::new(Span::current(), None);
+        let extras = self.first_span.extras(None);
         self.admit(spec, Kind::Blocking, |member| {
             let (group, key) = (Arc::clone(&member.group), member.key);
             let run = async move { run(&group, key, work) };

@@ -94,7 +94,7 @@ impl ExternalTask {
     /// to the poller.
     pub(crate) fn run<R>(&self, code: impl FnOnce() -> R) -> R {
         let caught = || catch_unwind(AssertUnwindSafe(code));
-        let (_, result) = hosting(Arc::clone(&self.member.group), caught);
+        let (_, result) = hosting(Arc::clone(&self.member.group), None, caught);
         result.unwrap_or_else(|panic| resume_unwind(panic))
     }
 }

@@ -8,9 +8,8 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use pin_project_lite::pin_project;
-use tracing::Span;
 
-use super::task::{Extras, Task};
+use super::task::Task;
 use super::watchdog::StopSignal;
 use crate::ctx::{Ctx, Waiter, with_own};
 use crate::error::{Error, Reason};
@@ -30,7 +29,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        let (kind, extras) = (Kind::Graceful(grace), Extras::new(Span::current(), None));
+        let (kind, extras) = (Kind::Graceful(grace), self.first_span.extras(None));
         self.admit(spec, kind, |member| {
             let phase = Phase::Unstarted(Arc::clone(&member.group), member.key, grace, make);
             let future = None;

@@ -8,9 +8,8 @@ use std::task::{Context, Poll, ready};
 
 use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
-use tracing::Span;
 
-use super::task::{Extras, Task};
+use super::task::Task;
 use crate::group::state::{Kind, Launch, Launched, Shared, Spec};
 use crate::shim::{self, Handle};
 use crate::task::TaskId;
@@ -21,7 +20,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     where
         F: Future<Output = Result<T, E>> + 'static,
     {
-        let extras = Extras::new(Span::current(), self.settings.task_timeout);
+        let extras = self.first_span.extras(self.settings.task_timeout);
         let (begin, turn) = oneshot::channel();
         let mut made = None;
         let id = self.admit(spec, Kind::Plain, |member| {

@@ -3,9 +3,7 @@
 use std::fmt::Debug;
 use std::sync::Arc;
 
-use tracing::Span;
-
-use super::task::{Extras, Task};
+use super::task::Task;
 use crate::error::Error;
 use crate::group::state::{Kind, Launch, Launched, Member, Shared, Spec};
 use crate::shim::Handle;
@@ -15,14 +13,26 @@ use crate::work::Outcome;
 impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     #[inline]
     #[track_caller]
-    pub(crate) fn spawn<F>(self: &Arc<Self>, spec: Spec, span: Span, future: F) -> Option<TaskId>
+    pub(crate) fn spawn<F>(self: &Arc<Self>, spec: Spec, future: F) -> Option<TaskId>
     where
         F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
     {
-        let extras = Extras::new(span, self.settings.task_timeout);
+        let extras = self.first_span.extras(self.settings.task_timeout);
         self.admit(spec, Kind::Plain, |member| {
             Task::new(member, Kind::Plain, extras, future)
         })
+    }
+
+    /// Spawns a worker, whose items each have their own timeout and context.
+    #[inline]
+    pub(crate) fn spawn_worker<F>(self: &Arc<Self>, spec: Spec, is_in_span: bool, future: F)
+    where
+        F: Future<Output = Outcome<T, E>> + Send + 'static,
+    {
+        let extras = is_in_span.then(|| self.first_span.extras(None)).flatten();
+        self.admit(spec, Kind::Plain, |member| {
+            Task::worker(member, extras, future)
+        });
     }
 
     /// Counts as a task that failed before it could be spawned.

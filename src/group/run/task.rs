@@ -4,32 +4,24 @@ use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
 
 use pin_project_lite::pin_project;
 use tracing::Span;
 
-use crate::group::state::{Key, Kind, Launch, Launched, Member, Shared, dropping_for, running_for};
+use crate::ctx::Ctx;
+use crate::group::state::{
+    Extras, Key, Kind, Launch, Launched, Member, Shared, dropping_for, running_for,
+};
 use crate::shim::{self, Handle};
 use crate::work::{Outcome, Runner, drop_work, poll_work};
 
-/// What many tasks do without. Boxed, so that a small future fits tokio's smallest task cell.
-pub(super) struct Extras {
-    span: Span,
-    runner: Runner,
-}
-
-impl Extras {
-    #[inline]
-    pub(super) fn new(span: Span, timeout: Option<Duration>) -> Option<Box<Self>> {
-        (!span.is_none() || timeout.is_some()).then(|| Self::boxed(span, timeout))
-    }
-
-    /// Out of line, so that `new` is small enough to inline.
-    fn boxed(span: Span, timeout: Option<Duration>) -> Box<Self> {
-        let runner = Runner::new(timeout);
-        Box::new(Self { span, runner })
-    }
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Role {
+    Plain,
+    /// Graceful or blocking.
+    Watching,
+    /// It runs a map's items or a pool's jobs, and reads the clock for each of those.
+    Worker,
 }
 
 pin_project! {
@@ -47,9 +39,9 @@ pin_project! {
         // Not a `Member`, whose padding the flags use. `None` while it is the thread's host.
         group: Option<Arc<Shared<T, E>>>,
         key: Key,
-        is_plain: bool,
+        role: Role,
         has_started: bool,
-        extras: Option<Box<Extras>>,
+        extras: Option<Arc<Extras>>,
     }
 
     impl<F, T, E> PinnedDrop for Task<F, T, E>
@@ -73,29 +65,40 @@ impl<F, T: Send + 'static, E: Debug + Send + 'static> Task<F, T, E> {
     pub(super) fn new(
         Member { group, key }: Member<T, E>,
         kind: Kind,
-        extras: Option<Box<Extras>>,
+        extras: Option<Arc<Extras>>,
         future: F,
     ) -> Self {
         Self {
             future: Some(future),
             group: Some(group),
             key,
-            is_plain: kind == Kind::Plain,
+            role: if kind == Kind::Plain {
+                Role::Plain
+            } else {
+                Role::Watching
+            },
             has_started: false,
             extras,
         }
+    }
+
+    #[inline]
+    pub(super) fn worker(member: Member<T, E>, extras: Option<Arc<Extras>>, future: F) -> Self {
+        let mut task = Self::new(member, Kind::Plain, extras, future);
+        (task.role, task.has_started) = (Role::Worker, true);
+        task
     }
 
     /// Drops the future before its end.
     pub(super) fn stop(self: Pin<&mut Self>) {
         let this = self.project();
         let Some(group) = this.group else { return };
-        let (_entered, ctx) = match this.extras.as_deref_mut() {
-            Some(extras) => (Some(extras.span.enter()), extras.runner.ctx.take()),
-            None => (None, None),
-        };
+        let ctx = runner_of(this.extras).and_then(|runner| runner.ctx.take());
+        let _entered = this.extras.as_ref().map(|extras| extras.span.enter());
         let stop = || drop_work(this.future, ctx, group.ctx.marked());
-        group.finish(*this.key, dropping_for(group.clone(), stop));
+        let outcome = dropping_for(group.clone(), stop);
+        group.ctx.has_missed_deadline();
+        group.finish(*this.key, outcome);
     }
 }
 
@@ -116,30 +119,66 @@ where
         }
         let this = self.project();
         *this.has_started = true;
-        let (_entered, outcome) = match this.extras {
-            Some(extras) => {
-                let Extras { span, runner } = &mut **extras;
-                let entered = span.enter();
-                let polled = running_for(this.group, || runner.poll(this.future, cx));
-                (Some(entered), ready!(polled))
-            }
-            extras @ None => {
-                let mut ctx = None;
-                let poll = || poll_work(this.future, &mut ctx, None, |it| it.poll(cx).map(Some));
-                let polled = running_for(this.group, poll);
-                if ctx.is_some() {
-                    extras.insert(Extras::boxed(Span::none(), None)).runner.ctx = ctx;
-                }
-                (None, ready!(polled))
-            }
-        };
-        let group = this.group.as_ref().expect("the host has been taken back");
-        if *this.is_plain {
-            group.finish_plain(*this.key, outcome);
-        } else {
-            group.finish(*this.key, outcome);
+        let key = (*this.role == Role::Plain).then_some(*this.key);
+        if this.extras.as_ref().is_some_and(|its| its.runner.is_some()) {
+            let extras = this.extras.as_mut().and_then(Arc::get_mut);
+            let Some(Extras {
+                span,
+                runner: Some(runner),
+            }) = extras
+            else {
+                unreachable!("extras with a runner are not shared")
+            };
+            let _entered = span.enter();
+            let outcome = ready!(running_for(this.group, key, || runner.poll(this.future, cx)));
+            finish(this.group, *this.key, *this.role, outcome);
+            return Poll::Ready(());
         }
-        Poll::Ready(())
+        let (entered, mut ctx) = (this.extras.as_ref().map(|its| its.span.enter()), None);
+        let poll = || poll_work(this.future, &mut ctx, None, |it| it.poll(cx).map(Some));
+        if let Poll::Ready(outcome) = running_for(this.group, key, poll) {
+            finish(this.group, *this.key, *this.role, outcome);
+            return Poll::Ready(());
+        }
+        drop(entered);
+        if ctx.is_some() {
+            keep_ctx(this.extras, ctx);
+        }
+        Poll::Pending
+    }
+}
+
+fn runner_of(extras: &mut Option<Arc<Extras>>) -> Option<&mut Runner> {
+    let extras = extras.as_mut().filter(|extras| extras.runner.is_some())?;
+    Arc::get_mut(extras)?.runner.as_mut()
+}
+
+/// Gives a task that has asked for its context the extras to keep it in.
+#[cold]
+fn keep_ctx(extras: &mut Option<Arc<Extras>>, ctx: Option<Ctx>) {
+    let span = extras
+        .as_ref()
+        .map_or_else(Span::none, |its| its.span.clone());
+    let mut runner = Runner::new(None);
+    runner.ctx = ctx;
+    *extras = Some(Extras::with_runner(span, runner));
+}
+
+#[inline]
+fn finish<T: Send + 'static, E: Debug + Send + 'static>(
+    group: &Option<Arc<Shared<T, E>>>,
+    key: Key,
+    role: Role,
+    outcome: Outcome<T, E>,
+) {
+    let group = group.as_ref().expect("the host has been taken back");
+    if role != Role::Worker {
+        // While the task is still live, so that it is among those that missed the deadline.
+        group.ctx.has_missed_deadline();
+    }
+    match role {
+        Role::Plain | Role::Worker => group.finish_plain(key, outcome),
+        Role::Watching => group.finish(key, outcome),
     }
 }
 

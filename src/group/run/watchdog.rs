@@ -67,7 +67,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
             Some(watch) => watch.dog.ctx.clone(),
             None => group.ctx.child(),
         };
-        let was_cancelled_alone = group.note_start(key, ctx.clone());
+        let was_cancelled_alone = group.as_any_group().note_start(key, ctx.clone());
         if was_cancelled_alone {
             ctx.cancel();
         }

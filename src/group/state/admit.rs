@@ -3,12 +3,12 @@
 use std::panic::Location;
 use std::sync::Arc;
 
+use super::adoption::has_host;
 use super::live_tasks::{Key, Kind};
 use super::reservation::Reservation;
 use super::shared::Shared;
 use super::unstarted::Unstarted;
-use crate::ctx::Ctx;
-use crate::shim::{Handle, JoinHandle};
+use crate::shim::{self, Handle, JoinHandle, RuntimeId};
 use crate::task::{Name, TaskId, TaskInfo};
 
 /// What a spawn says about its task.
@@ -72,6 +72,9 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         }
         let status = &mut state.status;
         let id = TaskId(status.tasks.spawned());
+        if id.0 == 0 && has_host() {
+            status.nesting.runs_on = self.current_thread_runtime();
+        }
         let info = TaskInfo::new(id.0, spec.name, spec.location);
         let key = status.tasks.insert(info, kind);
         let task = assemble(Member { group, key });
@@ -130,15 +133,12 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         }
     }
 
-    /// Notes that a graceful or blocking task has begun, and that `stop` tells it to stop.
-    /// Returns whether it has already been told.
-    pub(crate) fn note_start(&self, key: Key, stop: Ctx) -> bool {
-        let mut state = self.lock_to_spawn();
-        let details = state.status.tasks.details_mut(key);
-        details.stop = Some(stop);
-        let (_taken_by_now, is_cancelled) = (details.unstarted.take(), details.is_cancelled_alone);
-        drop(state);
-        is_cancelled
+    /// The runtime that a task would be spawned on, if it is a current-thread one.
+    fn current_thread_runtime(&self) -> Option<RuntimeId> {
+        match &self.settings.runtime {
+            Some(runtime) => shim::is_current_thread(runtime).then(|| runtime.id()),
+            None => shim::current_thread_runtime(),
+        }
     }
 
     pub(crate) fn info(&self, key: Key) -> TaskInfo {

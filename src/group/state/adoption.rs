@@ -3,67 +3,110 @@
 //! While a task's code runs, its group is this thread's host. The task moves its own `Arc` in and
 //! takes it out again, so a poll touches no reference count.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::iter;
+use std::mem::ManuallyDrop;
 use std::sync::Arc;
 
+use super::live_tasks::Key;
 use super::nesting::Adopted;
 use super::status::{AnyGroup, Wakeups};
-use crate::ctx::{Cancelled, Ctx, Source, with_source};
+use crate::ctx::{Cancelled, Ctx, with_task_source};
 use crate::shim::{self, RuntimeId, per_thread};
 
 struct Host {
-    group: Arc<dyn AnyGroup>,
-    /// The current-thread runtimes on which the running code has dropped a group.
-    dropped_on: Vec<RuntimeId>,
+    group: Option<Arc<dyn AnyGroup>>,
+    /// The running task, if `cancel_task` is to reach the context that it may ask for.
+    key: Option<Key>,
+    /// The current-thread runtimes that have tasks of the groups which the running code dropped.
+    #[expect(
+        clippy::box_collection,
+        reason = "every poll moves this, and few use it"
+    )]
+    runtimes: Option<Box<Vec<RuntimeId>>>,
 }
+
+const NO_HOST: Host = Host {
+    group: None,
+    key: None,
+    runtimes: None,
+};
 
 per_thread! {
-    static HOST: RefCell<Option<Host>> = const { RefCell::new(None) };
+    /// Whatever is put here is taken out again, so it needs no destructor.
+    static HOST: Cell<ManuallyDrop<Host>> = const { Cell::new(ManuallyDrop::new(NO_HOST)) };
 }
 
-fn with_host<R>(visit: impl FnOnce(&mut Host) -> R) -> Option<R> {
-    let visited = HOST.try_with(|host| host.borrow_mut().as_mut().map(visit));
-    visited.ok()?
+#[inline(always)]
+fn replace_host(host: Host) -> Host {
+    ManuallyDrop::into_inner(HOST.with(|current| current.replace(ManuallyDrop::new(host))))
 }
 
-fn ctx_of_host() -> Option<Ctx> {
-    with_host(|host| host.group.ctx().clone())
+/// `visit` must run no user code.
+#[inline]
+fn with_host<R>(visit: impl FnOnce(&mut Host) -> R) -> R {
+    let mut host = replace_host(NO_HOST);
+    let result = visit(&mut host);
+    replace_host(host);
+    result
+}
+
+#[inline]
+pub(super) fn has_host() -> bool {
+    with_host(|host| host.group.is_some())
+}
+
+/// The parent of the running task's context: one that `cancel_task` can cancel for that task alone.
+fn ctx_of_task() -> Option<Ctx> {
+    let (group, key) = with_host(|host| Some((host.group.clone()?, host.key)))?;
+    let Some(key) = key else {
+        return Some(group.ctx().clone());
+    };
+    let stop = group.ctx().child();
+    if group.note_start(key, stop.clone()) {
+        stop.cancel();
+    }
+    Some(stop)
 }
 
 /// Why the group of the running task was cancelled, if there is one and it was.
 pub(crate) fn cause_of_host() -> Option<Cancelled> {
-    with_host(|host| host.group.ctx().marked().cloned())?
+    with_host(|host| host.group.as_ref()?.ctx().marked().cloned())
 }
 
 /// Runs `code`, which must not unwind, with `group` as the host. Gives `group` back.
-#[inline]
+#[inline(always)]
 pub(crate) fn hosting<R>(
     group: Arc<dyn AnyGroup>,
+    key: Option<Key>,
     code: impl FnOnce() -> R,
 ) -> (Arc<dyn AnyGroup>, R) {
-    let dropped_on = Vec::new();
-    let mut host = Some(Host { group, dropped_on });
-    let mut swap =
-        || HOST.try_with(|current| std::mem::swap(&mut *current.borrow_mut(), &mut host));
-    _ = swap();
-    let result = with_source(&mut Source::Lookup(ctx_of_host), code);
-    _ = swap();
-    let host = host.expect("the second swap undoes the first");
-    if !host.dropped_on.is_empty() {
-        release_stranded(&host);
+    let (group, runtimes) = (Some(group), None);
+    let outer = replace_host(Host {
+        group,
+        key,
+        runtimes,
+    });
+    let result = with_task_source(ctx_of_task, code);
+    let Host {
+        group, runtimes, ..
+    } = replace_host(outer);
+    let group = group.expect("inner hosts have put ours back");
+    if let Some(runtimes) = runtimes {
+        release_undriven(&*group, &runtimes);
     }
-    (host.group, result)
+    (group, result)
 }
 
 /// Runs the code of one of `group`'s tasks, which must not unwind. `group` is `None` meanwhile.
-#[inline]
+#[inline(always)]
 pub(crate) fn running_for<G: AnyGroup + 'static, R>(
     group: &mut Option<Arc<G>>,
+    key: Option<Key>,
     code: impl FnOnce() -> R,
 ) -> R {
-    let (host, result) = hosting(group.take().expect("a task is not re-entered"), code);
+    let (host, result) = hosting(group.take().expect("a task is not re-entered"), key, code);
     *group = host.into_any().downcast().ok();
     result
 }
@@ -71,10 +114,10 @@ pub(crate) fn running_for<G: AnyGroup + 'static, R>(
 /// Runs destructors that belong to one of `group`'s tasks, and must not unwind. A spawn that is
 /// refused runs them inside another task, whose group takes over if nobody can wait for ours.
 pub(crate) fn dropping_for<R>(group: Arc<dyn AnyGroup>, code: impl FnOnce() -> R) -> R {
-    if with_host(|_| ()).is_some() && !can_be_waited_for(Arc::clone(&group)) {
+    if has_host() && !can_be_waited_for(Arc::clone(&group)) {
         return code();
     }
-    hosting(group, code).1
+    hosting(group, None, code).1
 }
 
 /// Whether `group`, or one that it has been handed up to, still has an owner.
@@ -91,21 +134,28 @@ fn can_be_waited_for(group: Arc<dyn AnyGroup>) -> bool {
 
 /// Hands a group that has been dropped to the host, if there is one.
 pub(crate) fn adopt(dropped: Arc<dyn AnyGroup>) {
-    let host = with_host(|host| Arc::clone(&host.group));
+    let host = with_host(|host| host.group.clone());
     let Some(host) = host.filter(|host| !Arc::ptr_eq(host, &dropped)) else {
         return;
     };
-    if dropped.with_status(|status| status.is_idle(true)) {
+    let (is_idle, runs_on) = dropped.with_status(|status| {
+        let all_are_blocking = status.tasks.all_are_blocking();
+        let runs_on = status.nesting.runs_on.filter(|_| !all_are_blocking);
+        (status.is_idle(true), runs_on)
+    });
+    if is_idle {
         return;
     }
-    let dropped_on = shim::current_thread_runtime();
-    with_host(|host| {
-        let is_new = |runtime: &RuntimeId| !host.dropped_on.contains(runtime);
-        host.dropped_on.extend(dropped_on.filter(is_new));
-    });
+    let driven_by = runs_on.filter(|&runtime| shim::current_thread_runtime() == Some(runtime));
+    if let Some(runtime) = driven_by {
+        with_host(|host| {
+            let runtimes = host.runtimes.get_or_insert_default();
+            runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));
+        });
+    }
     let group = Arc::downgrade(&dropped);
     let (key, graces_are_cut) = host.with_status(|status| {
-        let key = status.nesting.insert(Adopted { group, dropped_on });
+        let key = status.nesting.insert(Adopted { group, driven_by });
         (key, status.deadline.graces_are_cut())
     });
     // If it has become idle meanwhile, this releases the host again.
@@ -122,19 +172,15 @@ pub(crate) fn adopt(dropped: Arc<dyn AnyGroup>) {
 /// A task's code can drive a current-thread runtime of its own, as a blocking client does. Once
 /// that code has returned, nothing may ever run the tasks left there, so the host must not wait.
 #[cold]
-fn release_stranded(host: &Host) {
+fn release_undriven(host: &(dyn AnyGroup + 'static), runtimes: &[RuntimeId]) {
     let own_runtime = shim::current_thread_runtime();
-    let others = host
-        .dropped_on
-        .iter()
-        .filter(|&&id| Some(id) != own_runtime);
-    for &runtime in others {
-        let stranded = host.group.with_status(|status| {
+    for &runtime in runtimes.iter().filter(|&&id| Some(id) != own_runtime) {
+        let undriven = host.with_status(|status| {
             let adopted = status.nesting.adopted();
-            let stranded = adopted.filter(|its| its.dropped_on == Some(runtime));
-            Vec::from_iter(stranded.map(|its| its.group.clone()))
+            let undriven = adopted.filter(|its| its.driven_by == Some(runtime));
+            Vec::from_iter(undriven.map(|its| its.group.clone()))
         });
-        for group in stranded.iter().filter_map(|group| group.upgrade()) {
+        for group in undriven.iter().filter_map(|group| group.upgrade()) {
             Wakeups::releasing(group.with_status(|status| status.nesting.adopter.take())).deliver();
         }
     }

@@ -1,6 +1,7 @@
 //! The owner's side: collecting outcomes, and ending the group.
 
 use std::fmt::Debug;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use super::give_up::GiveUpTimer;
@@ -17,7 +18,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     /// Ends the group once it is idle, or `give_up` says so. Gives `None` if it has been ended
     /// before.
     pub(crate) fn poll_end(
-        &self,
+        self: &Arc<Self>,
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Ending<T, E>>> {
@@ -67,24 +68,27 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     }
 
     /// Ends the group without waiting, unless it has ended.
-    pub(crate) fn end_now(&self) -> Option<Ending<T, E>> {
+    pub(crate) fn end_now(self: &Arc<Self>) -> Option<Ending<T, E>> {
         self.close(self.lock())
     }
 
     /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
-    fn close(&self, mut state: Locked<'_, T, E>) -> Option<Ending<T, E>> {
+    fn close(self: &Arc<Self>, mut state: Locked<'_, T, E>) -> Option<Ending<T, E>> {
         let outcomes = state.outcomes.take()?;
         let cause = self.ctx.mark(&Cancelled::PLAIN).clone();
         let _owner = state.status.owner.take();
         let spawned = state.status.tasks.spawned();
         drop(state);
-        self.ctx.announce();
+        // Most groups end with no task, spawner or child context left to tell.
+        if Arc::strong_count(self) > 1 || self.ctx.is_shared() {
+            self.ctx.announce();
+        }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());
         Some(Ending { spawned, ..ending })
     }
 
     /// Ends the group without waiting for its tasks, and lists them.
-    fn give_up(&self) -> Option<Ending<T, E>> {
+    fn give_up(self: &Arc<Self>) -> Option<Ending<T, E>> {
         let state = self.lock();
         // Under the closing lock, so that each task has either an outcome or a place in this list.
         let own = state.status.list_tasks(true);

@@ -7,6 +7,7 @@ use super::adoption::dropping_for;
 use super::live_tasks::{Details, Key};
 use super::reservation::Hold;
 use super::shared::{Shared, State};
+use super::status::{Status, Wakeups};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::Error;
 use crate::shim::MutexGuard;
@@ -14,31 +15,39 @@ use crate::task::TaskInfo;
 use crate::work::{OnError, Outcome, Outcomes};
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
-    /// Like `finish`, for a plain task.
+    /// Like `finish`, for a plain task that has run. Its success takes a shorter way.
     #[inline]
     pub(crate) fn finish_plain(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
-        self.ctx.has_missed_deadline();
-        let outcome = match outcome {
-            Outcome::Value(value) => match self.mailbox.post(key, value) {
-                Ok(()) => return,
-                Err(value) => Outcome::Value(value),
-            },
-            other => other,
-        };
-        self.remove(key, outcome);
-    }
-
-    /// Ends a task whose future has been dropped.
-    pub(crate) fn finish(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
-        // While the task is still live, so that it is among those that missed the deadline.
-        self.ctx.has_missed_deadline();
-        self.remove(key, outcome);
+        match outcome {
+            Outcome::Value(value) => {
+                if let Err(value) = self.mailbox.post(key, value) {
+                    self.succeed(key, value);
+                }
+            }
+            other => self.finish(key, other),
+        }
     }
 
     #[inline(never)]
-    fn remove(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
+    fn succeed(self: &Arc<Self>, key: Key, value: T) {
+        let mut state = self.lock();
+        let State { status, outcomes } = &mut *state;
+        let Some(outcomes) = outcomes else {
+            drop(state);
+            return self.finish(key, Outcome::Value(value));
+        };
+        let removed = status.tasks.remove(key);
+        outcomes.push_value(removed.0.info.id(), value);
+        let wakeups = self.after_removal(status, true);
+        drop(state);
+        wakeups.deliver();
+    }
+
+    /// Ends a task whose future has been dropped.
+    #[inline(never)]
+    pub(crate) fn finish(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
         if let Outcome::Failure(error) = outcome {
-            outcome = dropping_for(self.clone(), || self.judge(key, error));
+            outcome = dropping_for(self.clone(), || self.classify(key, error));
         }
         let mut state = self.lock();
         let is_reported = |its: &Details| its.is_reported;
@@ -54,38 +63,30 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
         let State { status, outcomes } = &mut *state;
         let (entry, details) = status.tasks.remove(key);
-        let is = |fact: fn(&Details) -> bool| details.as_ref().is_some_and(fact);
+        let is = |fact: fn(&Details) -> bool| details.as_deref().is_some_and(fact);
         let has_sink = || self.sink.get().is_some();
-        let was_cancelled = self.is_cancelled();
         let mut must_announce = false;
-        match (outcome, outcomes) {
+        match (outcome, outcomes.as_mut().filter(|_| !is_unwanted)) {
             (Outcome::Value(value), Some(outcomes)) => outcomes.push_value(entry.info.id(), value),
             (Outcome::Failure(error), Some(outcomes)) => {
                 must_announce = self.store(outcomes, error)
             }
-            (Outcome::Stopped, Some(_)) if is(|its| its.is_reported) => {}
             (Outcome::Stopped, Some(_)) if has_sink() && is(|its| its.is_cancelled_alone) => {}
             (Outcome::Stopped, Some(outcomes)) if is(|its| its.is_cancelled_alone) => {
                 outcomes.push_cancelled_alone(entry.info.clone());
             }
             (Outcome::Stopped, Some(outcomes)) => {
                 // Only a runtime that is going away drops a task that we did not stop.
+                must_announce = !self.is_cancelled();
                 self.ctx.mark(&Cancelled::RUNTIME_GONE);
-                must_announce = !was_cancelled;
-                let is_wanted = !(has_sink() && outcomes.has_setbacks());
+                let is_wanted = !has_sink() || !outcomes.has_setbacks();
                 if let Some(task) = status.tasks.describe(&entry.info).filter(|_| is_wanted) {
                     outcomes.push_stopped(task);
                 }
             }
             _ => {}
         }
-        let is_cancelled = was_cancelled || must_announce;
-        let mut next = None;
-        if !is_cancelled {
-            next = (!is(|its| its.was_dequeued)).then(|| status.limit.release());
-            self.mailbox.offer(status);
-        }
-        let wakeups = status.wakeups(is_cancelled, next.flatten());
+        let wakeups = self.after_removal(status, !is(|its| its.was_dequeued));
         drop(state);
         if must_announce {
             self.ctx.announce();
@@ -93,9 +94,24 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         wakeups.deliver();
     }
 
+    /// Passes on the slot of a task that has been removed, and works out who must hear of its end.
+    #[inline(always)]
+    fn after_removal(&self, status: &mut Status, had_slot: bool) -> Wakeups {
+        if self.is_cancelled() {
+            return status.wakeups(true, None);
+        }
+        let next = if had_slot {
+            status.limit.release()
+        } else {
+            None
+        };
+        self.mailbox.offer(status);
+        status.wakeups(false, next)
+    }
+
     /// Decides what a task's failure is: an echo, one to log and no more, or one to keep.
     #[cold]
-    fn judge(&self, key: Key, error: Error<E>) -> Outcome<T, E> {
+    fn classify(&self, key: Key, error: Error<E>) -> Outcome<T, E> {
         let state = self.lock();
         let tasks = &state.status.tasks;
         let task = tasks.info(key);

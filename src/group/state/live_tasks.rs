@@ -35,7 +35,7 @@ pub(crate) struct LiveTasks {
     entries: Slab<Entry>,
     spawned: usize,
     /// Only for the tasks that have any, so that plain tasks pay nothing for them.
-    details: BTreeMap<Key, Details>,
+    details: BTreeMap<Key, Box<Details>>,
     /// How many of `details` say `is_reported`.
     reported: usize,
     /// Kept up from the first lookup on.
@@ -52,7 +52,7 @@ pub(crate) struct Entry {
 #[derive(Default)]
 pub(crate) struct Details {
     pub(super) kind: Kind,
-    /// Cancelling it tells a graceful or blocking task, and no other, to stop.
+    /// The parent of the task's own context. Cancelling it tells this task, and no other, to stop.
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
     pub(super) unstarted: Option<Box<Unstarted>>,
@@ -133,19 +133,25 @@ impl LiveTasks {
         self.entries.reserve_exact(more);
     }
 
-    #[inline]
-    pub(super) fn remove(&mut self, key: Key) -> (Entry, Option<Details>) {
+    #[inline(always)]
+    pub(super) fn remove(&mut self, key: Key) -> (Entry, Option<Box<Details>>) {
         let entry = self.entries.remove(key as usize);
         self.entries.shrink_if_empty();
-        if let Some(by_id) = &mut self.by_id {
-            by_id.remove(&entry.info.id());
-        }
-        if self.details.is_empty() {
+        if self.details.is_empty() && self.by_id.is_none() {
             return (entry, None);
+        }
+        let details = self.remove_details(key, entry.info.id());
+        (entry, details)
+    }
+
+    #[inline(never)]
+    fn remove_details(&mut self, key: Key, id: TaskId) -> Option<Box<Details>> {
+        if let Some(by_id) = &mut self.by_id {
+            by_id.remove(&id);
         }
         let details = self.details.remove(&key);
         self.reported -= usize::from(details.as_ref().is_some_and(|its| its.is_reported));
-        (entry, details)
+        details
     }
 
     /// Whether the task is still live, and `key` has not passed to another.
@@ -178,7 +184,7 @@ impl LiveTasks {
 
     #[inline]
     pub(super) fn details(&self, key: Key) -> Option<&Details> {
-        self.details.get(&key)
+        (!self.details.is_empty()).then(|| self.details.get(&key).map(Box::as_ref))?
     }
 
     pub(super) fn details_mut(&mut self, key: Key) -> &mut Details {
@@ -194,6 +200,11 @@ impl LiveTasks {
     pub(super) fn other_kinds(&self) -> impl Iterator<Item = Kind> {
         let kinds = self.details.values().map(|its| its.kind);
         kinds.filter(|&kind| kind != Kind::Plain)
+    }
+
+    pub(super) fn all_are_blocking(&self) -> bool {
+        let blocking = self.other_kinds().filter(|&kind| kind == Kind::Blocking);
+        self.len() > 0 && blocking.count() == self.len()
     }
 
     /// Returns `false` if that has been done before.

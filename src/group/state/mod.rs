@@ -20,6 +20,7 @@ mod deadline;
 mod end;
 #[cfg(feature = "tower")]
 mod external;
+mod extras;
 mod finish;
 mod give_up;
 mod limit;
@@ -34,6 +35,7 @@ mod unstarted;
 
 pub(super) use admit::{Launch, Launched, Member, Spec};
 pub(super) use adoption::{adopt, cause_of_host, dropping_for, running_for};
+pub(super) use extras::Extras;
 pub(crate) use give_up::GiveUpTimer;
 pub(crate) use live_tasks::WorkOf;
 pub(super) use live_tasks::{Key, Kind};

@@ -13,19 +13,24 @@ pub(crate) struct Nesting<G: ?Sized> {
     adopted: Slab<Adopted<G>>,
     /// The group that has adopted us, and our key there.
     pub(super) adopter: Option<(Arc<G>, usize)>,
+    /// The runtime of our first task, if that is a current-thread one, and we were inside a task.
+    pub(super) runs_on: Option<RuntimeId>,
 }
 
 pub(super) struct Adopted<G: ?Sized> {
     pub(super) group: Weak<G>,
-    /// The runtime around the drop, if that was a current-thread one.
-    pub(super) dropped_on: Option<RuntimeId>,
+    /// The current-thread runtime that has its tasks, if it was dropped inside that runtime.
+    pub(super) driven_by: Option<RuntimeId>,
 }
 
 impl<G: ?Sized> Nesting<G> {
     #[inline]
     pub(super) fn new() -> Self {
-        let (adopted, adopter) = (Slab::new(), None);
-        Self { adopted, adopter }
+        Self {
+            adopted: Slab::new(),
+            adopter: None,
+            runs_on: None,
+        }
     }
 
     #[inline]

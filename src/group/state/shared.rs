@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
+use super::extras::FirstSpan;
 use super::live_tasks::Key;
 use super::mailbox::Mailbox;
 use super::status::{AnyGroup, Status};
@@ -15,6 +16,7 @@ pub(crate) struct Shared<T, E> {
     state: Mutex<State<T, E>>,
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
+    pub(crate) first_span: FirstSpan,
     pub(super) mailbox: Mailbox<T>,
     pub(crate) sink: OnceLock<Arc<dyn FailureSink<E>>>,
 }
@@ -58,6 +60,7 @@ impl<T, E> Shared<T, E> {
             state: Mutex::new(state),
             ctx,
             settings,
+            first_span: FirstSpan::new(),
             mailbox: Mailbox::new(),
             sink: OnceLock::new(),
         }
@@ -101,6 +104,15 @@ impl<T: Send + 'static, E: Send + 'static> AnyGroup for Shared<T, E> {
 
     fn visit_status(&self, visit: &mut dyn FnMut(&mut Status)) {
         visit(&mut self.lock().status);
+    }
+
+    fn note_start(&self, key: Key, stop: Ctx) -> bool {
+        let mut state = self.lock_to_spawn();
+        let details = state.status.tasks.details_mut(key);
+        let _replaced = (details.stop.replace(stop), details.unstarted.take());
+        let is_cancelled = details.is_cancelled_alone;
+        drop(state);
+        is_cancelled
     }
 
     fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync> {

@@ -7,7 +7,7 @@ use std::task::Waker;
 
 use super::deadline::Deadline;
 use super::limit::{Limit, NextInLine};
-use super::live_tasks::{Kind, LiveTasks};
+use super::live_tasks::{Key, Kind, LiveTasks};
 use super::nesting::Nesting;
 use crate::ctx::Ctx;
 use crate::shim::JoinHandle;
@@ -99,9 +99,21 @@ impl Wakeups {
         }
     }
 
+    #[inline(always)]
+    pub(super) fn deliver(self) {
+        match self {
+            Self {
+                next: None,
+                owner,
+                adopter: None,
+            } => owner.into_iter().for_each(Waker::wake),
+            more => more.deliver_all(),
+        }
+    }
+
     /// Goes on up the chain of adopters, for each one that this leaves idle.
-    #[inline]
-    pub(super) fn deliver(mut self) {
+    #[inline(never)]
+    fn deliver_all(mut self) {
         loop {
             self.next.into_iter().for_each(NextInLine::tell);
             self.owner.into_iter().for_each(Waker::wake);
@@ -125,6 +137,10 @@ pub(crate) trait AnyGroup: Send + Sync {
 
     /// Calls `visit` once, under the group's lock.
     fn visit_status(&self, visit: &mut dyn FnMut(&mut Status));
+
+    /// Notes that a task has begun, and that `stop` tells it to stop. Returns whether it has
+    /// already been told.
+    fn note_start(&self, key: Key, stop: Ctx) -> bool;
 
     fn into_any(self: Arc<Self>) -> Arc<dyn Any + Send + Sync>;
 }

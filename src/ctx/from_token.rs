@@ -1,0 +1,38 @@
+//! Contexts that follow a user's token.
+//!
+//! Watching a token takes several allocations and turns at its lock. A service passes the same
+//! token for every request, so the contexts that one thread makes from it share one watcher.
+
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+use tokio_util::sync::CancellationToken;
+
+use super::handle::Ctx;
+use super::node::Node;
+use crate::shim::per_thread;
+
+per_thread! {
+    static LATEST: RefCell<Weak<Node>> = const { RefCell::new(Weak::new()) };
+}
+
+/// The context is cancelled with the token, and never cancels it.
+impl From<&CancellationToken> for Ctx {
+    fn from(token: &CancellationToken) -> Self {
+        let latest = LATEST.try_with(|latest| latest.borrow().upgrade());
+        let follows_it = |node: &Arc<Node>| node.followed_token() == Some(token);
+        let follower = latest.ok().flatten().filter(follows_it).unwrap_or_else(|| {
+            let follower = Node::following(token);
+            _ = LATEST.try_with(|latest| latest.replace(Arc::downgrade(&follower)));
+            follower
+        });
+        Self::linked(Node::new(Some(follower), None, None))
+    }
+}
+
+/// The context is cancelled with the token, and never cancels it.
+impl From<CancellationToken> for Ctx {
+    fn from(token: CancellationToken) -> Self {
+        Self::from(&token)
+    }
+}
