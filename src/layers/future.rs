@@ -50,8 +50,9 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
         let protocol = &*this.protocol;
-        let may_be_echo = |output: &F::Output| {
-            (output.as_ref()).is_ok_and(|response| protocol.is_server_error(response))
+        let may_be_echo = |output: &F::Output| match output {
+            Ok(response) => protocol.is_server_error(response),
+            Err(_) => true,
         };
         let handled = match this.state.project() {
             StateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),

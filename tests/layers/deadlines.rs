@@ -6,7 +6,7 @@ use std::pin::pin;
 
 use axum::http::{Request, Response};
 use futures::poll;
-use taskgroup::{Ctx, DeadlineLayer};
+use taskgroup::{BoxError, Ctx, DeadlineLayer};
 use tokio::time::{Duration, advance, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
@@ -122,6 +122,18 @@ async fn a_server_error_at_the_deadline_becomes_the_answer_for_a_deadline() {
         });
         assert_eq!(answer.await.headers()["grpc-status"], sent);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_err_becomes_the_answer_for_a_deadline_only_at_the_deadline() {
+    let service = layer(100).layer(service_fn(async |request: Request<u64>| {
+        Ctx::current().run(sleep(ms(*request.body()))).await?;
+        Err::<Answer, BoxError>("no such table".into())
+    }));
+    let late = service.clone().oneshot(Request::new(200)).await;
+    assert_eq!(late.unwrap().status(), 504);
+    let early = service.oneshot(Request::new(50)).await;
+    assert_eq!(early.unwrap_err().to_string(), "no such table");
 }
 
 #[tokio::test(start_paused = true)]
