@@ -108,7 +108,8 @@ pub struct Error<E = BoxError>(Box<Details<E>>);
 struct Details<E> {
     reason: Reason<E>,
     copied: Option<Copied>,
-    is_echo: bool,
+    /// The kind of the stop, if that is all that the task returned.
+    echoed: Option<ErrorKind>,
     /// The messages of the failure that was the source, until flattening took it out of `others`.
     flattened_source: Option<Arc<Message>>,
     /// Filled when first asked for, which is after the error has reached its caller.
@@ -179,7 +180,7 @@ impl<E> Error<E> {
         Self(Box::new(Details {
             reason,
             copied: None,
-            is_echo: false,
+            echoed: None,
             flattened_source: None,
             source: OnceLock::new(),
             group: None,
@@ -213,7 +214,12 @@ impl<E> Error<E> {
     /// Whether the task only passed on a stop: it returned a `Cancelled`, or an `Error` that is only
     /// a stop, and nothing else went wrong in it. This runs no user code.
     pub(crate) fn is_echo(&self) -> bool {
-        self.0.is_echo && self.0.others.is_empty()
+        self.0.echoed.is_some() && self.0.others.is_empty()
+    }
+
+    /// Whether what the task passed on was a timeout.
+    pub(crate) fn echoes_a_timeout(&self) -> bool {
+        self.0.echoed == Some(ErrorKind::TimedOut)
     }
 
     /// Blames `task` for this failure, and for those of its own destructors.
@@ -273,7 +279,7 @@ impl<E: fmt::Debug> Error<E> {
         let mut form = None;
         quietly(|| form = Some(DebugForm::beginning_of(&error)));
         let mut this = Self::new(Reason::Failed(error));
-        this.0.is_echo = form.as_ref().is_some_and(DebugForm::is_a_stop);
+        this.0.echoed = form.as_ref().and_then(DebugForm::kind_of_stop);
         this.0.copied = form
             .filter(|_| !debug_form::is_anyhow::<E>())
             .map(Copied::DebugForm);

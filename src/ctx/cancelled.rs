@@ -87,7 +87,7 @@ impl fmt::Debug for Cancelled {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let message = |f: &mut fmt::Formatter<'_>| write!(f, "{self}");
         match Request::of(f) {
-            Some(request) => request.answer(f, true, message, |_| Ok(())),
+            Some(request) => request.answer(f, Some(self), message, |_| Ok(())),
             None => message(f),
         }
     }

@@ -124,7 +124,7 @@ impl<E> Error<E> {
         Error(Box::new(Details {
             reason,
             copied: details.copied,
-            is_echo: details.is_echo,
+            echoed: details.echoed,
             flattened_source: details.flattened_source,
             source: OnceLock::new(),
             group: details.group,
@@ -152,7 +152,7 @@ impl<E> Error<E> {
         Self(Box::new(Details {
             reason,
             copied: details.copied.clone(),
-            is_echo: details.is_echo,
+            echoed: details.echoed,
             flattened_source: details.flattened_source.clone(),
             source: OnceLock::new(),
             group: details.group.clone(),

@@ -7,7 +7,8 @@ use std::any::type_name;
 use std::fmt::{self, Debug, Write};
 use std::io;
 
-use super::nested::{FAILURE, STOP};
+use super::ErrorKind;
+use super::nested::{CANCELLATION, MARKS, TIMEOUT};
 
 /// How many bytes are copied of each error that a task returns. It may hold a large value.
 const COPIED_BYTES: usize = 16 * 1024;
@@ -34,15 +35,19 @@ impl DebugForm {
         Self(join_lines(&out.text))
     }
 
-    /// Whether the error is one of ours that is only a stop, in any wrappers that say no more.
-    pub(super) fn is_a_stop(&self) -> bool {
-        self.unwrapped().1.starts_with(STOP)
+    /// The kind of an error of ours that is only a stop, in any wrappers that say no more.
+    pub(super) fn kind_of_stop(&self) -> Option<ErrorKind> {
+        match self.unwrapped().1.chars().next()? {
+            CANCELLATION => Some(ErrorKind::Cancelled),
+            TIMEOUT => Some(ErrorKind::TimedOut),
+            _ => None,
+        }
     }
 
     /// Whether the error is one of ours, in any wrappers that have no message of their own.
     pub(super) fn is_ours(&self) -> bool {
         let (contexts, inner) = self.unwrapped();
-        contexts.is_empty() && inner.starts_with([STOP, FAILURE])
+        contexts.is_empty() && inner.starts_with(MARKS)
     }
 
     /// The form, made as much like a message as it can be.
@@ -51,7 +56,7 @@ impl DebugForm {
         let inner = match (string_literal(inner), os_error(inner)) {
             (Some((text, "")), _) => text,
             (_, Some(error)) => error.to_string(),
-            _ => inner.replace([STOP, FAILURE], ""),
+            _ => inner.replace(MARKS, ""),
         };
         contexts + &inner
     }

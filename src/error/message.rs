@@ -155,7 +155,10 @@ impl<E: Debug> Debug for Error<E> {
         match Request::of(f) {
             Some(request) => request.answer(
                 f,
-                self.is_only_a_stop(),
+                match &self.0.reason {
+                    Reason::Stopped(cause) if self.is_only_a_stop() => Some(cause),
+                    _ => None,
+                },
                 |f| self.write_with_causes(f),
                 |f| self.write_others(f),
             ),

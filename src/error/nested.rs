@@ -5,15 +5,20 @@
 //! what they hold. So we format the task's error with the `-` flag, to which std gives no meaning,
 //! and an error of ours that sees the flag marks its part of the text.
 
-use std::fmt::{self, Debug, Formatter};
+use std::fmt::{self, Debug, Formatter, Write};
+
+use crate::ctx::Cancelled;
 
 // Unicode sets these aside for a program's own use, and a string's `Debug` form escapes them.
 /// Comes before the summary of an error that is only a stop.
-pub(super) const STOP: char = '\u{fdd0}';
+pub(super) const CANCELLATION: char = '\u{fdd0}';
+pub(super) const TIMEOUT: char = '\u{fdd3}';
 /// Comes before the summary of any other error of ours.
-pub(super) const FAILURE: char = '\u{fdd1}';
+const FAILURE: char = '\u{fdd1}';
 /// Comes before and after a list of other failures.
 const OTHERS: char = '\u{fdd2}';
+/// One of these begins a summary.
+pub(super) const MARKS: [char; 3] = [CANCELLATION, TIMEOUT, FAILURE];
 
 /// What an outer error of ours asks of an inner one.
 #[derive(Clone, Copy)]
@@ -35,13 +40,17 @@ impl Request {
     pub(crate) fn answer(
         self,
         f: &mut Formatter<'_>,
-        is_only_a_stop: bool,
+        only_a_stop: Option<&Cancelled>,
         write_summary: impl FnOnce(&mut Formatter<'_>) -> fmt::Result,
         write_others: impl FnOnce(&mut Formatter<'_>) -> fmt::Result,
     ) -> fmt::Result {
         match self {
             Self::Summary => {
-                write!(f, "{}", if is_only_a_stop { STOP } else { FAILURE })?;
+                f.write_char(match only_a_stop {
+                    Some(cause) if cause.is_timeout() => TIMEOUT,
+                    Some(_) => CANCELLATION,
+                    None => FAILURE,
+                })?;
                 write_summary(f)
             }
             Self::Others => {

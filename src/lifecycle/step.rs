@@ -182,7 +182,9 @@ impl<E> Reporter<E> {
 impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
     fn task_failed(&self, error: Error<E>) {
         let task = error.task().cloned();
-        let was_told = || self.may_echo_the_stop && self.failures.stopping.is_cancelled();
+        // `stopping` has no deadline, so a timeout did not come from it.
+        let may_be_echo = self.may_echo_the_stop && !error.echoes_a_timeout();
+        let was_told = || may_be_echo && self.failures.stopping.is_cancelled();
         let Outcome::<(), E>::Failure(mut error) = Outcome::Failure(error).unless_echo(was_told)
         else {
             return;

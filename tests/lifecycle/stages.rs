@@ -3,6 +3,7 @@
 use std::future::{pending, ready};
 use std::pin::pin;
 
+use futures::FutureExt;
 use taskgroup::{Ctx, ErrorKind, Lifecycle, OnError};
 use tokio::task::yield_now;
 use tokio::time::sleep;
@@ -119,6 +120,27 @@ async fn a_task_may_pass_on_the_cancellation_of_its_stage_or_of_stopping() {
         result.await.unwrap();
         log.assert_no_warning_or_error();
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_in_a_stage_whose_turn_has_not_come_is_a_failure() {
+    let result = Lifecycle::new().run(sleep(ms(5)), async |stages: taskgroup::Stages| {
+        let jobs = stages.add("jobs");
+        jobs.named("write")
+            .spawn(async { Ok(Ctx::current().with_timeout(ms(10)).run(pending()).await?) });
+        jobs.named("batch").spawn(async {
+            let batch: Group = builder().timeout(ms(15)).build();
+            batch.spawn(pending());
+            batch.wait().await?;
+            Ok(())
+        });
+        stages.on_stop("slow", GRACE, sleep(ms(20)).map(Ok));
+        Ok(())
+    });
+    let error = result.await.unwrap_err();
+    let failed = [&error].into_iter().chain(error.others());
+    let names = Vec::from_iter(failed.map(|error| error.task().unwrap().name().unwrap()));
+    assert_eq!(names, ["write", "batch"]);
 }
 
 #[tokio::test(start_paused = true)]
