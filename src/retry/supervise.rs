@@ -107,10 +107,11 @@ impl Retry {
                     // The next turn returns the cause.
                     Outcome::Stopped | Outcome::Reported => continue,
                 };
-                if Instant::now() - began > healthy_after {
+                let ended = Instant::now();
+                if ended - began > healthy_after {
                     attempts.reset();
                 }
-                if ctx.is_cancelled() {
+                if ctx.is_cancelled() || own_limit.is_some_and(|limit| limit.deadline <= ended) {
                     return Err(attempts.count(error));
                 }
                 // Polled first, so that it logs the failure even if the cancellation has come.

@@ -141,7 +141,7 @@ async fn the_timeouts_of_the_policy_drop_the_task() {
         timeline.note(&format!("{:?}", ctx.remaining().unwrap()));
         pending::<Done>()
     });
-    assert_eq!(result.await.unwrap_err().kind(), ErrorKind::TimedOut);
+    assert_eq!(kinds(&result.await.unwrap_err()), [ErrorKind::TimedOut]);
     assert_eq!(timeline.entries(), ["0 20ms", "30 15ms"]);
     assert_eq!(timeline.now(), 45);
 }
