@@ -1,4 +1,4 @@
-//! What the fan-outs and the lifecycle need of a group, beyond its public methods.
+//! What the fan-outs, the lifecycle and the layers need of a group, beyond its public methods.
 
 use std::fmt::Debug;
 use std::future::poll_fn;
@@ -8,6 +8,8 @@ use std::task::{Context, Poll};
 
 use tracing::Span;
 
+#[cfg(feature = "tower")]
+use super::run::external::ExternalSpawner;
 use super::spawn::{Spawner, TaskBuilder};
 use super::state::{FailureSink, GiveUpTimer, Hold, Reservation, Spec, WorkOf};
 use super::task_group::TaskGroup;
@@ -124,5 +126,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Spawner<T, E> {
     pub(crate) fn keep(&self, error: Error<E>) {
         self.shared
             .keep(error.in_group(self.settings().name.as_ref()));
+    }
+}
+
+#[cfg(feature = "tower")]
+impl<E: Send + 'static> Spawner<(), E> {
+    #[track_caller]
+    pub(crate) fn for_external_tasks(&self, grace: std::time::Duration) -> ExternalSpawner {
+        ExternalSpawner::new(&self.shared, grace)
     }
 }

@@ -147,7 +147,7 @@ impl DeadlineLayer {
     /// - The group's own deadline is not the request's. It cancels the group, and the grace begins.
     #[track_caller]
     pub fn group<E: Send + 'static>(mut self, group: &Spawner<(), E>, grace: Duration) -> Self {
-        self.group = Some(Arc::new(ExternalSpawner::new(group, grace)));
+        self.group = Some(Arc::new(group.for_external_tasks(grace)));
         self
     }
 

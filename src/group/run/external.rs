@@ -11,8 +11,7 @@ use std::time::Duration;
 
 use super::graceful::Grace;
 use crate::ctx::{Ctx, Waiter};
-use crate::group::Spawner;
-use crate::group::state::{AnyGroup, ExternalMember, hosting};
+use crate::group::state::{AnyGroup, ExternalMember, Shared, hosting};
 use crate::task::Name;
 use crate::work::TimeLimit;
 
@@ -26,12 +25,12 @@ pub(crate) struct ExternalSpawner {
 
 impl ExternalSpawner {
     #[track_caller]
-    pub(crate) fn new<E: Send + 'static>(spawner: &Spawner<(), E>, grace: Duration) -> Self {
+    pub(crate) fn new<E: Send + 'static>(group: &Arc<Shared<(), E>>, grace: Duration) -> Self {
         Self {
-            group: spawner.shared.clone(),
+            group: group.clone(),
             grace,
             location: Location::caller(),
-            task_timeout: spawner.shared.settings.task_timeout,
+            task_timeout: group.settings.task_timeout,
         }
     }
 
