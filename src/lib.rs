@@ -1,4 +1,17 @@
+// A link's first definition wins, so these point the README's links at rustdoc's own pages. An item
+// whose feature is off links to the table of features.
+#![cfg_attr(
+    all(not(doctest), feature = "signal"),
+    doc = "[`shutdown_signal`]: crate::shutdown_signal"
+)]
+#![cfg_attr(
+    all(not(doctest), feature = "tower"),
+    doc = "[`DeadlineLayer`]: crate::DeadlineLayer",
+    doc = "[`PropagateDeadlineLayer`]: crate::PropagateDeadlineLayer"
+)]
+#![cfg_attr(not(doctest), doc = include_str!("guide/readme_links.md"))]
 #![doc = include_str!("../README.md")]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
 
@@ -6,6 +19,8 @@ mod capacity;
 mod ctx;
 mod error;
 mod group;
+#[cfg(any(doc, doctest))]
+pub mod guide;
 #[cfg(feature = "tower")]
 mod layers;
 mod lifecycle;
@@ -47,23 +62,3 @@ pub use time::{
 };
 pub use tokio_util::sync::CancellationToken;
 pub use work::OnError;
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/from-go.md")]
-mod from_go_page {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/from-tokio.md")]
-mod from_tokio_page {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/testing.md")]
-mod testing_page {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/errors.md")]
-mod errors_page {}
-
-#[cfg(doctest)]
-#[doc = include_str!("../docs/services.md")]
-mod services_page {}
