@@ -71,7 +71,7 @@ pub enum ErrorKind {
 ///
 /// `{}` prints the message, and `{:#}` adds the causes. `{:?}` prints the message, the causes and
 /// the [other failures](Self::others). A message can name lines of your source code, so log it and
-/// do not send it to clients.
+/// do not send it to clients. The [guide to errors](crate::guide::errors) has more examples.
 ///
 /// # Examples
 ///

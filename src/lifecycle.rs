@@ -71,7 +71,8 @@ use log;
 /// ```
 ///
 /// For another error type, write `Stages<anyhow::Error>`, for example. The function
-/// `shutdown_signal` needs the `signal` feature.
+/// `shutdown_signal` needs the feature `signal`. [Running a service](crate::guide::services) walks
+/// through a whole server.
 ///
 /// # Events
 ///

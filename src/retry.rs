@@ -1,7 +1,6 @@
 //! Trying again, with backoff.
 
 mod attempts;
-mod supervise;
 
 use std::fmt::Debug;
 use std::panic::Location;
@@ -203,6 +202,9 @@ impl Retry {
         delay - Duration::from_nanos(fastrand::u64(..=half))
     }
 }
+
+// Declared here, so that rustdoc lists `supervise` after the settings.
+mod supervise;
 
 impl Default for Retry {
     fn default() -> Self {

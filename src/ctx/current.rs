@@ -130,9 +130,11 @@ impl Ctx {
     /// Returns the context of the task, map item, pool job or [scope](Self::scope) that is running.
     /// Anywhere else, such as inside `tokio::spawn`, it returns a new context with no parent.
     ///
-    /// A task's context is a child of its group's. It has the group's deadline, or the task's own
-    /// timeout if that ends earlier, and cancelling it stops no other task. Nothing inherits it by
-    /// itself: pass it to [`Builder::parent`](crate::Builder::parent).
+    /// A task's context is a child of its group's, so cancelling it stops no other task. It has the
+    /// group's deadline, or the end of the task's own timeout if that is earlier.
+    ///
+    /// A group that you make inside a task does not inherit this context by itself. To pass the
+    /// deadline on, give the context to [`Builder::parent`](crate::Builder::parent).
     ///
     /// # Examples
     ///

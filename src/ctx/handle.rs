@@ -10,7 +10,13 @@ use super::node::{Listener, Node};
 use crate::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
-/// A [`CancellationToken`] with a deadline and a cause, like Go's `context.Context`.
+/// A context, which tells work when to stop and why. It is a [`CancellationToken`] with a deadline
+/// and a cause, like Go's `context.Context`.
+///
+/// Work can wrap a future in [`run`](Self::run), wait for [`cancelled`](Self::cancelled), or check
+/// [`is_cancelled`](Self::is_cancelled). Every group and task has a context, and [`Ctx::current`]
+/// returns that of the running task. To make a group stop with a context, pass it to
+/// [`Builder::parent`](crate::Builder::parent).
 ///
 /// Contexts form a tree. Cancelling a context cancels its descendants and never its parent, and a
 /// child's deadline is never later than its parent's. A context is cancelled at its deadline
@@ -35,20 +41,21 @@ use crate::time::{Callback, deadline_after, reachable};
 ///
 /// # Other ways to be cancelled
 ///
-/// A context is cancelled when its last clone and its last descendant have been dropped. It is
-/// also cancelled if the runtime that keeps its deadline shuts down.
+/// A context is cancelled when its last clone and its last descendant have been dropped. It is also
+/// cancelled if the runtime that runs the timer for its deadline shuts down.
 #[derive(Clone)]
 #[must_use = "dropping the last clone of a Ctx cancels it"]
 #[doc(alias("Context", "CancelScope", "WithCancel"))]
 pub struct Ctx(pub(super) Arc<Node>);
 
 impl Ctx {
-    /// Makes a context with no parent and no deadline. This needs no runtime.
+    /// Makes a context with no parent and no deadline. You can call this outside a runtime.
     pub fn new() -> Self {
         Self(Arc::new(Node::new(None, None, None)))
     }
 
-    /// Makes a context that is cancelled with this one, and can be cancelled without it.
+    /// Makes a child, which is cancelled when this context is. Cancelling the child does not affect
+    /// this context.
     pub fn child(&self) -> Self {
         Self::linked(Node::new(Some(Arc::clone(&self.0)), None, None))
     }
@@ -96,13 +103,14 @@ impl Ctx {
 
     /// Cancels this context and its descendants. They are all cancelled when this returns.
     ///
-    /// This only sets flags and wakes tasks. It runs none of their destructors, so you may call it
-    /// while you hold a lock that those take.
+    /// This only sets flags and wakes tasks, and drops none of their futures. So you may call it
+    /// while you hold a lock that a task's destructor takes.
     pub fn cancel(&self) {
         self.cancel_by(&Cancelled::PLAIN);
     }
 
-    /// Cancels with a [reason](Cancelled::reason), which is kept if this is the first cause.
+    /// Does the same as [`cancel`](Self::cancel), and gives a [reason](Cancelled::reason). If the
+    /// context was already cancelled, it keeps its earlier cause.
     pub fn cancel_with(&self, reason: impl Into<Cow<'static, str>>) {
         self.cancel_by(&Cancelled::because(reason.into()));
     }
@@ -128,14 +136,16 @@ impl Ctx {
     }
 
     /// Returns the time left until the [deadline](Self::deadline), or zero once it has passed.
+    /// Returns `None` if there is no deadline.
     pub fn remaining(&self) -> Option<Duration> {
         Some(self.0.deadline?.saturating_duration_since(Instant::now()))
     }
 
-    /// Returns the context as a token, for other libraries. Cancelling either cancels both.
+    /// Returns the context as a token, for libraries that take one. Cancelling the token cancels
+    /// the context, and the other way round.
     ///
-    /// Hold the `Ctx` for as long as the token is in use. A token does not keep its `Ctx` alive,
-    /// so `Ctx::new().token().clone()` is cancelled at once.
+    /// Keep the `Ctx` for as long as the token is in use. A token does not keep its `Ctx` alive, so
+    /// `Ctx::new().token().clone()` is cancelled at once.
     pub fn token(&self) -> &CancellationToken {
         self.0.token()
     }

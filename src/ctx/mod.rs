@@ -1,7 +1,8 @@
 //! Cancellation with a deadline and a cause.
 
-// First, so that rustdoc lists its methods first.
+// These two come first, so that rustdoc lists their methods first.
 mod handle;
+mod waiter;
 
 mod bridge;
 mod cancelled;
@@ -11,7 +12,6 @@ mod from_token;
 mod guard;
 mod node;
 mod wait_limits;
-mod waiter;
 mod watchers;
 
 pub use cancelled::Cancelled;

@@ -20,16 +20,11 @@ use stream::{Order, map_stream};
 use worker::Consumer;
 
 impl Builder {
-    /// Runs `work` on each item in parallel, and returns the values in input order.
+    /// Runs `work` on each item in parallel, and returns the values in the order of the items.
     ///
-    /// At most [`limit`](Self::limit) items run at once, on as many reused worker tasks. The
-    /// input is read at most that many items further ahead, unless you set
-    /// [`read_ahead`](Self::read_ahead). With no limit, no item waits for another.
-    /// [`task_timeout`](Self::task_timeout) applies to each item.
-    /// [`OnError::Log`](crate::OnError::Log) acts as `Continue`.
-    ///
-    /// The iterator runs in the caller, so it may borrow. It is read in batches, so it should not
-    /// block. The items and `work` go to the workers.
+    /// At most [`limit`](Self::limit) items run at once, on that many worker tasks, which are
+    /// reused. With no limit, no item waits for another. [`task_timeout`](Self::task_timeout)
+    /// applies to each item.
     ///
     /// Use this for items that compute, or that must go on while the caller awaits something else.
     /// If they mostly wait for I/O, or if they borrow, run them [in place](crate::InPlace).
@@ -50,8 +45,8 @@ impl Builder {
     /// # Ok(()) }
     /// ```
     ///
-    /// Spawned work cannot borrow. To share state, move an `Arc` into the closure, and clone it
-    /// for each item:
+    /// Spawned work cannot borrow. To share state, move an `Arc` into the closure, and clone it for
+    /// each item:
     ///
     /// ```
     /// use std::collections::HashMap;
@@ -70,14 +65,26 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// As for [`TaskGroup::wait`](crate::TaskGroup::wait), with an item's index as its
-    /// [`TaskId`](crate::TaskId). A map that is stopped before its input has ended is an error,
-    /// and so is a panic in the iterator, under every policy. [`Error::unfinished`] lists the
-    /// items that were running at the deadline, and not those yet to start.
+    /// The errors are those of [`TaskGroup::wait`](crate::TaskGroup::wait), so by default the first
+    /// failure stops the map. The [`TaskId`](crate::TaskId) in an error is the item's position in
+    /// the input. After a deadline, [`Error::unfinished`] lists the items that were running, and
+    /// not those that had yet to start.
+    ///
+    /// The result needs a value for every item, so [`OnError::Log`](crate::OnError::Log) acts as
+    /// `Continue` here. Under every policy, it is an error if the map is stopped before its input
+    /// has ended, or if the iterator panics.
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future cancels the work, and drops the items that were read ahead.
+    /// Dropping the future cancels the work, and drops the items that were taken from the input and
+    /// had not started.
+    ///
+    /// # How the input is read
+    ///
+    /// The iterator runs in the caller's task, so it may borrow, although its items and `work` may
+    /// not. It is read in batches, so it should not block. Besides the items that are running, the
+    /// map holds up to `limit` more that are ready to start. [`read_ahead`](Self::read_ahead)
+    /// changes that number.
     #[track_caller]
     #[doc(alias("par_map", "try_join_all"))]
     pub fn map<I, U, E, F, Iter>(
@@ -101,9 +108,11 @@ impl Builder {
         }
     }
 
-    /// Like [`map`](Self::map), for work with no value. Its memory follows the limit and
-    /// [`read_ahead`](Self::read_ahead), so the input may be endless. It follows all three
-    /// [`on_error`](Self::on_error) policies.
+    /// Runs `work` on each item in parallel, for work that returns no value.
+    ///
+    /// It holds only the items that are running or were [read ahead](Self::read_ahead). So with a
+    /// [limit](Self::limit), the input may be endless. All three [`on_error`](Self::on_error)
+    /// policies apply. In all else this is the same as [`map`](Self::map).
     ///
     /// # Examples
     ///
@@ -133,22 +142,16 @@ impl Builder {
         drive(self, items, work, None::<fn(_, _)>, Location::caller())
     }
 
-    /// Like [`map`](Self::map), from a stream to a stream, in input order.
+    /// Runs `work` on each item of a stream in parallel, and returns a stream of the results, in
+    /// the order of the items.
     ///
-    /// Work in flight goes on while the consumer is busy. The input is read only while the
-    /// stream is polled, which [can deadlock](#when-the-input-and-the-consumer-share-a-lock) if it
-    /// shares a lock with the consumer. The map is ahead of the consumer by at most the limit plus
-    /// [`read_ahead`](Self::read_ahead), which by default makes twice the limit.
+    /// The settings apply as they do in [`map`](Self::map). Items that have started go on while the
+    /// *consumer*, the code that reads the results, is busy. The map gets ahead of the consumer by
+    /// at most the limit plus [`read_ahead`](Self::read_ahead), which by default is twice the
+    /// limit.
     ///
-    /// | [`on_error`](Self::on_error) | A failed item |
-    /// |---|---|
-    /// | `Cancel` | stops the map |
-    /// | `Continue` | is an `Err` in its place |
-    /// | `Log` | is logged and left out |
-    ///
-    /// A map that is stopped, by a failure, a cancellation or a deadline, yields the values up to
-    /// the first item that has none. Once its workers have ended, it yields the first cause as
-    /// its last item. Dropping the stream cancels the work.
+    /// The input is read only while the consumer polls for a result. That [can
+    /// deadlock](#when-the-input-and-the-consumer-share-a-lock) if the two share a lock.
     ///
     /// # Examples
     ///
@@ -172,14 +175,30 @@ impl Builder {
     /// # Ok(()) }
     /// ```
     ///
+    /// # Errors
+    ///
+    /// | [`on_error`](Self::on_error) | When an item fails |
+    /// |---|---|
+    /// | `Cancel`, the default | The map stops. |
+    /// | `Continue` | The stream yields an `Err` in that item's place, and goes on. |
+    /// | `Log` | The failure is logged, and the item is left out. |
+    ///
+    /// When a failure, a cancellation or a deadline stops the map, the stream still yields values
+    /// until it reaches the first item that has none. It then waits until its workers have ended,
+    /// yields one `Err` with the first cause of the stop, and ends.
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the stream cancels the work.
+    ///
     /// # When the input and the consumer share a lock
     ///
-    /// The input stands still while the consumer is busy. Suppose that it has taken a lock, a
-    /// permit or a pooled connection to make its next item. If the consumer now waits for the same
-    /// one, both wait for ever.
+    /// The input stands still while the consumer is busy. Suppose that the input has taken a lock,
+    /// a permit or a pooled connection to make its next item. If the consumer now waits for the
+    /// same one, both wait for ever.
     ///
-    /// With a limit of 1, `read_ahead(0)` prevents that. With any limit, you can make the input a
-    /// stage of its own, in a task that goes on by itself:
+    /// With a limit of 1, `read_ahead(0)` prevents that. With any limit, you can read the input in
+    /// a task of its own, which goes on by itself:
     ///
     /// ```
     /// use futures::{TryStreamExt, stream};
@@ -228,8 +247,11 @@ impl Builder {
         map_stream(self, items, work, Order::Input, Location::caller())
     }
 
-    /// Like [`map_stream`](Self::map_stream), in the order that items finish. If it is stopped,
-    /// it yields every value that was finished before it yields the cause.
+    /// Does the same as [`map_stream`](Self::map_stream), but yields each result as soon as its
+    /// item finishes.
+    ///
+    /// If the map is stopped, it first yields the value of every item that finished, and then the
+    /// error.
     ///
     /// If taking an item claims it, as from a job queue, set [`read_ahead`](Self::read_ahead) to 0.
     /// Otherwise a map that is stopped drops items that it has claimed and not started.

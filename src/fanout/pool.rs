@@ -27,14 +27,18 @@ use queue::Queue;
 use worker::{Handler, Stateful, Stateless, Worker};
 use workers::Workers;
 
-/// A fixed number of workers that take jobs of type `J` from a bounded queue.
+/// A fixed number of workers that take jobs from a queue of limited size.
 ///
-/// Each job gets a [`Ticket`] for its result. A job that fails, panics or times out fails its own
-/// ticket, and the pool keeps its strength. A job runs in the tracing span of its submission.
-/// [`Builder::pool`] adds a name, a parent, a deadline and a timeout for each job.
+/// You give the pool a handler, which turns a job of type `J` into a `Result<T, E>`. Each job that
+/// you [`submit`](Self::submit) gets a [`Ticket`], which you can await for its result. If a job
+/// fails, panics or times out, only its own ticket gets the error, and the worker goes on to the
+/// next job. A job runs in the tracing span in which it was submitted.
 ///
-/// Clones are the same pool. Dropping the last one cancels it; [`shutdown`](Self::shutdown)
-/// finishes the queued jobs first.
+/// Clones of a pool share the same workers. Dropping the last clone cancels the running and the
+/// queued jobs. To finish them first, call [`shutdown`](Self::shutdown).
+///
+/// Use [`Builder::pool`] to give the pool a name, a parent, a deadline or a timeout for each job.
+/// If you have all the jobs in a list already, [`Builder::map`] is simpler.
 ///
 /// # Examples
 ///
@@ -55,14 +59,16 @@ use workers::Workers;
 pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers<J, T, E>>);
 
 impl Builder {
-    /// Starts a [`WorkerPool`] with these settings, as [`WorkerPool::new`] does.
+    /// Starts a [`WorkerPool`] with these settings. The arguments are those of [`WorkerPool::new`].
     ///
-    /// [`task_timeout`](Self::task_timeout) applies to each job, from when a worker takes it.
-    /// A [`limit`](Self::limit) caps `workers`. [`on_error`](Self::on_error) is ignored.
+    /// [`task_timeout`](Self::task_timeout) applies to each job, and counts from when a worker
+    /// takes it. If the [`limit`](Self::limit) is lower than `workers`, only that many workers
+    /// start. [`on_error`](Self::on_error) is ignored, because a job's failure goes to its ticket.
     ///
     /// # Panics
     ///
-    /// If `workers` is 0, or there is no runtime.
+    /// Panics if `workers` is 0. Also panics outside a tokio runtime, unless you have [named
+    /// one](Self::runtime).
     #[track_caller]
     pub fn pool<J, T, E, F>(
         self,
@@ -79,8 +85,10 @@ impl Builder {
         WorkerPool::start(self, workers, queue, Stateless(handler))
     }
 
-    /// Like [`pool`](Self::pool), for workers that each own a state, as in
-    /// [`WorkerPool::with_state`]. Making the state counts towards a job's timeout.
+    /// Does the same as [`pool`](Self::pool), for workers that each own a state. The arguments are
+    /// those of [`WorkerPool::with_state`].
+    ///
+    /// When a worker has to call `init` for a job, that time counts towards the job's timeout.
     #[track_caller]
     pub fn pool_with_state<J, T, E, S, F>(
         self,
@@ -101,12 +109,14 @@ impl Builder {
 }
 
 impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool<J, T, E> {
-    /// Starts `workers` tasks that run `handler`, with room for `queue` more jobs to wait. With
-    /// a queue of 0, a job is accepted only when a worker is free.
+    /// Starts a pool of `workers` tasks, which call `handler` for each job.
+    ///
+    /// Up to `queue` jobs can wait for a worker. If `queue` is 0, a job is accepted only when a
+    /// worker is free.
     ///
     /// # Panics
     ///
-    /// If `workers` is 0, or outside a tokio runtime.
+    /// Panics if `workers` is 0, or outside a tokio runtime.
     #[track_caller]
     pub fn new<F>(
         workers: usize,
@@ -119,10 +129,15 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         Builder::default().pool(workers, queue, handler)
     }
 
-    /// Like [`new`](Self::new), for workers that each own a state, such as a connection.
+    /// Does the same as [`new`](Self::new), for workers that each own a state, such as a
+    /// connection.
     ///
-    /// A worker calls `init` for its first job, and again after a job panics or times out, since
-    /// that may leave the state half changed. If `init` fails, so does that job.
+    /// `init` makes the state, and `handler` borrows it for each job. Because of that borrow, the
+    /// handler has to return its future in a `Box::pin`.
+    ///
+    /// A worker calls `init` when it takes its first job. If a job panics or times out, the state
+    /// may be half changed, so the worker calls `init` again for its next job. If `init` fails, the
+    /// job that needed it fails with that error.
     ///
     /// # Examples
     ///
@@ -191,27 +206,30 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         Self(Arc::new(Workers::new(group, queue)))
     }
 
-    /// Waits for room, first come, first served, and queues `job`.
+    /// Waits until the queue has room, adds `job`, and returns the [`Ticket`] for its result.
+    /// Callers that have to wait are served in order.
     ///
     /// Do not call this from one of the pool's own jobs. If the pool is full, every worker can end
-    /// up waiting for room that only a worker can make, and none ever will. From a job, use
-    /// [`try_submit`](Self::try_submit). For work that adds more work, use a
-    /// [`Spawner`](crate::Spawner), whose spawns never wait.
+    /// up waiting for room that only a worker can make, which is a deadlock. From a job, use
+    /// [`try_submit`](Self::try_submit). For work that adds more work, use a group's
+    /// [`Spawner`](crate::Spawner), which never waits.
     ///
     /// # Errors
     ///
-    /// [`SubmitError::Closed`] if the pool is shutting down or has been cancelled.
+    /// Returns the job in [`SubmitError::Closed`] if the pool is shutting down or has been
+    /// cancelled.
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future drops the job unqueued. To get it back instead, use
-    /// [`submit_timeout`](Self::submit_timeout).
+    /// If you drop the future while it waits, the job is dropped and never runs. To stop waiting
+    /// and get the job back, use [`submit_timeout`](Self::submit_timeout).
     #[track_caller]
     pub fn submit(&self, job: J) -> impl Future<Output = Result<Ticket<T, E>, SubmitError<J>>> {
         self.submit_timeout(job, Duration::MAX)
     }
 
-    /// Like [`submit`](Self::submit), but fails with [`SubmitError::TimedOut`] after `duration`.
+    /// Does the same as [`submit`](Self::submit), but waits for room for at most `duration`. After
+    /// that, it returns the job in [`SubmitError::TimedOut`].
     #[track_caller]
     pub fn submit_timeout(
         &self,
@@ -237,7 +255,8 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         }
     }
 
-    /// Like [`submit`](Self::submit), but fails with [`SubmitError::Full`] instead of waiting.
+    /// Does the same as [`submit`](Self::submit), but never waits. If there is no room, it returns
+    /// the job in [`SubmitError::Full`].
     #[track_caller]
     pub fn try_submit(&self, job: J) -> Result<Ticket<T, E>, SubmitError<J>> {
         let queue = &self.0.queue;
@@ -250,18 +269,21 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         }
     }
 
-    /// Refuses new jobs, finishes the queued ones, and waits until the workers have ended. After
-    /// `duration` it cancels what is left. Every call returns the same result.
+    /// Closes the pool to new jobs, and waits until the running and the queued jobs have finished
+    /// and the workers have ended. After `duration`, it cancels the jobs that are left.
+    ///
+    /// You may call this more than once, from any clone. Every call returns the same result.
     ///
     /// # Errors
     ///
-    /// If a deadline or a cancellation dropped any job, which [`Error::unfinished`] then lists,
-    /// or a worker could not be stopped. A job's own failure goes to its ticket alone.
+    /// Fails if a timeout, a deadline or a cancellation dropped any job, and [`Error::unfinished`]
+    /// lists those jobs. It also fails if a worker could not be stopped. A job's own failure goes
+    /// to its ticket, and is not an error here.
     ///
     /// # Cancel safety
     ///
-    /// If the future is dropped after its first poll, the pool stays closed and goes on with its
-    /// queue.
+    /// If you drop the future after its first poll, the pool stays closed, and goes on with the
+    /// jobs that it has.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
         self.0.queue.close();
         let (ctx, settings) = (self.0.ctx(), self.0.group.settings());

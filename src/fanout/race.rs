@@ -13,11 +13,14 @@ use crate::time::Timer;
 use crate::work::{OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
 
 impl Builder {
-    /// Runs `futures` in parallel, and returns the first success once the others have ended.
+    /// Runs `futures` in parallel, and returns the value of the first one that succeeds.
     ///
-    /// Under a [limit](Self::limit), they are taken from the iterator as slots come free.
-    /// [`on_error`](Self::on_error) is ignored. If there is a winner, the losers' failures are
-    /// logged.
+    /// The first success cancels the other futures, and the call returns once they have ended. A
+    /// failure does not end the race, whatever [`on_error`](Self::on_error) says. If there is a
+    /// winner, the failures of the others are logged.
+    ///
+    /// With a [limit](Self::limit), a future is taken from the iterator only when there is room for
+    /// it. So `limit(1)` tries them one after another.
     ///
     /// Use this for futures that compute, or that must go on while the caller awaits something
     /// else. If they mostly wait for I/O, or if they borrow, race them [in place](crate::InPlace).
@@ -38,9 +41,12 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// If none succeeds, the first failure, with the rest under [`Error::others`]. A race of
-    /// nothing fails too, as does one with a loser [still running](Error::still_running) past
-    /// the deadline.
+    /// If no future succeeds, this returns the first failure, with the rest under
+    /// [`Error::others`]. It also fails if `futures` is empty, or if a deadline or a cancellation
+    /// comes before any success.
+    ///
+    /// If a losing future cannot be stopped, and is [still running](Error::still_running) past the
+    /// deadline, the race fails although it had a winner.
     ///
     /// # Cancel safety
     ///
@@ -81,13 +87,20 @@ impl Builder {
         }
     }
 
-    /// Calls `attempt`, and again each time `delay` passes or an attempt fails, up to `attempts`
-    /// times. Earlier attempts keep running, and the rest is as for [`race`](Self::race).
+    /// Makes an attempt, adds another whenever the answer is slow to come, and returns the first
+    /// success.
+    ///
+    /// `attempt` is called once at the start. It is called again each time `delay` passes or an
+    /// attempt fails, up to `attempts` calls in all. Earlier attempts keep running, so use this
+    /// only for work that is safe to do twice. The attempts then compete as they do in
+    /// [`race`](Self::race), with the same errors.
     ///
     /// Each attempt is spawned, which suits attempts that compute. If they mostly wait for I/O, or
     /// if they borrow, hedge them [in place](crate::InPlace).
     ///
     /// # Examples
+    ///
+    /// The first attempt would take 10 seconds. The second starts after 50 ms, and wins:
     ///
     /// ```
     /// use taskgroup::{BoxError, TaskGroup};
@@ -106,9 +119,13 @@ impl Builder {
     /// # Ok(()) }
     /// ```
     ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future cancels the attempts.
+    ///
     /// # Panics
     ///
-    /// If `attempts` is 0.
+    /// Panics if `attempts` is 0.
     #[track_caller]
     pub fn hedge<F, T, E>(
         self,

@@ -8,10 +8,10 @@ use crate::error::Error;
 use crate::group::{Builder, TaskGroup};
 
 impl Builder {
-    /// Runs a tuple of 2 to 12 futures in parallel, each as a task, and returns their values.
+    /// Runs a tuple of 2 to 12 futures in parallel, each as a task, and returns a tuple of their
+    /// values.
     ///
-    /// The futures may have different value types. [`OnError::Log`](crate::OnError::Log) acts as
-    /// `Continue`.
+    /// The futures may have different value types, and must have the same error type.
     ///
     /// Use this for futures that compute, or that must go on while the caller awaits something
     /// else. If they mostly wait for I/O, or if they borrow, join them [in place](crate::InPlace).
@@ -32,7 +32,10 @@ impl Builder {
     ///
     /// # Errors
     ///
-    /// As for [`TaskGroup::wait`]. A task's id is its place in the tuple.
+    /// The errors are those of [`TaskGroup::wait`], so by default the first failure cancels the
+    /// other futures. The [`TaskId`](crate::TaskId) in an error is the future's position in the
+    /// tuple. The result needs every value, so [`OnError::Log`](crate::OnError::Log) acts as
+    /// `Continue` here.
     ///
     /// # Cancel safety
     ///
@@ -51,9 +54,9 @@ impl Builder {
     }
 }
 
-/// A tuple of 2 to 12 futures that each give a `Result<_, E>`, for [`Builder::try_join`].
+/// A tuple of 2 to 12 futures that each give a `Result<_, E>`, as [`Builder::try_join`] takes.
 ///
-/// This trait is sealed.
+/// This trait is sealed, so you cannot implement it for other types.
 #[diagnostic::on_unimplemented(
     message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",
     note = "each future and each value must be `Send + 'static`; for a list, use `map`"

@@ -10,8 +10,21 @@ use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
 use crate::work::{OnError, Settings};
 
-/// The settings of a group. Finish it with [`build`](Self::build), or with a fan-out such as
-/// [`map`](Self::map), [`try_join`](Self::try_join) or [`race`](Self::race).
+/// The settings for a group of tasks, or for a fan-out. [`TaskGroup::builder`] makes one.
+///
+/// A *fan-out* is a single call that runs many futures and waits for them. Choose the settings
+/// first, such as [`limit`](Self::limit), [`timeout`](Self::timeout) and [`parent`](Self::parent).
+/// Then finish with one of these:
+///
+/// | Method | What it does |
+/// |---|---|
+/// | [`build`](Self::build) | Makes a [`TaskGroup`], in which you spawn tasks yourself. |
+/// | [`map`](Self::map), [`for_each`](Self::for_each) | Runs a function on each item of a list. |
+/// | [`map_stream`](Self::map_stream), [`map_stream_unordered`](Self::map_stream_unordered) | Runs a function on each item of a stream, and gives a stream of results. |
+/// | [`try_join`](Self::try_join) | Runs a few different futures, and returns all their values. |
+/// | [`race`](Self::race), [`hedge`](Self::hedge) | Returns the first success. |
+/// | [`pool`](Self::pool), [`pool_with_state`](Self::pool_with_state) | Starts a [`WorkerPool`](crate::WorkerPool). |
+/// | [`in_place`](Self::in_place) | Gives fan-outs that spawn nothing, so that their work may borrow. |
 ///
 /// # Examples
 ///
@@ -41,14 +54,19 @@ pub struct Builder {
 }
 
 impl TaskGroup {
-    /// Starts the settings of a group or a fan-out.
+    /// Makes a group with these settings.
+    ///
+    /// # Panics
+    ///
+    /// Panics if the group has a timeout or a deadline of its own, and there is no tokio runtime
+    /// with timers enabled.
     pub fn builder() -> Builder {
         Builder::default()
     }
 }
 
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
-    /// Makes a group with no limit, deadline or parent. This needs no runtime.
+    /// Makes a group with no limit, deadline or parent. You can call this outside a runtime.
     pub fn new() -> Self {
         Builder::default().build()
     }
@@ -61,31 +79,37 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Default for TaskGroup<T, E> {
 }
 
 impl Builder {
-    /// Names the group in errors and tracing events.
+    /// Gives the group a name, which appears in its errors and tracing events.
     pub fn name(mut self, name: impl Into<Cow<'static, str>>) -> Self {
         self.settings.name = Some(Name::new(name));
         self
     }
 
-    /// Cancels the group with `parent`, a [`Ctx`] or a `CancellationToken`, and inherits its
-    /// deadline. The group never cancels its parent.
+    /// Makes the group stop when `parent` is cancelled or reaches its deadline. `parent` is a
+    /// [`Ctx`] or a [`CancellationToken`](crate::CancellationToken). The group never cancels its
+    /// parent.
     ///
-    /// A group has one parent, so a second call replaces the first. To stop with either of two
-    /// contexts, pass their [`merge`](Ctx::merge). Inside a task, pass [`Ctx::current`].
+    /// A group has no parent unless you give it one. For a group inside a task or a request
+    /// handler, pass [`Ctx::current()`].
+    ///
+    /// A second call replaces the first. To stop with either of two contexts, pass their
+    /// [`merge`](Ctx::merge).
     #[doc(alias = "WithContext")]
     pub fn parent(mut self, parent: impl Into<Ctx>) -> Self {
         self.parent = Some(parent.into());
         self
     }
 
-    /// Runs at most `tasks` at once. There is no limit by default.
+    /// Sets how many tasks may run at the same time. There is no limit by default.
     ///
-    /// Past the limit a spawn is queued, in order, and never waits, so a task that spawns cannot
-    /// deadlock. For back-pressure, [`reserve`](TaskGroup::reserve) first.
+    /// A task that is spawned past the limit waits in a queue, and queued tasks start in order. The
+    /// spawn itself never waits, so a task can spawn another without a deadlock. The queue has no
+    /// bound. To make the code that spawns wait for room, call [`reserve`](TaskGroup::reserve)
+    /// before each spawn.
     ///
     /// # Panics
     ///
-    /// If `tasks` is 0.
+    /// Panics if `tasks` is 0.
     #[track_caller]
     #[doc(alias = "SetLimit")]
     pub fn limit(mut self, tasks: usize) -> Self {
@@ -97,51 +121,76 @@ impl Builder {
         self
     }
 
-    /// Sets how many items a parallel map takes from its input before they can start. The default
-    /// is the [limit](Self::limit), which keeps the workers busy.
+    /// Sets how many items a map may take from its input before there is room to start them. The
+    /// default is the [limit](Self::limit), which keeps the workers busy.
     ///
     /// Pass 0 if taking an item has an effect, such as claiming a job from a queue. A map then
-    /// takes an item only when it can start, and [`map_stream`](Self::map_stream) polls its input
-    /// only when it has nothing to yield. Groups, races and pools ignore this setting.
+    /// takes an item only when it can start it, and [`map_stream`](Self::map_stream) polls its
+    /// input only when it has no result to yield.
+    ///
+    /// This setting is for [`map`](Self::map), [`for_each`](Self::for_each) and the two stream
+    /// maps. Everything else ignores it.
     pub fn read_ahead(mut self, items: usize) -> Self {
         self.read_ahead = Some(items);
         self
     }
 
-    /// Gives the whole group a deadline, `duration` after it is built. A fan-out builds its
-    /// group when it is first polled.
+    /// Gives the whole group a deadline, `duration` after it is built. For a fan-out, the time
+    /// counts from its first poll.
     ///
-    /// The deadline cancels the group at once, whether or not anyone is waiting. A task whose
-    /// own timer is due in that same tick has not finished in time, and a group with a zero
-    /// timeout refuses every task. To give such tasks a turn, use
-    /// [`wait_timeout`](TaskGroup::wait_timeout).
+    /// At the deadline the group is cancelled, whether or not anyone is waiting for it, and no
+    /// queued task starts after that. If any task was unfinished, the wait fails as
+    /// [`TimedOut`](crate::ErrorKind::TimedOut).
+    ///
+    /// The answer can be late when a task blocks its thread, or computes without awaiting. Such a
+    /// task cannot be interrupted, and it can hold up tokio's timers too. The result is still
+    /// `TimedOut`, even if the task returns `Ok` in the end. The wait also lasts for as long as
+    /// [graceful tasks](TaskGroup::spawn_graceful) use their grace.
+    ///
+    /// The deadline needs a tokio runtime with timers enabled. If you name one with
+    /// [`runtime`](Self::runtime), you can build the group and wait for it outside tokio.
+    ///
+    /// # Ties
+    ///
+    /// A task whose own timer is due in the same tick as the deadline has not finished in time, and
+    /// a group with a timeout of zero refuses every task. To give such tasks one last turn, use
+    /// [`wait_timeout`](TaskGroup::wait_timeout) instead.
     pub fn timeout(mut self, duration: Duration) -> Self {
         self.timeout = Some(duration);
         self
     }
 
-    /// Gives the whole group a deadline. The earliest of this, the timeout and the parent's holds.
+    /// Does the same as [`timeout`](Self::timeout), with a point in time. If the group also has a
+    /// timeout, or a parent with a deadline, the earliest of them applies.
     pub fn deadline(mut self, deadline: impl Into<Instant>) -> Self {
         self.deadline = Some(deadline.into());
         self
     }
 
-    /// Limits each task to `duration` from its first poll, so time in the queue does not count.
+    /// Limits each task to `duration`. The time counts from the task's first poll, so time in the
+    /// queue does not count.
     ///
-    /// A task that runs over fails as [`TimedOut`](crate::ErrorKind::TimedOut) at that moment.
-    /// A plain task is dropped; a graceful or blocking one sees its [`Ctx`] cancelled.
+    /// When a task's time is up, it fails at once as [`TimedOut`](crate::ErrorKind::TimedOut), and
+    /// [`on_error`](Self::on_error) decides what happens to the other tasks. A plain task is
+    /// dropped. A graceful or blocking task sees its [`Ctx`] cancelled.
     pub fn task_timeout(mut self, duration: Duration) -> Self {
         self.settings.task_timeout = Some(duration);
         self
     }
 
-    /// Sets what a task's failure does. The default is [`OnError::Cancel`].
+    /// Sets what happens when a task fails. The default is [`OnError::Cancel`], which stops the
+    /// other tasks.
     pub fn on_error(mut self, policy: OnError) -> Self {
         self.settings.on_error = policy;
         self
     }
 
-    /// Runs the tasks and the deadline on this runtime, instead of the current one.
+    /// Runs the tasks, and the timer for the deadline, on the runtime of `handle` instead of the
+    /// current one.
+    ///
+    /// You can then build the group, spawn tasks and wait for them outside tokio, such as on a
+    /// plain thread or under another executor. That includes a wait with a timeout. A [local
+    /// task](TaskGroup::spawn_local) still runs where it was spawned.
     pub fn runtime(mut self, handle: Handle) -> Self {
         self.settings.runtime = Some(handle);
         self

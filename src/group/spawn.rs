@@ -11,10 +11,12 @@ use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
 use crate::task::{Name, TaskId};
 
-/// A handle that adds tasks to a group, so that a task can spawn siblings.
+/// A handle that adds tasks to a group. [`TaskGroup::spawner`](crate::TaskGroup::spawner) makes
+/// one.
 ///
-/// An idle `Spawner` does not keep the group's wait from returning. Once the group has ended,
-/// its spawns are refused.
+/// Move a clone into a task, so that it can spawn more tasks in its own group. Holding a `Spawner`
+/// does not keep the group's wait from returning, and dropping one does not cancel the group. Once
+/// the group has been cancelled or has ended, its spawn methods return `None`.
 ///
 /// # Examples
 ///
@@ -35,10 +37,14 @@ pub struct Spawner<T = (), E = BoxError> {
     pub(super) shared: Arc<Shared<T, E>>,
 }
 
-/// A task about to be spawned, with a name, a reserved slot, or both.
+/// A task that is about to be spawned, with a name, a reserved slot, or both.
 ///
-/// A reserved slot keeps the group's wait from returning until it is used or dropped, or the
-/// group is cancelled.
+/// You get one from [`named`](crate::TaskGroup::named), [`reserve`](crate::TaskGroup::reserve) or
+/// [`try_reserve`](crate::TaskGroup::try_reserve). Call one of its spawn methods to start the task.
+///
+/// A *slot* is room for one running task under the group's [limit](crate::Builder::limit). While
+/// you hold a reserved slot, the group's wait does not return, unless the group is cancelled. So
+/// use the slot or drop it before you wait.
 ///
 /// # Examples
 ///
@@ -64,15 +70,19 @@ pub struct TaskBuilder<T = (), E = BoxError> {
 /// The four spawns. `$spec` describes the task, and may move out of `$this`.
 macro_rules! spawn_methods {
     ($this:ident: $receiver:ty, $spec:expr) => {
-        /// Spawns a task, which a cancellation drops at its next await.
+        /// Spawns `future` as a task of the group, and returns the task's id.
         ///
-        /// This never waits: past the group's limit the task is queued. If the group has been
-        /// cancelled, this returns `None`, and `future` is dropped unpolled. The task runs in
-        /// the tracing span that is current here.
+        /// This never waits. If the group is at its [limit](crate::Builder::limit), the task is
+        /// queued. The task runs in the caller's current tracing span. If the group is cancelled
+        /// later, the task is dropped at its next `.await`.
+        ///
+        /// If the group has already been cancelled, this returns `None`, and `future` is dropped
+        /// without being polled. You need not check for that, because the group's wait reports it.
         ///
         /// # Panics
         ///
-        /// Outside a tokio runtime, unless the group was [given one](crate::Builder::runtime).
+        /// Panics outside a tokio runtime, unless the group was [given
+        /// one](crate::Builder::runtime).
         #[inline]
         #[track_caller]
         #[doc(alias = "Go")]
@@ -83,11 +93,15 @@ macro_rules! spawn_methods {
             $this.shared.spawn($spec, future)
         }
 
-        /// Spawns a task that gets time to clean up. Otherwise like [`spawn`](Self::spawn).
+        /// Spawns a task that gets time to clean up when the group is cancelled.
         ///
-        /// At a cancellation the task sees its [`Ctx`] cancelled, and has `grace` to finish. If
-        /// it does not, it is dropped and fails as [`TimedOut`](crate::ErrorKind::TimedOut).
-        /// `Duration::MAX` gives it as long as it takes.
+        /// `task` is called with a [`Ctx`], which is cancelled when the task should stop. From then
+        /// on, the task has `grace` to finish. If it takes longer, it is dropped and fails as
+        /// [`TimedOut`](crate::ErrorKind::TimedOut). With `Duration::MAX`, it may take as long as
+        /// it needs.
+        ///
+        /// In all else this is the same as [`spawn`](Self::spawn).
+        /// [`TaskGroup::shutdown`](crate::TaskGroup::shutdown) has an example.
         #[track_caller]
         pub fn spawn_graceful<F>(
             $this: $receiver,
@@ -100,10 +114,13 @@ macro_rules! spawn_methods {
             $this.shared.spawn_graceful($spec, grace, task)
         }
 
-        /// Runs a closure on tokio's blocking pool. Otherwise like [`spawn`](Self::spawn).
+        /// Runs a closure on tokio's blocking pool, as a task of the group.
         ///
-        /// A closure cannot be dropped once it has started, so it should check its [`Ctx`] now
-        /// and then. While it runs, tokio's paused clock does not advance by itself.
+        /// A closure cannot be stopped once it has started. It should call
+        /// [`is_cancelled`](Ctx::is_cancelled) on its [`Ctx`] now and then, and return early. In
+        /// all else this is the same as [`spawn`](Self::spawn).
+        ///
+        /// In tests, tokio's paused clock does not advance by itself while the closure runs.
         #[track_caller]
         pub fn spawn_blocking(
             $this: $receiver,
@@ -112,11 +129,14 @@ macro_rules! spawn_methods {
             $this.shared.spawn_blocking($spec, task)
         }
 
-        /// Spawns a task that need not be `Send`, on the current
-        /// [`LocalSet`](tokio::task::LocalSet) or `LocalRuntime`. Otherwise it is like
-        /// [`spawn`](Self::spawn): the limit, the timeouts and the error policy all apply.
+        /// Spawns a future that need not be `Send`, on the current
+        /// [`LocalSet`](tokio::task::LocalSet) or `LocalRuntime`.
         ///
-        /// The task runs, and is dropped, only while its `LocalSet` is being driven.
+        /// In all else this is the same as [`spawn`](Self::spawn): the limit, the timeouts and the
+        /// error policy all apply. The task's value and its error must still be `Send`.
+        ///
+        /// The task runs, and can be dropped, only while its `LocalSet` is being driven. Dropping
+        /// the `LocalSet` while the task is unfinished cancels the group.
         ///
         /// # Panics
         ///
@@ -137,49 +157,59 @@ macro_rules! spawner_methods {
         impl<T: Send + 'static, E: Debug + Send + 'static> $type<T, E> {
             spawn_methods!(self: &Self, Spec::at(Location::caller()));
 
-            /// Names the next task, for errors, tracing events and [`TaskGroup::tasks`](crate::TaskGroup::tasks).
+            /// Starts a task with a name, as in `group.named("db").spawn(future)`. The name appears
+            /// in errors, in tracing events and in [`TaskGroup::tasks`](crate::TaskGroup::tasks).
             pub fn named(&self, name: impl Into<Cow<'static, str>>) -> TaskBuilder<T, E> {
                 TaskBuilder::new(&self.shared, None).named(name)
             }
 
-            /// Waits for a free slot under the group's [limit](crate::Builder::limit).
+            /// Waits until there is room for one more task under the group's
+            /// [limit](crate::Builder::limit), and reserves that slot. Spawn the task through the
+            /// [`TaskBuilder`] that this returns.
             ///
-            /// Callers are served in order, after any tasks that are queued.
+            /// Use this to keep a loop from queueing tasks faster than they finish. Callers are
+            /// served in order, after any tasks that are already queued.
             ///
             /// # Errors
             ///
-            /// Ends with the cause when the group is cancelled. Go on to the group's wait, which
-            /// has the failure itself.
+            /// Returns [`Cancelled`] if the group is cancelled. If a task's failure was the cause,
+            /// this error only names the task. So leave your loop and wait for the group, which
+            /// returns the failure itself.
             ///
             /// # Cancel safety
             ///
-            /// Cancel safe: dropping the future only loses its place in line.
+            /// This method is cancel safe. If you drop the future, it only loses its place in the
+            /// queue.
             pub async fn reserve(&self) -> Result<TaskBuilder<T, E>, Cancelled> {
                 let reservation = Reservation::new(self.shared.clone()).await?;
                 Ok(TaskBuilder::new(&self.shared, Some(reservation)))
             }
 
-            /// Takes a slot if one is free and the group has not been cancelled.
+            /// Does the same as [`reserve`](Self::reserve), but never waits. Returns `None` if no
+            /// slot is free, or if the group has been cancelled.
             #[doc(alias = "TryGo")]
             pub fn try_reserve(&self) -> Option<TaskBuilder<T, E>> {
                 let reservation = Reservation::try_new(self.shared.clone())?;
                 Some(TaskBuilder::new(&self.shared, Some(reservation)))
             }
 
-            /// Stops one task as a cancellation would, and lets its siblings go on. Returns
-            /// whether the task was unfinished.
+            /// Stops one task, and lets the others go on. Returns `true` if the task had not
+            /// finished yet.
             ///
-            /// A queued task never starts, a plain task is dropped, and a graceful or blocking task
-            /// sees its [`Ctx`] cancelled. This is no failure: [`wait`](crate::TaskGroup::wait) leaves the
-            /// task out, and [`wait_all`](crate::TaskGroup::wait_all) and
-            /// [`join_next`](crate::TaskGroup::join_next) give [`Cancelled`](crate::ErrorKind::Cancelled)
-            /// for it. A task that still returns a value or a real error, or that overruns its
-            /// grace, has that outcome instead.
+            /// The task stops as it would if the group were cancelled. A queued task never starts,
+            /// a plain task is dropped, and a graceful or blocking task sees its [`Ctx`] cancelled.
             ///
-            /// An id is only a number within its own group, so do not pass one from another group.
+            /// This does not count as a failure. [`wait`](crate::TaskGroup::wait) leaves the task
+            /// out, and [`wait_all`](crate::TaskGroup::wait_all) and
+            /// [`join_next`](crate::TaskGroup::join_next) give
+            /// [`Cancelled`](crate::ErrorKind::Cancelled) for it. If the task still returns a value
+            /// or an error of its own, or takes longer than its grace, it has that outcome instead.
             ///
-            /// The group keeps the task's outcome until it is collected. In a group that runs
-            /// for ever, call [`try_join_next`](crate::TaskGroup::try_join_next) now and then.
+            /// An id is only a number within its own group. If you pass an id from another group,
+            /// you may stop the wrong task.
+            ///
+            /// The group keeps the task's outcome until you collect it. In a group that runs for
+            /// ever, call [`try_join_next`](crate::TaskGroup::try_join_next) now and then.
             ///
             /// # Examples
             ///
@@ -197,8 +227,11 @@ macro_rules! spawner_methods {
                 self.shared.cancel_task(id)
             }
 
-            /// The group's context. It is cancelled by the first failure, by `cancel`, by the
-            /// parent, by the deadline, and by the group's end.
+            /// Returns the group's context. Cancelling it cancels the group.
+            ///
+            /// The context is cancelled when the group is: by a call to `cancel`, by the parent, by
+            /// the deadline, or by the first failure under the default policy. It is also cancelled
+            /// when the group ends.
             pub fn ctx(&self) -> &Ctx {
                 &self.shared.ctx
             }
@@ -219,7 +252,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
         }
     }
 
-    /// Names the task, for errors, tracing events and [`TaskGroup::tasks`](crate::TaskGroup::tasks).
+    /// Gives the task a name, which appears in errors, in tracing events and in
+    /// [`TaskGroup::tasks`](crate::TaskGroup::tasks).
     pub fn named(mut self, name: impl Into<Cow<'static, str>>) -> Self {
         self.name = Some(Name::new(name));
         self

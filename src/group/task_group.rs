@@ -20,11 +20,16 @@ use crate::task::{TaskId, TaskInfo};
 use crate::time::Expiry;
 use crate::work::{Ending, wait_within};
 
-/// Tasks that fail together and end together.
+/// A group of tokio tasks that fail together and end together.
 ///
-/// The first failure cancels the siblings, whether or not anyone is waiting, and a wait returns
-/// only when every task has ended and its future has been dropped. Each task returns a
-/// `Result<T, E>`. [`TaskGroup::builder`] sets limits, deadlines and a parent.
+/// You [`spawn`](Self::spawn) tasks that each return a `Result<T, E>`, and then
+/// [`wait`](Self::wait) for their values. If a task fails or panics, the group cancels the others
+/// at once, whether or not you are waiting yet. The wait returns only when every task has ended and
+/// its future has been dropped.
+///
+/// Use [`TaskGroup::builder`] to set a limit, a deadline, a parent or another [error
+/// policy](crate::OnError). Tasks cannot borrow from their caller. For work that borrows, see
+/// [`InPlace`](crate::InPlace).
 ///
 /// # Examples
 ///
@@ -41,40 +46,66 @@ use crate::work::{Ending, wait_within};
 /// # Ok(()) }
 /// ```
 ///
+/// # Ways to wait
+///
+/// | Method | Use it to |
+/// |---|---|
+/// | [`wait`](Self::wait) | get all the values, or the first failure |
+/// | [`wait_timeout`](Self::wait_timeout) | do the same, and cancel the tasks that take too long |
+/// | [`wait_all`](Self::wait_all) | get each task's own result, and so keep partial results |
+/// | [`join_next`](Self::join_next) | handle each result as it arrives |
+/// | [`shutdown`](Self::shutdown) | stop the tasks, and wait until they have ended |
+///
 /// # Stopping
+///
+/// A group is cancelled by its first failure, by [`cancel`](Self::cancel), by its parent or by its
+/// deadline. What happens then depends on the kind of task:
 ///
 /// | Task | When the group is cancelled |
 /// |---|---|
-/// | [`spawn`](Self::spawn) | Its future is dropped at its next await. |
-/// | [`spawn_graceful`](Self::spawn_graceful) | It sees its `Ctx` cancelled, and is dropped after its grace. |
-/// | [`spawn_blocking`](Self::spawn_blocking) | It sees its `Ctx` cancelled. It cannot be dropped. |
-/// | queued | It never starts. |
-/// | spawned from then on | It is refused. |
+/// | A plain task, from [`spawn`](Self::spawn) or [`spawn_local`](Self::spawn_local) | It is dropped at its next `.await`. |
+/// | A graceful task, from [`spawn_graceful`](Self::spawn_graceful) | It sees its [`Ctx`] cancelled, and has a *grace* period to finish. After that it is dropped. |
+/// | A blocking task, from [`spawn_blocking`](Self::spawn_blocking) | It sees its `Ctx` cancelled, and has to return by itself. |
+/// | A task that is queued behind the limit | It never starts. |
+/// | A task that is spawned afterwards | It is *refused*: the spawn returns `None`, and the task never starts. |
 ///
-/// Without a deadline, a wait waits for them all. With one, it gives what cannot be stopped
-/// 100 ms past the deadline and the last bounded grace, then lists it under
-/// [`Error::still_running`].
+/// A blocking closure cannot be stopped, and neither can a future that never awaits. If the group
+/// has no deadline, the wait lasts until such a task ends. If it has one, the wait gives up on the
+/// task 100 ms after the deadline, and lists it under [`Error::still_running`]. Graceful tasks get
+/// their grace first, and the 100 ms then count from the end of the last grace. A task whose grace
+/// is `Duration::MAX` is given up on like a blocking one.
 ///
 /// # The result
 ///
-/// 1. The first failure or missed deadline, with later ones under [`Error::others`]. A panic is
-///    a failure. A deadline is missed if a task ended after it, or was refused after it.
-/// 2. Otherwise [`Cancelled`](crate::ErrorKind::Cancelled), if a task was dropped or refused, or
-///    returned the cancellation as its error. None of the group's own tasks has failed then. An
-///    inner group that was dropped may have, and its failures are only logged.
-/// 3. Otherwise `Ok`. Graceful tasks that answer a cancellation with `Ok` are a clean shutdown.
+/// [`wait`](Self::wait) returns the first of these that applies:
+///
+/// 1. If a task failed or panicked, or the deadline was missed, it returns whichever happened
+///    first. Later failures are under [`Error::others`]. The deadline is missed if a task ended
+///    after it, or was refused after it.
+/// 2. If a cancellation kept a task from finishing, it returns
+///    [`Cancelled`](crate::ErrorKind::Cancelled). That is so if a task was dropped or refused, or
+///    passed the cancellation on as its error. None of the group's own tasks has failed then. A
+///    task of an inner group that was dropped may have, and that failure is only logged.
+/// 3. Otherwise it returns `Ok` with the values. So if every task is graceful, and returns `Ok`
+///    when it is cancelled, the result is `Ok`.
+///
+/// The [guide to errors](crate::guide::errors) shows how to handle the error.
 ///
 /// # Dropping
 ///
-/// Dropping a group, or its wait, cancels it and does not block. Failures that nobody will see
-/// are logged. If this happens inside a task of another group, that group takes over the
-/// unfinished tasks, so its wait covers every descendant.
+/// Dropping a group, or the future of its wait, cancels the tasks. The drop does not block, so the
+/// tasks end a moment later. Failures that you can no longer receive are logged with `tracing`.
+///
+/// Groups can be nested. If a task of an outer group drops an inner group, the outer group takes
+/// over the inner one's unfinished tasks. So the outer wait covers the tasks at every depth.
 ///
 /// # Memory
 ///
-/// A finished task's future is dropped at once, and a zero-sized `T` is not stored. A
-/// `TaskGroup<()>` with [`OnError::Log`](crate::OnError::Log) can run an accept loop for ever.
-/// After a burst, 32 bytes for each of its tasks are kept until the group is next empty.
+/// A task's future is dropped as soon as it finishes. Its outcome is kept until you collect it, but
+/// a value of zero size, such as `()`, takes no memory. So a `TaskGroup<()>` with
+/// [`OnError::Log`](crate::OnError::Log) can serve an accept loop for ever.
+///
+/// After a burst of tasks, the group keeps 32 bytes for each of them until it is next empty.
 #[must_use = "dropping a group cancels its tasks"]
 #[doc(alias("errgroup", "ErrGroup", "nursery", "JoinSet", "scope"))]
 pub struct TaskGroup<T = (), E = BoxError> {
@@ -98,97 +129,43 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         }
     }
 
-    /// A handle through which tasks can add siblings.
-    pub fn spawner(&self) -> Spawner<T, E> {
-        let shared = Arc::clone(&self.shared);
-        Spawner { shared }
-    }
-
-    /// The token of the group's [context](Self::ctx). Cancelling it cancels the group.
-    pub fn token(&self) -> &CancellationToken {
-        self.ctx().token()
-    }
-
-    /// Starts [stopping](Self#stopping) the tasks. Wait to know that they have ended.
-    pub fn cancel(&self) {
-        self.ctx().cancel();
-    }
-
-    /// Returns the number of unfinished tasks. It counts queued tasks, and those taken over from
-    /// inner groups that were dropped.
-    ///
-    /// Unlike `JoinSet::len`, this does not count a task that has ended and whose outcome you have
-    /// yet to collect. For that, use [`uncollected`](Self::uncollected).
-    pub fn len(&self) -> usize {
-        let (group, mut len) = (self.shared.as_any_group(), 0);
-        group.for_each_status(|status| len += status.tasks.len());
-        len
-    }
-
-    /// Returns whether every task has ended. There may still be outcomes to collect.
-    #[deprecated(
-        note = "unlike `JoinSet::is_empty`, this is true while results and failures wait to be \
-                collected: use `uncollected() == 0` to drain a group, or `tasks().is_empty()` to ask \
-                whether every task has ended"
-    )]
-    pub fn is_empty(&self) -> bool {
-        self.len() == 0
-    }
-
-    /// Returns how many outcomes [`join_next`](Self::join_next) has yet to give, for tasks that
-    /// have ended and for those that have not. This is what `JoinSet::len` counts.
-    ///
-    /// Under [`OnError::Log`](crate::OnError::Log), a task leaves the count when it fails.
-    ///
-    /// # Examples
-    ///
-    /// ```
-    /// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
-    /// let mut group: taskgroup::TaskGroup<u32> = taskgroup::TaskGroup::new();
-    /// group.spawn(async { Ok(1) });
-    /// group.spawn(async { Ok(2) });
-    /// let mut sum = 0;
-    /// while group.uncollected() > 0 {
-    ///     sum += group.join_next().await.unwrap()?;
-    /// }
-    /// assert_eq!(sum, 3);
-    /// # Ok(()) }
-    /// ```
-    pub fn uncollected(&self) -> usize {
-        self.shared.uncollected()
-    }
-
-    /// Lists the tasks that [`len`](Self::len) counts, the group's own first and in spawn order.
-    pub fn tasks(&self) -> Vec<TaskInfo> {
-        self.shared.as_any_group().list_all_tasks(true)
-    }
-
-    /// Waits until every task has ended, and returns their values in spawn order.
+    /// Waits until every task has ended, and returns their values in the order in which the tasks
+    /// were spawned.
     ///
     /// # Errors
     ///
-    /// See [the result](Self#the-result).
+    /// Returns the first failure or panic, or else says that a deadline or a cancellation stopped
+    /// the tasks. [The result](Self#the-result) has the exact rules.
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future [drops the group](Self#dropping).
+    /// This method is not cancel safe. Dropping the future [drops the group](Self#dropping), which
+    /// cancels its tasks.
     pub async fn wait(mut self) -> Result<Vec<T>, Error<E>> {
         self.end().await.into_result()
     }
 
-    /// Like [`wait`](Self::wait), but cancels the group `duration` from now. No task starts after
-    /// that moment.
+    /// Does the same as [`wait`](Self::wait), but cancels the group after `duration`. No task
+    /// starts after that moment.
     ///
     /// The wait can take longer than `duration`, because graceful tasks still get their whole
     /// grace. For an upper bound, use [`shutdown`](Self::shutdown).
     ///
-    /// A task that has started, and is ready to run as the time ends, gets one more turn if it
-    /// shares the caller's thread. On a paused clock it always does.
+    /// # Errors
+    ///
+    /// Fails as [`TimedOut`](crate::ErrorKind::TimedOut) if the time runs out, and
+    /// [`Error::unfinished`] lists the tasks that had not finished. The other errors are those of
+    /// `wait`. A failure that came before the timeout is returned first.
+    ///
+    /// # Ties
+    ///
+    /// If a task has started, and is ready to run just as the time runs out, it gets one more turn,
+    /// provided that it runs on the caller's thread. On a paused clock it always does.
     pub async fn wait_timeout(mut self, duration: Duration) -> Result<Vec<T>, Error<E>> {
         self.end_within(Expiry::After(duration)).await.into_result()
     }
 
-    /// Like [`wait_timeout`](Self::wait_timeout), until `deadline`.
+    /// Does the same as [`wait_timeout`](Self::wait_timeout), but cancels the group at `deadline`.
     pub fn wait_with_deadline(
         mut self,
         deadline: impl Into<Instant>,
@@ -200,8 +177,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// Cancels the group, and waits for at most `timeout` until its tasks have ended. Their values
     /// are dropped.
     ///
-    /// At `timeout` every grace is cut short, including those of inner groups that were dropped. A
-    /// task that [cannot be stopped](Self#stopping) is given up on 100 ms later.
+    /// Graceful tasks that are still running at `timeout` are dropped, even if they have grace
+    /// left. That includes tasks that the group [took over](Self#dropping) from inner groups. If a
+    /// task [cannot be stopped](Self#stopping), this gives up on it 100 ms later.
     ///
     /// # Examples
     ///
@@ -222,47 +200,155 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ///
     /// # Errors
     ///
-    /// Being cancelled is not an error here. A task's failure or a missed deadline is, whether it
-    /// came before this call or during it. If `timeout` passes, the error is
-    /// [`TimedOut`](crate::ErrorKind::TimedOut) and names the unfinished tasks.
+    /// A task that was stopped by the cancellation is not an error here. A task's failure or a
+    /// missed deadline is one, whether it came before this call or during it. If `timeout` passes,
+    /// the error is [`TimedOut`](crate::ErrorKind::TimedOut), and names the unfinished tasks.
     ///
     /// # Cancel safety
     ///
-    /// Dropping the future [drops the group](Self#dropping).
+    /// This method is not cancel safe. Dropping the future [drops the group](Self#dropping).
     pub async fn shutdown(mut self, timeout: Duration) -> Result<(), Error<E>> {
         self.cancel();
         self.end_by_force(timeout).await.into_shutdown_result()
     }
 
-    /// Like [`wait`](Self::wait), but returns each task's own outcome, in spawn order. This is
-    /// how to keep partial results.
+    /// Waits until every task has ended, and returns each task's own result, in the order in which
+    /// the tasks were spawned.
     ///
-    /// A task that was dropped, refused or could not be stopped is an `Err`. If descendants could
-    /// not be stopped, one more `Err` at the end lists them. Zero-sized values are only counted,
-    /// so once tasks are absent (logged, or taken by `join_next`), go by each error's
-    /// [`task`](Error::task) and not by its position.
+    /// Use this to keep partial results. A task that failed is an `Err`, and so is one that was
+    /// dropped, was refused or could not be stopped. To let the other tasks finish after a failure,
+    /// set [`OnError::Continue`](crate::OnError::Continue).
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskgroup::{ErrorKind, TaskGroup};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let group: TaskGroup<&str> = TaskGroup::builder().timeout(Duration::from_secs(1)).build();
+    /// group.spawn(async { Ok("fast") });
+    /// group.spawn(std::future::pending());
+    ///
+    /// let results = group.wait_all().await;
+    /// assert!(matches!(results[0], Ok("fast")));
+    /// assert!(matches!(&results[1], Err(error) if error.kind() == ErrorKind::TimedOut));
+    /// # }
+    /// ```
+    ///
+    /// # Cancel safety
+    ///
+    /// This method is not cancel safe. Dropping the future [drops the group](Self#dropping).
+    ///
+    /// # Rare cases
+    ///
+    /// - If tasks of inner groups could not be stopped, one extra `Err` at the end lists them.
+    /// - A task is left out if [`join_next`](Self::join_next) has returned it, or if its failure
+    ///   was only [logged](crate::OnError::Log). If some are left out and `T` has zero size, as
+    ///   `()` does, an `Err` may be out of order among the `Ok`s, because the group only counts
+    ///   such values. Use [`Error::task`] to tell which task an error belongs to.
     pub async fn wait_all(mut self) -> Vec<Result<T, Error<E>>> {
         self.end().await.into_each()
     }
 
-    /// The outcome of the next task to end, which no wait will return again. The group is also
-    /// a [`Stream`] of these.
+    /// Waits for the next task to end, and returns its result. Results come in the order in which
+    /// the tasks ended, and a later wait does not return them again.
     ///
-    /// A task that was dropped or refused is an `Err`. `None` means that every task and
-    /// descendant has ended; more may be spawned afterwards. Where a wait would give up on
-    /// tasks, this returns one `Err` that lists them, and later calls go on waiting.
+    /// A task that was dropped or refused is an `Err`. `None` means that every task has ended,
+    /// including those of inner groups. You can still spawn more after that.
+    ///
+    /// The group is also a [`Stream`] of these results.
     ///
     /// # Cancel safety
     ///
-    /// Cancel safe.
+    /// This method is cancel safe. If you drop the future, no result is lost.
+    ///
+    /// # Tasks that cannot be stopped
+    ///
+    /// At the moment when `wait` would [give up](Self#stopping) on such tasks, this returns one
+    /// `Err` that lists them. Later calls go on waiting for them.
     pub async fn join_next(&mut self) -> Option<Result<T, Error<E>>> {
         poll_fn(|cx| self.poll_join_next(cx)).await
     }
 
-    /// Returns the outcome of a task that has already ended, or `None` if there is no such outcome
-    /// to collect. This is [`join_next`](Self::join_next) without the waiting.
+    /// Does the same as [`join_next`](Self::join_next), but never waits. Returns `None` if no
+    /// result is ready, even if tasks are still running.
     pub fn try_join_next(&mut self) -> Option<Result<T, Error<E>>> {
         self.shared.try_next()
+    }
+
+    /// Returns a handle that adds tasks to this group. Move it into a task that needs to spawn
+    /// others.
+    pub fn spawner(&self) -> Spawner<T, E> {
+        let shared = Arc::clone(&self.shared);
+        Spawner { shared }
+    }
+
+    /// Returns the group's [context](Self::ctx) as a token, for libraries that take one. Cancelling
+    /// the token cancels the group.
+    pub fn token(&self) -> &CancellationToken {
+        self.ctx().token()
+    }
+
+    /// Cancels the group, which begins to [stop its tasks](Self#stopping), and returns at once.
+    ///
+    /// To know that the tasks have ended, wait for the group. [`shutdown`](Self::shutdown) does
+    /// both.
+    pub fn cancel(&self) {
+        self.ctx().cancel();
+    }
+
+    /// Returns the number of unfinished tasks. That includes queued tasks, and those that the group
+    /// [took over](Self#dropping) from inner groups.
+    ///
+    /// Unlike `JoinSet::len`, this does not count a task that has ended and whose outcome you have
+    /// not collected yet. For that, use [`uncollected`](Self::uncollected).
+    pub fn len(&self) -> usize {
+        let (group, mut len) = (self.shared.as_any_group(), 0);
+        group.for_each_status(|status| len += status.tasks.len());
+        len
+    }
+
+    /// Returns whether every task has ended. There may still be outcomes to collect.
+    #[deprecated(
+        note = "unlike `JoinSet::is_empty`, this is true while results and failures wait to be \
+                collected: use `uncollected() == 0` to drain a group, or `tasks().is_empty()` to ask \
+                whether every task has ended"
+    )]
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Returns how many more outcomes [`join_next`](Self::join_next) will give. That counts the
+    /// unfinished tasks, and the finished ones that you have not collected yet, as `JoinSet::len`
+    /// does.
+    ///
+    /// Under [`OnError::Log`](crate::OnError::Log), a task is no longer counted once it has failed.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+    /// let mut group: taskgroup::TaskGroup<u32> = taskgroup::TaskGroup::new();
+    /// group.spawn(async { Ok(1) });
+    /// group.spawn(async { Ok(2) });
+    /// let mut sum = 0;
+    /// while group.uncollected() > 0 {
+    ///     sum += group.join_next().await.unwrap()?;
+    /// }
+    /// assert_eq!(sum, 3);
+    /// # Ok(()) }
+    /// ```
+    pub fn uncollected(&self) -> usize {
+        self.shared.uncollected()
+    }
+
+    /// Lists the unfinished tasks, which helps to find the one that hangs.
+    ///
+    /// The group's own tasks come first, in the order in which they were spawned. Those that it
+    /// [took over](Self#dropping) from inner groups follow.
+    pub fn tasks(&self) -> Vec<TaskInfo> {
+        self.shared.as_any_group().list_all_tasks(true)
     }
 
     fn poll_join_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error<E>>>> {

@@ -1,11 +1,12 @@
 use crate::group::Builder;
 
-/// Fan-outs that run inside the caller's task, so their work may borrow and need not be `Send`.
+/// Runs many futures inside the caller's task, so that they may borrow and need not be `Send`.
 /// [`Builder::in_place`] makes one.
 ///
-/// Each method gives the result that the [`Builder`] method of the same name would, with the same
-/// limit, deadline, timeouts and error policy. Panics are caught, and
-/// [`Ctx::current`](crate::Ctx::current) is set for each item.
+/// The futures take turns on one thread: they are concurrent, but not parallel. Each method gives
+/// the result that the [`Builder`] method of the same name would, with the same limit, deadline,
+/// timeouts and error policy. Panics are caught, and [`Ctx::current`](crate::Ctx::current) is set
+/// for each item. To add borrowing tasks as the work goes, use [`scope`](Self::scope).
 ///
 /// # Examples
 ///
@@ -51,13 +52,13 @@ use crate::group::Builder;
 /// | Goes on while the caller awaits something else | no | yes |
 /// | When the call's future is dropped | the work is dropped at once | it is cancelled, and ends a moment later |
 ///
-/// There is no `map_stream` here, because its items would stand still while the consumer is busy,
-/// which is how `buffer_unordered` can deadlock. [`Scope`](crate::Scope) shows a safe way.
+/// There is no `map_stream` here, because its items would stand still while your code handles a
+/// result, which is how `buffer_unordered` can deadlock. [`Scope`](crate::Scope) shows a safe way.
 ///
 /// # Cancel safety
 ///
-/// Dropping any of these futures drops all its work at once. Failures that it had collected are
-/// logged.
+/// Dropping the future of any of these methods drops all its work at once. Failures that it had
+/// collected are logged.
 ///
 /// # Other differences
 ///
@@ -67,9 +68,10 @@ use crate::group::Builder;
 ///
 /// # If rustc says that `FnOnce` "is not general enough"
 ///
-/// rustc cannot prove an async block `Send` while it holds certain adapters, such as `peekable`,
-/// `flatten` or `buffer_unordered`, over a closure that takes a reference. Collect such an input
-/// into a `Vec` first, or call [`boxed`](futures::FutureExt::boxed) on the future that holds it.
+/// rustc cannot prove that an async block is `Send` while it holds certain adapters, such as
+/// `peekable`, `flatten` or `buffer_unordered`, over a closure that takes a reference. Collect such
+/// an input into a `Vec` first, or call [`boxed`](futures::FutureExt::boxed) on the future that
+/// holds it.
 #[derive(Clone, Debug)]
 #[must_use = "nothing runs until one of its methods is awaited"]
 pub struct InPlace(pub(super) Builder);

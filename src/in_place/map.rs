@@ -52,8 +52,10 @@ impl InPlace {
         Call::new(self.0.keeping_failures(), Map::new(input, work, values))
     }
 
-    /// Like [`map`](Self::map), for work that has no value. Its memory follows the limit, so the
-    /// input may be endless. It follows all three [`on_error`](crate::Builder::on_error) policies.
+    /// Does the same as [`map`](Self::map), for work that returns no value.
+    ///
+    /// It holds only the items that are running, so with a [limit](crate::Builder::limit), the
+    /// input may be endless. All three [`on_error`](crate::Builder::on_error) policies apply.
     ///
     /// # Examples
     ///

@@ -52,9 +52,9 @@ impl InPlace {
     ///
     /// # Errors
     ///
-    /// The first failure, of a task or of the body, drops all the rest, whatever
-    /// [`on_error`](crate::Builder::on_error) says. So do a cancellation and the deadline. A
-    /// failure of the body has no [`task`](Error::task).
+    /// If a task or the body fails, everything else in the scope is dropped and that failure is
+    /// returned, whatever [`on_error`](crate::Builder::on_error) says. A cancellation or the
+    /// deadline ends the scope in the same way. If the body failed, [`Error::task`] is `None`.
     #[inline]
     #[doc(alias("FuturesUnordered", "nursery"))]
     pub fn scope<'env, R, E, F>(
@@ -174,8 +174,9 @@ impl<E> Debug for Scope<'_, E> {
 
 /// A future that gives the value of a task in a [`Scope`]. Dropping it leaves the task running.
 ///
-/// Await it inside its scope. If the task fails or is dropped, the scope ends and drops whatever
-/// was waiting there, but a handle that was sent elsewhere never resolves.
+/// Await it inside its scope. If the task fails or is dropped, the handle never resolves. Inside
+/// the scope that does no harm, because the scope ends and drops the code that was waiting. Outside
+/// it, that code would wait for ever.
 pub struct ScopeHandle<T>(Option<oneshot::Receiver<T>>);
 
 impl<T> Future for ScopeHandle<T> {

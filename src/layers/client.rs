@@ -74,7 +74,7 @@ impl<S> Layer<S> for PropagateDeadlineLayer {
     }
 }
 
-/// The service that [`PropagateDeadlineLayer`] makes.
+/// The service that [`PropagateDeadlineLayer`] makes. This needs the feature `tower`.
 #[derive(Clone, Debug)]
 pub struct PropagateDeadlineService<S> {
     inner: S,

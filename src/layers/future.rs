@@ -9,7 +9,8 @@ use super::handler::Handler;
 use super::refusal::{Protocol, Refusal};
 
 pin_project! {
-    /// The response future of a [`DeadlineService`](crate::DeadlineService).
+    /// The response future of a [`DeadlineService`](crate::DeadlineService). This needs the feature
+    /// `tower`.
     ///
     /// # Cancel safety
     ///

@@ -16,8 +16,8 @@ use crate::group::{ExternalSpawner, Spawner};
 use crate::shim::Instant;
 use crate::time::{deadline_after, earlier};
 
-/// Gives each request of an HTTP or gRPC server a deadline, and a [`Ctx`] that has it. This needs
-/// the feature `tower`.
+/// Gives each request of an HTTP or gRPC server a [`Ctx`] with a deadline. This needs the feature
+/// `tower`.
 ///
 /// A request's timeout is the shortest of the layer's own, the `grpc-timeout` header, and the
 /// [header that you name](Self::header). So a caller can shorten it, and never lengthen it. The
@@ -71,7 +71,7 @@ use crate::time::{deadline_after, earlier};
 /// If the request already has a `Ctx` as an extension, as it does inside another `DeadlineLayer`,
 /// the new one has that deadline at the latest.
 ///
-/// tonic keeps `grpc-timeout` too, and reports it as `CANCELLED`. In its server, this layer's
+/// tonic enforces `grpc-timeout` too, and reports it as `CANCELLED`. In its server, this layer's
 /// deadline comes just before tonic's. In its `Channel`, the caller's own timer usually fires
 /// before the server's answer arrives, so a tonic client should expect either code.
 #[derive(Clone, Debug)]
@@ -189,7 +189,7 @@ impl<S> Layer<S> for DeadlineLayer {
     }
 }
 
-/// The service that [`DeadlineLayer`] makes.
+/// The service that [`DeadlineLayer`] makes. This needs the feature `tower`.
 ///
 /// # Panics
 ///

@@ -5,7 +5,7 @@ use std::io;
 use std::task::{Context, Poll};
 
 /// Returns a future that completes when the process gets Ctrl-C or `SIGTERM`. Pass it to
-/// [`Lifecycle::run`](crate::Lifecycle::run). This needs the `signal` feature.
+/// [`Lifecycle::run`](crate::Lifecycle::run). This needs the feature `signal`.
 ///
 /// The handlers are installed by this call, so a signal that arrives before the first poll is not
 /// lost. They stay installed for the life of the process, which means that a second Ctrl-C does not

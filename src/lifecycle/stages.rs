@@ -44,9 +44,9 @@ use crate::task::Name;
 ///
 /// # Adding after the start
 ///
-/// A clone can add more at any time. What it adds during the stop has the next turn. Once the stop
-/// has ended or timed out, a new stage refuses every task, and a new clean-up is dropped and logged
-/// as an `ERROR` event.
+/// A clone can add more at any time. A stage or a clean-up that is added during the stop is the
+/// next one to end. Once the stop has ended or timed out, a new stage refuses every task, and a new
+/// clean-up is dropped and logged as an `ERROR` event.
 ///
 /// Each stage and clean-up is kept until the stop. So for work that comes and goes, such as
 /// connections, spawn tasks in one stage, and do not add a stage for each.

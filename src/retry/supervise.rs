@@ -18,9 +18,9 @@ impl Retry {
     /// Keeps a long-lived task running. If it fails or panics, it is restarted after the policy's
     /// backoff, until it returns `Ok` or has failed [`attempts`](Self::attempts) times in a row.
     ///
-    /// A run that lasts longer than the [longest backoff](Self::backoff) counts as healthy. Its
-    /// failure is the first of a new row, and is followed by the shortest backoff. Each restart is
-    /// logged as a `WARN` event.
+    /// A run that lasts longer than the [longest backoff](Self::backoff) counts as healthy. If
+    /// it then fails, the count of failures starts again at one, and the shortest backoff follows.
+    /// Each restart is logged as a `WARN` event.
     ///
     /// Each run gets a child of `ctx`, which is also its [`Ctx::current`], and which is cancelled
     /// when the run ends. If `ctx` or the policy's [`parent`](Self::parent) is cancelled, the running

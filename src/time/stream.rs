@@ -10,7 +10,12 @@ use pin_project_lite::pin_project;
 use super::{Elapsed, Expiry, Timer};
 use crate::shim::Instant;
 
-/// Timeouts for any [`Stream`], each on one [`Timer`].
+/// Adds timeouts to any [`Stream`].
+///
+/// Use [`idle_timeout`](Self::idle_timeout) to limit the wait for each item, and
+/// [`with_deadline`](Self::with_deadline) to limit the whole stream. Both wrap each item in `Ok`,
+/// and report a timeout as an `Err` of [`Elapsed`]. Each stream reuses one [`Timer`] for all its
+/// items.
 ///
 /// # Examples
 ///
@@ -27,7 +32,11 @@ use crate::shim::Instant;
 /// # }
 /// ```
 pub trait StreamTimeoutExt: Stream + Sized {
-    /// Yields an `Err` after each wait of `duration` for an item, then goes on.
+    /// Yields an `Err` whenever the stream has kept you waiting for `duration` without an item.
+    ///
+    /// The time counts from when you begin to wait for the next item, so the time that you spend on
+    /// the previous one does not count. The stream does not end at an `Err`. If you poll it again,
+    /// a new wait begins.
     fn idle_timeout(self, duration: Duration) -> IdleTimeout<Self> {
         IdleTimeout {
             stream: self,
@@ -37,9 +46,11 @@ pub trait StreamTimeoutExt: Stream + Sized {
         }
     }
 
-    /// Yields one `Err` at `deadline`, then ends.
+    /// Yields the stream's items until `deadline`. If the stream has not ended by then, this yields
+    /// one `Err` and ends.
     ///
-    /// The deadline is checked before each item, so it also stops a stream that is always ready.
+    /// The deadline is checked before each item, so it also stops a stream that always has an item
+    /// ready. Such an item is left in the inner stream.
     fn with_deadline(self, deadline: impl Into<Instant>) -> WithDeadline<Self> {
         WithDeadline {
             stream: self,

@@ -13,8 +13,9 @@ use crate::shim::Instant;
 
 /// Waits for `future` for at most `duration`.
 ///
-/// This is [`Timer::timeout`], with the same [rules](Timer#the-rules-of-every-timeout), on a
-/// `Sleep` borrowed from a few that each thread keeps. Once warm, it allocates nothing.
+/// Use it as you would [`tokio::time::timeout`]. It is cheaper, because it borrows one of a few
+/// tokio timers that each thread keeps for reuse. Once the thread has those, it allocates nothing.
+/// It follows [the rules of every timeout](Timer#the-rules-of-every-timeout).
 ///
 /// # Examples
 ///
@@ -26,9 +27,13 @@ use crate::shim::Instant;
 /// # }
 /// ```
 ///
+/// # Errors
+///
+/// Returns [`Elapsed`] if the time runs out first.
+///
 /// # Cancel safety
 ///
-/// As cancel safe as `future`, which a timeout drops.
+/// A timeout drops `future`, so this is cancel safe if `future` is.
 pub fn timeout<F: IntoFuture>(
     duration: Duration,
     future: F,
@@ -36,9 +41,10 @@ pub fn timeout<F: IntoFuture>(
     within(Expiry::After(duration), future)
 }
 
-/// Waits for `future` until `deadline`.
+/// Waits for `future` until `deadline` at the latest.
 ///
-/// This is [`Timer::wait_with_deadline`] on a borrowed `Sleep`, as for [`timeout`].
+/// Use it as you would [`tokio::time::timeout_at`]. It reuses a timer in the same way as
+/// [`timeout`].
 ///
 /// # Examples
 ///
@@ -53,9 +59,13 @@ pub fn timeout<F: IntoFuture>(
 /// # }
 /// ```
 ///
+/// # Errors
+///
+/// Returns [`Elapsed`] if the deadline passes first.
+///
 /// # Cancel safety
 ///
-/// As cancel safe as `future`, which a timeout drops.
+/// A timeout drops `future`, so this is cancel safe if `future` is.
 #[doc(alias = "timeout_at")]
 pub fn wait_with_deadline<F: IntoFuture>(
     deadline: impl Into<Instant>,
@@ -130,7 +140,7 @@ impl<T: BorrowMut<Timer>, F: Future> Future for Timeout<T, F> {
     }
 }
 
-/// The time ran out first.
+/// The error for a timeout or a deadline that passed before the wait was over.
 ///
 /// # Examples
 ///

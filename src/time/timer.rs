@@ -11,24 +11,15 @@ use super::timeout::Timeout;
 use super::{Elapsed, Expiry, reachable, spares};
 use crate::shim::{Handle, Instant};
 
-/// Any number of timeouts, one after another, on a single [`Sleep`](tokio::time::Sleep).
+/// A reusable timer, for a loop that needs a timeout on every turn.
 ///
-/// A `Timer` gets its `Sleep` when it first has to wait, and leaves it armed between calls. It
-/// goes back to tokio's timer wheel only when the `Sleep` would fire too late or has fired too
-/// early, so a loop that nearly always beats its timeout pays almost nothing for it. A `Timer`
-/// may move between tasks and between runtimes.
+/// [`tokio::time::timeout`] makes a new [`Sleep`](tokio::time::Sleep) for each call, and registers
+/// it with the runtime whenever it has to wait. A `Timer` keeps one `Sleep`, and leaves it
+/// registered between calls. It resets the `Sleep` only if that would fire too late, or has fired
+/// too early. So a loop that nearly always finishes in time pays almost nothing for its timeout.
 ///
-/// # The rules of every timeout
-///
-/// - The future is polled first, so a value that arrives together with the timeout wins, and a
-///   zero timeout means "try once".
-/// - A duration counts from the first poll that has to wait. A ready future costs no clock read.
-/// - A limit more than a century away means never.
-/// - Once the task's [cooperative budget](tokio::task::coop) is spent, tokio's resources look
-///   unready. A deadline that has passed then reports [`Elapsed`], which stops a loop over an
-///   always-ready channel within 128 messages. A duration yields and polls again, so it never
-///   expires over a waiting value. A future that spends the budget itself times out either way.
-/// - A deadline that has passed reports `Elapsed` without yielding, so a loop must stop at it.
+/// A `Timer` serves one wait at a time, and may move between tasks and between runtimes. If you
+/// have no good place to keep one, use the function [`timeout`](crate::timeout).
 ///
 /// # Examples
 ///
@@ -49,10 +40,32 @@ use crate::shim::{Handle, Instant};
 /// # }
 /// ```
 ///
+/// # The rules of every timeout
+///
+/// - The future is polled before the time is checked. So a value that arrives together with the
+///   timeout wins, and a timeout of zero means "try once".
+/// - A duration counts from the first poll that has to wait. If the future is ready at once, the
+///   clock is not even read.
+/// - A timeout or a deadline that is more than a century away never expires.
+/// - A deadline that has passed returns [`Elapsed`] without yielding to other tasks. So leave your
+///   loop at that error, or it will spin.
+///
 /// # Panics
 ///
-/// A call that has to wait panics outside a tokio runtime, or in one built without
+/// A call that has to wait panics outside a tokio runtime, or in one that was built without
 /// `enable_time`.
+///
+/// # Loops that are always ready
+///
+/// tokio gives each task a [budget](tokio::task::coop) of 128 operations for each poll. Once that
+/// is spent, its channels and sockets say that they are not ready, even if they are, so that the
+/// task yields. This affects deadlines and durations differently:
+///
+/// - A deadline that has passed returns `Elapsed` then. So a loop over a channel that always has a
+///   message stops within 128 messages of its deadline.
+/// - A duration yields and polls the future again, so it never expires while a value is waiting.
+///
+/// A future that spends the whole budget by itself times out in both cases.
 #[derive(Default)]
 #[doc(alias("Sleep", "After", "NewTimer"))]
 pub struct Timer {
@@ -60,16 +73,21 @@ pub struct Timer {
 }
 
 impl Timer {
-    /// Makes a timer. This needs no runtime and allocates nothing.
+    /// Makes a timer. It allocates nothing until it first has to wait, and you can call this
+    /// outside a runtime.
     pub const fn new() -> Self {
         Self { alarm: None }
     }
 
     /// Waits for `future` for at most `duration`.
     ///
+    /// # Errors
+    ///
+    /// Returns [`Elapsed`] if the time runs out first.
+    ///
     /// # Cancel safety
     ///
-    /// As cancel safe as `future`, which a timeout drops.
+    /// A timeout drops `future`, so this is cancel safe if `future` is.
     pub fn timeout<F: IntoFuture>(
         &mut self,
         duration: Duration,
@@ -78,11 +96,15 @@ impl Timer {
         self.within(Expiry::After(duration), future)
     }
 
-    /// Waits for `future` until `deadline`.
+    /// Waits for `future` until `deadline` at the latest.
+    ///
+    /// # Errors
+    ///
+    /// Returns [`Elapsed`] if the deadline passes first.
     ///
     /// # Cancel safety
     ///
-    /// As cancel safe as `future`, which a timeout drops.
+    /// A timeout drops `future`, so this is cancel safe if `future` is.
     pub fn wait_with_deadline<F: IntoFuture>(
         &mut self,
         deadline: impl Into<Instant>,

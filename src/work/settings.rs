@@ -5,7 +5,11 @@ use crate::error::Error;
 use crate::shim::Handle;
 use crate::task::Name;
 
-/// What a task's failure does to its group. A panic and a task's timeout are failures too.
+/// What a group does when one of its tasks fails. Set it with
+/// [`Builder::on_error`](crate::Builder::on_error).
+///
+/// A task fails when it returns an error, panics, or takes longer than its
+/// [timeout](crate::Builder::task_timeout) or its grace.
 ///
 /// # Examples
 ///
@@ -22,12 +26,17 @@ use crate::task::Name;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum OnError {
-    /// The first failure cancels the siblings.
+    /// The first failure cancels the other tasks, and the wait returns it. This is the default. Use
+    /// it when you need all the results or none.
     #[default]
     Cancel,
-    /// The siblings go on, and every failure is kept for the wait.
+    /// The other tasks go on, and the group keeps every failure. [`wait`](crate::TaskGroup::wait)
+    /// returns the first, with the rest under [`Error::others`].
+    /// [`wait_all`](crate::TaskGroup::wait_all) returns each task's own result.
     Continue,
-    /// The siblings go on, and failures are logged and left out of every result.
+    /// The other tasks go on. Each failure is logged as an `ERROR` event with `tracing`, and is
+    /// left out of every result. Use it for a group that runs for a long time, such as a server's
+    /// connections.
     Log,
 }
 

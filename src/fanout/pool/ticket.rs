@@ -11,8 +11,10 @@ use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Unseen};
 use crate::task::TaskInfo;
 
-/// The result of a job in a [`WorkerPool`](crate::WorkerPool). It always resolves, with an error
-/// if the pool stops first.
+/// A future for the result of a job in a [`WorkerPool`](crate::WorkerPool).
+///
+/// If the pool stops before the job has finished, the ticket gives an error, so it never waits for
+/// a job that will not run.
 ///
 /// Dropping a ticket does not cancel its job. If the job then fails, the failure is logged.
 ///
@@ -83,7 +85,8 @@ impl<T, E> fmt::Debug for Ticket<T, E> {
     }
 }
 
-/// A job that a [`WorkerPool`](crate::WorkerPool) refused, handed back with the reason.
+/// The reason why a [`WorkerPool`](crate::WorkerPool) refused a job. It holds the job, so that you
+/// can [take it back](Self::into_job).
 ///
 /// # Examples
 ///
@@ -100,7 +103,7 @@ impl<T, E> fmt::Debug for Ticket<T, E> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum SubmitError<J> {
-    /// The queue is full, and the call does not wait.
+    /// The queue was full at a call to [`try_submit`](crate::WorkerPool::try_submit).
     Full(J),
     /// The queue stayed full until the timeout.
     TimedOut(J),
@@ -109,7 +112,7 @@ pub enum SubmitError<J> {
 }
 
 impl<J> SubmitError<J> {
-    /// Takes the job back.
+    /// Returns the job that was refused.
     pub fn into_job(self) -> J {
         match self {
             Self::Full(job) | Self::TimedOut(job) | Self::Closed(job) => job,
