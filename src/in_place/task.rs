@@ -151,7 +151,7 @@ impl Task {
         let (cx, is_due) = match action {
             Action::Poll { cx, is_due } => (cx, is_due),
             Action::Drop(cause) => {
-                return Poll::Ready(drop_work(future, self.ctx.take(), Some(cause)));
+                return Poll::Ready(drop_work(future, self.ctx.take(), || Some(cause.clone())));
             }
         };
         let poll = |future: Pin<&mut F>| match future.poll(cx) {

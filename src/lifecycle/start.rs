@@ -71,8 +71,8 @@ where
     // The cause may be set and not yet announced.
     stopping.announce();
     if start.is_some() {
-        host.dropping(|| report_start(drop_work(start, ctx, stopping.marked())));
+        host.dropping(|| report_start(drop_work(start, ctx, || stopping.cause())));
     }
-    report("stop", drop_work(stop, None, None));
+    report("stop", drop_work(stop, None, || None));
     step
 }

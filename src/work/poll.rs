@@ -120,10 +120,10 @@ where
 pub(crate) fn drop_work<F, T, E>(
     mut slot: Pin<&mut Option<F>>,
     mut ctx: Option<Ctx>,
-    cause: Option<&Cancelled>,
+    cause: impl FnOnce() -> Option<Cancelled>,
 ) -> Outcome<T, E> {
     if let Some(ctx) = &ctx {
-        quietly(|| ctx.cancel_by(cause.unwrap_or(&Cancelled::PLAIN)));
+        quietly(|| ctx.cancel_by(&cause().unwrap_or(Cancelled::PLAIN)));
     }
     Outcome::Stopped.after_cleanup(|| with_own(&mut ctx, None, || slot.set(None)))
 }
@@ -145,6 +145,24 @@ impl Timeout {
     fn limit(&mut self) -> Option<TimeLimit> {
         self.limit = self.limit.or_else(|| TimeLimit::start(self.duration));
         self.limit
+    }
+
+    #[inline(never)]
+    fn poll<F, T, E>(
+        &mut self,
+        slot: Pin<&mut Option<F>>,
+        ctx: &mut Option<Ctx>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<T, E>>
+    where
+        F: Future<Output: Into<Outcome<T, E>>>,
+    {
+        let limit = self.limit();
+        let outcome = ready!(poll_work(slot, ctx, limit, |future| {
+            TimeLimit::poll_within(limit, &mut self.timer, cx, |cx| future.poll(cx))
+        }));
+        self.limit = None;
+        Poll::Ready(outcome)
     }
 }
 
@@ -188,16 +206,11 @@ impl Runner {
     where
         F: Future<Output: Into<Outcome<T, E>>>,
     {
-        let Some(timeout) = &mut self.timeout else {
-            return poll_work(slot, &mut self.ctx, None, |future| {
+        match &mut self.timeout {
+            None => poll_work(slot, &mut self.ctx, None, |future| {
                 future.poll(cx).map(Some)
-            });
-        };
-        let limit = timeout.limit();
-        let outcome = ready!(poll_work(slot, &mut self.ctx, limit, |future| {
-            TimeLimit::poll_within(limit, &mut timeout.timer, cx, |cx| future.poll(cx))
-        }));
-        timeout.limit = None;
-        Poll::Ready(outcome)
+            }),
+            Some(timeout) => timeout.poll(slot, &mut self.ctx, cx),
+        }
     }
 }

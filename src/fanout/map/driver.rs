@@ -79,6 +79,7 @@ where
             queue,
             work,
             group: group.spawner(),
+            ctx: group.ctx().clone(),
             task_timeout,
             yields_failures,
             consumer,

@@ -144,7 +144,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
     }
 
     /// Hands in a worker's result, and takes its next item if there is one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn hand_in(
         &self,
         worker: usize,
@@ -169,7 +169,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
     }
 
     /// Notes a worker's item, and wakes the driver if it has news and the queue is running low.
-    #[inline]
+    #[inline(always)]
     fn assign(
         &self,
         mut state: MutexGuard<'_, State<I, U, E>>,

@@ -10,6 +10,7 @@ use pin_project_lite::pin_project;
 use tokio::task::coop;
 
 use super::queue::WorkQueue;
+use crate::ctx::Ctx;
 use crate::error::{Error, Unseen};
 use crate::group::Spawner;
 use crate::work::{Outcome, Runner};
@@ -30,6 +31,8 @@ pub(super) struct Workers<I, U, E, F> {
     pub(super) queue: Arc<WorkQueue<I, U, E>>,
     pub(super) work: F,
     pub(super) group: Spawner<(), E>,
+    /// The group's, one pointer nearer.
+    pub(super) ctx: Ctx,
     pub(super) task_timeout: Option<Duration>,
     /// Failures go to the consumer one by one, instead of to the group.
     pub(super) yields_failures: bool,
@@ -71,7 +74,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<(), E>> {
         let mut this = self.project();
         let (shared, number) = (&**this.shared, *this.number);
-        let ctx = shared.group.ctx();
+        let ctx = &shared.ctx;
         let (mut next, mut is_known_in_time) = (None, false);
         loop {
             let mut made = Ok(());

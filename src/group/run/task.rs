@@ -10,7 +10,8 @@ use tracing::Span;
 
 use crate::ctx::Ctx;
 use crate::group::state::{
-    Extras, Key, Kind, Launch, Launched, Member, Shared, dropping_for, running_for,
+    Extras, Key, Kind, Launch, Launched, Member, Shared, cause_of_host, dropping_for, has_host,
+    running_for,
 };
 use crate::shim::{self, Handle};
 use crate::work::{Outcome, Runner, drop_work, poll_work};
@@ -89,16 +90,38 @@ impl<F, T: Send + 'static, E: Debug + Send + 'static> Task<F, T, E> {
         task
     }
 
+    /// Only a plain task's context is made when it asks for one.
+    #[inline]
+    fn key_for_ctx(&self) -> Option<Key> {
+        (self.role == Role::Plain).then_some(self.key)
+    }
+
+    #[inline(never)]
+    fn poll_with_runner(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()>
+    where
+        F: Future<Output: Into<Outcome<T, E>>>,
+    {
+        let key = self.key_for_ctx();
+        let this = self.project();
+        let (span, runner) = own_extras(this.extras).expect("extras with a runner are not shared");
+        let _entered = span.enter();
+        let outcome = ready!(running_for(this.group, key, || runner.poll(this.future, cx)));
+        finish(this.group, *this.key, *this.role, outcome);
+        Poll::Ready(())
+    }
+
     /// Drops the future before its end.
+    #[inline(never)]
     pub(super) fn stop(self: Pin<&mut Self>) {
         let this = self.project();
-        let Some(group) = this.group else { return };
-        let ctx = runner_of(this.extras).and_then(|runner| runner.ctx.take());
+        let ctx = own_extras(this.extras).and_then(|(_, runner)| runner.ctx.take());
         let _entered = this.extras.as_ref().map(|extras| extras.span.enter());
-        let stop = || drop_work(this.future, ctx, group.ctx.marked());
-        let outcome = dropping_for(group.clone(), stop);
-        group.ctx.has_missed_deadline();
-        group.finish(*this.key, outcome);
+        let stop = || drop_work(this.future, ctx, cause_of_host);
+        let outcome = match &*this.group {
+            Some(group) if has_host() => dropping_for(group.clone(), stop),
+            _ => running_for(this.group, None, stop),
+        };
+        finish(this.group, *this.key, Role::Watching, outcome);
     }
 }
 
@@ -117,23 +140,12 @@ where
             self.as_mut().stop();
             return Poll::Ready(());
         }
-        let this = self.project();
-        *this.has_started = true;
-        let key = (*this.role == Role::Plain).then_some(*this.key);
-        if this.extras.as_ref().is_some_and(|its| its.runner.is_some()) {
-            let extras = this.extras.as_mut().and_then(Arc::get_mut);
-            let Some(Extras {
-                span,
-                runner: Some(runner),
-            }) = extras
-            else {
-                unreachable!("extras with a runner are not shared")
-            };
-            let _entered = span.enter();
-            let outcome = ready!(running_for(this.group, key, || runner.poll(this.future, cx)));
-            finish(this.group, *this.key, *this.role, outcome);
-            return Poll::Ready(());
+        *self.as_mut().project().has_started = true;
+        if self.extras.as_ref().is_some_and(|its| its.runner.is_some()) {
+            return self.poll_with_runner(cx);
         }
+        let key = self.key_for_ctx();
+        let this = self.project();
         let (entered, mut ctx) = (this.extras.as_ref().map(|its| its.span.enter()), None);
         let poll = || poll_work(this.future, &mut ctx, None, |it| it.poll(cx).map(Some));
         if let Poll::Ready(outcome) = running_for(this.group, key, poll) {
@@ -148,9 +160,9 @@ where
     }
 }
 
-fn runner_of(extras: &mut Option<Arc<Extras>>) -> Option<&mut Runner> {
-    let extras = extras.as_mut().filter(|extras| extras.runner.is_some())?;
-    Arc::get_mut(extras)?.runner.as_mut()
+fn own_extras(extras: &mut Option<Arc<Extras>>) -> Option<(&Span, &mut Runner)> {
+    let extras = Arc::get_mut(extras.as_mut().filter(|its| its.runner.is_some())?)?;
+    Some((&extras.span, extras.runner.as_mut()?))
 }
 
 /// Gives a task that has asked for its context the extras to keep it in.

@@ -64,11 +64,9 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         assemble: impl FnOnce(Member<T, E>) -> L,
     ) -> Option<TaskId> {
         let group = Arc::clone(self);
-        let mut state = self.lock_to_spawn();
-        if let Some(mail) = self.mailbox.collect_if_due(&state.status) {
-            for (key, value) in mail {
-                state.take_mail(key, value);
-            }
+        let mut state = self.lock_leaving_mail();
+        if self.mailbox.is_due(&state.status) {
+            self.collect_mail(&mut state);
         }
         let status = &mut state.status;
         let id = TaskId(status.tasks.spawned());
@@ -106,7 +104,7 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
     /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
     #[inline]
     pub(crate) fn attach(&self, key: Key, id: TaskId, launched: Launched) {
-        let mut state = self.lock_to_spawn();
+        let mut state = self.lock_leaving_mail();
         let status = &mut state.status;
         if !status.tasks.contains(key, id) {
             drop(state);
@@ -142,6 +140,6 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
     }
 
     pub(crate) fn info(&self, key: Key) -> TaskInfo {
-        self.lock_to_spawn().status.tasks.info(key).clone()
+        self.lock_leaving_mail().status.tasks.info(key).clone()
     }
 }

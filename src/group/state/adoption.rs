@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::iter;
-use std::mem::ManuallyDrop;
+use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
 use super::live_tasks::Key;
@@ -53,7 +53,7 @@ fn with_host<R>(visit: impl FnOnce(&mut Host) -> R) -> R {
 }
 
 #[inline]
-pub(super) fn has_host() -> bool {
+pub(crate) fn has_host() -> bool {
     with_host(|host| host.group.is_some())
 }
 
@@ -107,7 +107,8 @@ pub(crate) fn running_for<G: AnyGroup + 'static, R>(
     code: impl FnOnce() -> R,
 ) -> R {
     let (host, result) = hosting(group.take().expect("a task is not re-entered"), key, code);
-    *group = host.into_any().downcast().ok();
+    // What this replaces is the `None` left above. Saying so saves a load and a branch.
+    mem::forget(mem::replace(group, host.into_any().downcast().ok()));
     result
 }
 

@@ -22,6 +22,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Ending<T, E>>> {
+        if self.mailbox.is_open() {
+            // Most of the mail, so that the mailbox is then shut only for a moment.
+            self.collect_mail(&mut self.lock_leaving_mail());
+        }
         let waker = cx.waker().clone();
         let mut state = self.lock();
         if state.status.is_idle(self.is_cancelled()) {

@@ -21,6 +21,12 @@ use crate::shim::atomic::{AtomicBool, Ordering};
 const USED_FROM: usize = if cfg!(all(test, taskgroup_loom)) {
     1
 } else {
+    8
+};
+/// The same once the owner is waiting, when the tasks can only get in each other's way.
+const USED_IN_A_WAIT_FROM: usize = if cfg!(all(test, taskgroup_loom)) {
+    1
+} else {
     32
 };
 /// The most tasks that stay listed after their end.
@@ -29,7 +35,7 @@ const ROOM: usize = 256;
 const COLLECT_EVERY: usize = if cfg!(all(test, taskgroup_loom)) {
     2
 } else {
-    64
+    128
 };
 
 /// Keeps what spawns write off our cache line. Alignment would too, at the price of a slower
@@ -53,13 +59,15 @@ struct Contents<T> {
 /// How many of `live` tasks can succeed before anyone has to hear of it.
 #[inline]
 fn room_for(status: &Status, live: usize) -> usize {
-    if status.tasks.spawned() < USED_FROM || status.limit.is_set() {
+    let spawned = status.tasks.spawned();
+    if spawned < USED_FROM || status.limit.is_set() {
         return 0;
     }
     match status.owner {
         Some((Interest::AnyChange, _)) => 0,
+        Some(_) if spawned < USED_IN_A_WAIT_FROM => 0,
         // What a burst has left is freed by the last of its tasks.
-        None if live <= COLLECT_EVERY && !status.tasks.is_large() => ROOM,
+        None if live <= COLLECT_EVERY / 2 && !status.tasks.is_large() => ROOM,
         _ => live.saturating_sub(1).min(ROOM),
     }
 }
@@ -92,7 +100,7 @@ impl<T> Mailbox<T> {
     }
 
     #[inline]
-    fn is_open(&self) -> bool {
+    pub(super) fn is_open(&self) -> bool {
         self.is_open.load(Ordering::Relaxed)
     }
 
@@ -103,7 +111,7 @@ impl<T> Mailbox<T> {
         if room > 0 {
             let mut contents = self.contents.lock();
             contents.room = room;
-            contents.values.reserve(room.min(2 * COLLECT_EVERY));
+            contents.values.reserve(room.min(COLLECT_EVERY));
             self.is_open.store(true, Ordering::Relaxed);
         }
     }
@@ -121,15 +129,17 @@ impl<T> Mailbox<T> {
         }
     }
 
-    /// What a spawn has to collect. The mailbox stays open, so that no task waits for the spawner.
-    #[inline]
-    pub(super) fn collect_if_due(&self, status: &Status) -> Option<Vec<(Key, T)>> {
-        if status.tasks.spawned() % COLLECT_EVERY != 0 || !self.is_open() {
-            return None;
-        }
-        let empty = Vec::with_capacity(2 * COLLECT_EVERY);
+    /// Takes the values and leaves the mailbox open, so that no task waits while they are stored.
+    pub(super) fn collect(&self, status: &Status) -> Vec<(Key, T)> {
+        let empty = Vec::with_capacity(COLLECT_EVERY);
         let mut contents = self.contents.lock();
         contents.room = room_for(status, status.tasks.len() - contents.values.len());
-        Some(mem::replace(&mut contents.values, empty))
+        mem::replace(&mut contents.values, empty)
+    }
+
+    /// Whether this spawn should `collect`.
+    #[inline]
+    pub(super) fn is_due(&self, status: &Status) -> bool {
+        status.tasks.spawned() % COLLECT_EVERY == 0 && self.is_open()
     }
 }

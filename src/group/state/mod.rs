@@ -34,7 +34,7 @@ mod stop;
 mod unstarted;
 
 pub(super) use admit::{Launch, Launched, Member, Spec};
-pub(super) use adoption::{adopt, cause_of_host, dropping_for, running_for};
+pub(super) use adoption::{adopt, cause_of_host, dropping_for, has_host, running_for};
 pub(super) use extras::Extras;
 pub(crate) use give_up::GiveUpTimer;
 pub(crate) use live_tasks::WorkOf;

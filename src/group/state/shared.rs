@@ -41,7 +41,7 @@ impl<T, E> State<T, E> {
     /// This drops the task's handle. The only user code that can run then is the destructor of a
     /// hook, of a runtime that has gone and that the task was the last to hold.
     #[inline]
-    pub(super) fn take_mail(&mut self, key: Key, value: T) {
+    fn take_mail(&mut self, key: Key, value: T) {
         let (entry, _) = self.status.tasks.remove(key);
         let outcomes = self.outcomes.as_mut();
         let outcomes = outcomes.expect("the mailbox is shut when the group ends");
@@ -76,8 +76,18 @@ impl<T, E> Shared<T, E> {
 
     /// The state, in which some tasks that have ended may still be listed.
     #[inline]
-    pub(super) fn lock_to_spawn(&self) -> MutexGuard<'_, State<T, E>> {
+    pub(super) fn lock_leaving_mail(&self) -> MutexGuard<'_, State<T, E>> {
         self.state.lock()
+    }
+
+    #[inline(never)]
+    pub(super) fn collect_mail(&self, state: &mut State<T, E>) {
+        // Another thread may have shut it before the caller took the lock.
+        if self.mailbox.is_open() {
+            for (key, value) in self.mailbox.collect(&state.status) {
+                state.take_mail(key, value);
+            }
+        }
     }
 
     /// Whether a cause has been set. This reads no clock.
@@ -107,7 +117,7 @@ impl<T: Send + 'static, E: Send + 'static> AnyGroup for Shared<T, E> {
     }
 
     fn note_start(&self, key: Key, stop: Ctx) -> bool {
-        let mut state = self.lock_to_spawn();
+        let mut state = self.lock_leaving_mail();
         let details = state.status.tasks.details_mut(key);
         let _replaced = (details.stop.replace(stop), details.unstarted.take());
         let is_cancelled = details.is_cancelled_alone;
