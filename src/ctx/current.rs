@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::mem::{self, ManuallyDrop};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -49,63 +50,57 @@ fn replace(slot: &Slot, ctx: Option<Ctx>) -> Option<Ctx> {
     ManuallyDrop::into_inner(slot.replace(ManuallyDrop::new(ctx)))
 }
 
-/// Runs `code`, and then `restore` even if that unwinds.
-#[inline(always)]
-fn restoring<R>(restore: impl FnMut(&Current), code: impl FnOnce() -> R) -> R {
-    struct Restore<F: FnMut(&Current)>(F);
-
-    impl<F: FnMut(&Current)> Drop for Restore<F> {
-        #[inline(always)]
-        fn drop(&mut self) {
-            CURRENT.with(&mut self.0);
-        }
-    }
-
-    let _restore = Restore(restore);
-    code()
-}
-
-/// Makes `source` the source inside `code`.
+/// Makes `source` the source inside `code`, which must not unwind.
 #[inline(always)]
 pub(crate) fn with_source<R>(source: &mut Source, code: impl FnOnce() -> R) -> R {
-    let mut outer = CURRENT.with(|current| replace(&current.source, source.take()));
-    let restore = |current: &Current| {
-        // What this replaces is the `None` left above. Saying so saves a load and a branch.
-        mem::forget(mem::replace(source, replace(&current.source, outer.take())));
-    };
-    restoring(restore, code)
+    let outer = CURRENT.with(|current| replace(&current.source, source.take()));
+    let result = code();
+    let ours = CURRENT.with(|current| replace(&current.source, outer));
+    // What this replaces is the `None` left above. Saying so saves a load and a branch.
+    mem::forget(mem::replace(source, ours));
+    result
 }
 
-/// Makes `lookup` the source inside `code`.
+/// Makes `lookup` the source inside `code`, which must not unwind.
 #[inline(always)]
 pub(crate) fn with_task_source<R>(lookup: Lookup, code: impl FnOnce() -> R) -> R {
     CURRENT.with(|current| current.lookup.set(lookup));
-    with_source(&mut None, code)
+    with_source(&mut ManuallyDrop::new(None), code)
 }
 
-/// Makes `own` current inside `code`. If it is `None` and `code` asks for it, it is made then, as
-/// a child of the source with this `deadline`.
+/// Makes `own` current inside `code`, which must not unwind. If it is `None` and `code` asks for
+/// it, it is made then, as a child of the source with this `deadline`.
 #[inline(always)]
 pub(crate) fn with_own<R>(
     own: &mut Option<Ctx>,
-    mut deadline: Option<Instant>,
+    deadline: Option<Instant>,
     code: impl FnOnce() -> R,
 ) -> R {
-    let mut swap = |current: &Current| {
-        if own.is_some() || deadline.is_some() || !current.is_blank.get() {
-            current.swap(own, &mut deadline);
-        }
-    };
-    CURRENT.with(&mut swap);
-    restoring(swap, code)
+    let is_blank = || CURRENT.with(|current| current.is_blank.get());
+    let swap = |own: &mut _, deadline| CURRENT.with(|current| current.swap(own, deadline));
+    let must_swap = own.is_some() || deadline.is_some() || !is_blank();
+    let outer_deadline = if must_swap { swap(own, deadline) } else { None };
+    let result = code();
+    if must_swap || !is_blank() {
+        swap(own, outer_deadline);
+    }
+    result
+}
+
+/// Makes `own` current inside `code`, and passes on a panic of `code`.
+#[inline]
+pub(crate) fn with_ctx<R>(own: &mut Option<Ctx>, code: impl FnOnce() -> R) -> R {
+    let caught = with_own(own, None, || catch_unwind(AssertUnwindSafe(code)));
+    caught.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
 impl Current {
+    /// Returns the deadline that was there.
     #[inline]
-    fn swap(&self, own: &mut Option<Ctx>, deadline: &mut Option<Instant>) {
+    fn swap(&self, own: &mut Option<Ctx>, deadline: Option<Instant>) -> Option<Instant> {
         self.is_blank.set(own.is_none() && deadline.is_none());
         *own = replace(&self.own, own.take());
-        *deadline = self.deadline.replace(*deadline);
+        self.deadline.replace(deadline)
     }
 
     fn get(&self) -> Option<Ctx> {
@@ -193,6 +188,6 @@ impl<F: Future> Future for InScope<F> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         let this = self.project();
-        with_own(this.ctx, None, || this.future.poll(cx))
+        with_ctx(this.ctx, || this.future.poll(cx))
     }
 }

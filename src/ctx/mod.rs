@@ -15,7 +15,7 @@ mod wait_limits;
 mod watchers;
 
 pub use cancelled::Cancelled;
-pub(crate) use current::{Source, with_own, with_source, with_task_source};
+pub(crate) use current::{Source, with_ctx, with_own, with_source, with_task_source};
 pub use guard::CtxGuard;
 pub use handle::Ctx;
 pub(crate) use node::Listener;

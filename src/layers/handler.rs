@@ -7,7 +7,7 @@ use http::{Method, Request, Uri};
 use pin_project_lite::pin_project;
 
 use super::refusal::Refusal;
-use crate::ctx::{Ctx, with_own};
+use crate::ctx::{Ctx, with_ctx};
 use crate::error::quietly;
 use crate::group::{ExternalSpawner, ExternalTask};
 use crate::shim::Instant;
@@ -40,7 +40,7 @@ struct Surroundings {
 
 impl Surroundings {
     fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
-        let code = || with_own(&mut self.ctx, None, code);
+        let code = || with_ctx(&mut self.ctx, code);
         match &self.membership {
             Some(membership) => membership.task.run(code),
             None => code(),

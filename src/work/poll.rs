@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::outcome::Outcome;
-use crate::ctx::{Cancelled, Ctx, with_own};
+use crate::ctx::{Cancelled, Ctx, with_ctx, with_own};
 use crate::error::{Error, Reason, catch, quietly};
 use crate::shim::Instant;
 use crate::time::{Expiry, Timer, deadline_after};
@@ -111,7 +111,10 @@ where
     };
     let deadline = limit.map(|limit| limit.deadline);
     let outcome = ready!(with_own(ctx, deadline, || poll_to_end(slot, poll)));
-    *ctx = None;
+    if ctx.is_some() {
+        // Dropping the last handle cancels its token, which runs wakers.
+        quietly(|| *ctx = None);
+    }
     Poll::Ready(outcome)
 }
 
@@ -125,7 +128,7 @@ pub(crate) fn drop_work<F, T, E>(
     if let Some(ctx) = &ctx {
         quietly(|| ctx.cancel_by(&cause().unwrap_or(Cancelled::PLAIN)));
     }
-    Outcome::Stopped.after_cleanup(|| with_own(&mut ctx, None, || slot.set(None)))
+    Outcome::Stopped.after_cleanup(|| with_ctx(&mut ctx, || slot.set(None)))
 }
 
 /// Runs one piece of work at a time, each with its own time limit and context, on one timer.

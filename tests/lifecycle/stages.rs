@@ -280,3 +280,23 @@ async fn failures_past_those_that_are_kept_are_logged_but_not_the_one_that_stops
     assert_eq!(error.others().last().unwrap().task_error(), Some(&"fatal"));
     assert_eq!((error.others().len(), log.count("ERROR")), (100, 3));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_stage_whose_runtime_shuts_down_stops_the_service_with_an_error() {
+    let runtime = paused_runtime();
+    let settings = builder().name("jobs").runtime(runtime.handle().clone());
+    let run = Lifecycle::new().run(never(), async |stages: Stages| {
+        stages.add_with(settings).spawn(pending());
+        runtime.shutdown_background();
+        Ok(())
+    });
+    let error = taskgroup::timeout(ms(60_000), run)
+        .await
+        .unwrap()
+        .unwrap_err();
+    let message = error.to_string();
+    assert!(
+        message.contains("jobs") && message.contains("the runtime shut down"),
+        "{message}"
+    );
+}

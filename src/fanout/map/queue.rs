@@ -164,7 +164,9 @@ impl<I, U, E> WorkQueue<I, U, E> {
         }
         let next = if wants_more { state.take_item() } else { None };
         let next = self.assign(state, worker, next);
-        drop_each(result);
+        if result.is_some() {
+            drop_each(result);
+        }
         next
     }
 

@@ -7,7 +7,7 @@ use futures::FutureExt;
 
 use super::task::Task;
 use super::watchdog::StopSignal;
-use crate::ctx::{Ctx, with_own};
+use crate::ctx::{Ctx, with_ctx};
 use crate::group::state::{Key, Kind, Launch, Launched, Shared, Spec, Unstarted};
 use crate::shim::{Handle, Mutex};
 use crate::task::TaskId;
@@ -42,7 +42,7 @@ fn run<T: Send + 'static, E: Debug + Send + 'static>(
         return Outcome::Stopped;
     }
     let ctx = stop.ctx().child();
-    let result = with_own(&mut Some(ctx.clone()), None, || work(ctx));
+    let result = with_ctx(&mut Some(ctx.clone()), || work(ctx));
     stop.ctx().has_missed_deadline();
     result.into()
 }

@@ -11,7 +11,7 @@ use pin_project_lite::pin_project;
 
 use super::task::Task;
 use super::watchdog::StopSignal;
-use crate::ctx::{Ctx, Waiter, with_own};
+use crate::ctx::{Ctx, Waiter, with_ctx, with_own};
 use crate::error::{Error, Reason};
 use crate::group::state::{Key, Kind, Shared, Spec};
 use crate::task::TaskId;
@@ -115,7 +115,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Graceful<T, E> {
         let (stop, _) = StopSignal::start(group, key);
         let ctx = stop.ctx().child();
         let mut own = Some(ctx.clone());
-        with_own(&mut own, None, || make(ctx));
+        with_ctx(&mut own, || make(ctx));
         Self {
             own,
             grace: Grace::NotBegun(grace, Waiter::new(stop.ctx().clone())),

@@ -15,52 +15,52 @@ use super::status::{AnyGroup, Wakeups};
 use crate::ctx::{Cancelled, Ctx, with_task_source};
 use crate::shim::{self, RuntimeId, per_thread};
 
+/// Whatever is put here is taken out again, so it needs no destructor. Each field is a cell of its
+/// own, since a poll would take longer to copy them as one.
 struct Host {
-    group: Option<Arc<dyn AnyGroup>>,
+    group: Cell<ManuallyDrop<Option<Arc<dyn AnyGroup>>>>,
     /// The running task, if `cancel_task` is to reach the context that it may ask for.
-    key: Option<Key>,
+    key: Cell<Option<Key>>,
     /// The current-thread runtimes that have tasks of the groups which the running code dropped.
     #[expect(
         clippy::box_collection,
         reason = "every poll moves this, and few use it"
     )]
-    runtimes: Option<Box<Vec<RuntimeId>>>,
+    runtimes: Cell<ManuallyDrop<Option<Box<Vec<RuntimeId>>>>>,
 }
-
-const NO_HOST: Host = Host {
-    group: None,
-    key: None,
-    runtimes: None,
-};
 
 per_thread! {
-    /// Whatever is put here is taken out again, so it needs no destructor.
-    static HOST: Cell<ManuallyDrop<Host>> = const { Cell::new(ManuallyDrop::new(NO_HOST)) };
+    static HOST: Host = const {
+        Host {
+            group: Cell::new(ManuallyDrop::new(None)),
+            key: Cell::new(None),
+            runtimes: Cell::new(ManuallyDrop::new(None)),
+        }
+    };
 }
 
-#[inline(always)]
-fn replace_host(host: Host) -> Host {
-    ManuallyDrop::into_inner(HOST.with(|current| current.replace(ManuallyDrop::new(host))))
-}
-
-/// `visit` must run no user code.
+/// Calls `visit`, which must run no user code, with what is in `cell`.
 #[inline]
-fn with_host<R>(visit: impl FnOnce(&mut Host) -> R) -> R {
-    let mut host = replace_host(NO_HOST);
-    let result = visit(&mut host);
-    replace_host(host);
+fn peek<T, R>(cell: &Cell<ManuallyDrop<Option<T>>>, visit: impl FnOnce(&mut Option<T>) -> R) -> R {
+    let mut content = cell.replace(ManuallyDrop::new(None));
+    let result = visit(&mut content);
+    cell.set(content);
     result
+}
+
+fn host() -> Option<Arc<dyn AnyGroup>> {
+    HOST.with(|host| peek(&host.group, |group| group.clone()))
 }
 
 #[inline]
 pub(crate) fn has_host() -> bool {
-    with_host(|host| host.group.is_some())
+    HOST.with(|host| peek(&host.group, |group| group.is_some()))
 }
 
 /// The parent of the running task's context: one that `cancel_task` can cancel for that task alone.
 fn ctx_of_task() -> Option<Ctx> {
-    let (group, key) = with_host(|host| Some((host.group.clone()?, host.key)))?;
-    let Some(key) = key else {
+    let group = host()?;
+    let Some(key) = HOST.with(|host| host.key.get()) else {
         return Some(group.ctx().clone());
     };
     let stop = group.ctx().child();
@@ -72,7 +72,7 @@ fn ctx_of_task() -> Option<Ctx> {
 
 /// Why the group of the running task was cancelled, if there is one and it was.
 pub(crate) fn cause_of_host() -> Option<Cancelled> {
-    with_host(|host| host.group.as_ref()?.ctx().marked().cloned())
+    host()?.ctx().marked().cloned()
 }
 
 /// Runs `code`, which must not unwind, with `group` as the host. Gives `group` back.
@@ -82,18 +82,15 @@ pub(crate) fn hosting<R>(
     key: Option<Key>,
     code: impl FnOnce() -> R,
 ) -> (Arc<dyn AnyGroup>, R) {
-    let (group, runtimes) = (Some(group), None);
-    let outer = replace_host(Host {
-        group,
-        key,
-        runtimes,
-    });
+    let outer_group = HOST.with(|host| host.group.replace(ManuallyDrop::new(Some(group))));
+    let outer_key = HOST.with(|host| host.key.replace(key));
+    let outer_runtimes = HOST.with(|host| host.runtimes.take());
     let result = with_task_source(ctx_of_task, code);
-    let Host {
-        group, runtimes, ..
-    } = replace_host(outer);
+    HOST.with(|host| host.key.set(outer_key));
+    let runtimes = HOST.with(|host| host.runtimes.replace(outer_runtimes));
+    let group = ManuallyDrop::into_inner(HOST.with(|host| host.group.replace(outer_group)));
     let group = group.expect("inner hosts have put ours back");
-    if let Some(runtimes) = runtimes {
+    if let Some(runtimes) = ManuallyDrop::into_inner(runtimes) {
         release_undriven(&*group, &runtimes);
     }
     (group, result)
@@ -135,8 +132,7 @@ fn can_be_waited_for(group: Arc<dyn AnyGroup>) -> bool {
 
 /// Hands a group that has been dropped to the host, if there is one.
 pub(crate) fn adopt(dropped: Arc<dyn AnyGroup>) {
-    let host = with_host(|host| host.group.clone());
-    let Some(host) = host.filter(|host| !Arc::ptr_eq(host, &dropped)) else {
+    let Some(host) = host().filter(|host| !Arc::ptr_eq(host, &dropped)) else {
         return;
     };
     let (is_idle, runs_on) = dropped.with_status(|status| {
@@ -149,10 +145,11 @@ pub(crate) fn adopt(dropped: Arc<dyn AnyGroup>) {
     }
     let driven_by = runs_on.filter(|&runtime| shim::current_thread_runtime() == Some(runtime));
     if let Some(runtime) = driven_by {
-        with_host(|host| {
-            let runtimes = host.runtimes.get_or_insert_default();
+        let note = |runtimes: &mut Option<Box<Vec<_>>>| {
+            let runtimes = runtimes.get_or_insert_default();
             runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));
-        });
+        };
+        HOST.with(|host| peek(&host.runtimes, note));
     }
     let group = Arc::downgrade(&dropped);
     let (key, graces_are_cut) = host.with_status(|status| {

@@ -33,16 +33,20 @@ impl FirstSpan {
     }
 
     /// The extras of a task that is spawned here and now.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn extras(&self, timeout: Option<Duration>) -> Option<Arc<Extras>> {
         if timeout.is_some() {
-            return Some(Extras::with_runner(Span::current(), Runner::new(timeout)));
+            return Some(Self::timed(timeout));
         }
         if let Some(first) = self.0.get().and_then(Self::if_current) {
             return Some(first);
         }
         let span = Span::current();
         (!span.is_none()).then(|| self.share(span))
+    }
+
+    fn timed(timeout: Option<Duration>) -> Arc<Extras> {
+        Extras::with_runner(Span::current(), Runner::new(timeout))
     }
 
     fn if_current(first: &Weak<Extras>) -> Option<Arc<Extras>> {

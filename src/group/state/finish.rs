@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::adoption::dropping_for;
 use super::live_tasks::{Details, Key};
 use super::reservation::Hold;
-use super::shared::{Shared, State};
+use super::shared::{FailureSink, Shared, State};
 use super::status::{Status, Wakeups};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::Error;
@@ -30,7 +30,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
     #[inline(never)]
     fn succeed(self: &Arc<Self>, key: Key, value: T) {
-        let mut state = self.lock();
+        // Freed after the lock, for which the spawner may be waiting.
+        let mut ended = Vec::new();
+        let mut state = self.lock_leaving_mail();
+        (self.mailbox).shut(|key, value| ended.push(state.take_mail(key, value)));
         let State { status, outcomes } = &mut *state;
         let Some(outcomes) = outcomes else {
             drop(state);
@@ -48,6 +51,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     pub(crate) fn finish(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
         if let Outcome::Failure(error) = outcome {
             outcome = dropping_for(self.clone(), || self.classify(key, error));
+        }
+        if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
+            self.report_lost_runtime(key, &**sink);
         }
         let mut state = self.lock();
         let is_reported = |its: &Details| its.is_reported;
@@ -92,6 +98,21 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             self.ctx.announce();
         }
         wakeups.deliver();
+    }
+
+    /// A sink's owner reads no outcomes until it stops the group, so it must be told of this.
+    #[cold]
+    fn report_lost_runtime(&self, key: Key, sink: &dyn FailureSink<E>) {
+        let state = self.lock();
+        let tasks = &state.status.tasks;
+        if self.is_cancelled() || tasks.details(key).is_some_and(|its| its.is_cancelled_alone) {
+            return;
+        }
+        let task = tasks.info(key).clone();
+        self.ctx.mark(&Cancelled::RUNTIME_GONE);
+        drop(state);
+        sink.task_failed(Error::stopped(Cancelled::RUNTIME_GONE).in_task(task));
+        self.ctx.announce();
     }
 
     /// Passes on the slot of a task that has been removed, and works out who must hear of its end.

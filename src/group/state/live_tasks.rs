@@ -100,7 +100,7 @@ impl LiveTasks {
         self.entries.capacity() > KEPT_CAPACITY
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn insert(&mut self, info: TaskInfo, kind: Kind) -> Key {
         if self.entries.len() == self.entries.capacity() {
             self.grow();
@@ -108,13 +108,20 @@ impl LiveTasks {
         let (id, handle) = (info.id(), None);
         let key = self.entries.insert(Entry { info, handle }) as Key;
         self.spawned += 1;
+        if kind != Kind::Plain || self.by_id.is_some() {
+            self.insert_details(key, id, kind);
+        }
+        key
+    }
+
+    #[inline(never)]
+    fn insert_details(&mut self, key: Key, id: TaskId, kind: Kind) {
         if kind != Kind::Plain {
             self.details_mut(key).kind = kind;
         }
         if let Some(by_id) = &mut self.by_id {
             by_id.insert(id, key);
         }
-        key
     }
 
     /// Growing holds the lock, so the steps are few at first. Later ones waste at most a third.

@@ -38,9 +38,9 @@ const COLLECT_EVERY: usize = if cfg!(all(test, taskgroup_loom)) {
     128
 };
 
-/// Keeps what spawns write off our cache line. Alignment would too, at the price of a slower
+/// Keeps two fields on different cache lines. Alignment would too, at the price of a slower
 /// allocation for every group.
-type Gap = MaybeUninit<[u8; 56]>;
+pub(super) type Gap = MaybeUninit<[u8; 56]>;
 
 #[repr(C)]
 pub(super) struct Mailbox<T> {
@@ -67,7 +67,7 @@ fn room_for(status: &Status, live: usize) -> usize {
         Some((Interest::AnyChange, _)) => 0,
         Some(_) if spawned < USED_IN_A_WAIT_FROM => 0,
         // What a burst has left is freed by the last of its tasks.
-        None if live <= COLLECT_EVERY / 2 && !status.tasks.is_large() => ROOM,
+        None if !status.tasks.is_large() => ROOM,
         _ => live.saturating_sub(1).min(ROOM),
     }
 }

@@ -4,16 +4,20 @@ use std::any::Any;
 use std::sync::{Arc, OnceLock};
 
 use super::extras::FirstSpan;
-use super::live_tasks::Key;
-use super::mailbox::Mailbox;
+use super::live_tasks::{Entry, Key};
+use super::mailbox::{Gap, Mailbox};
 use super::status::{AnyGroup, Status};
 use crate::ctx::Ctx;
 use crate::error::Error;
 use crate::shim::{Mutex, MutexGuard};
 use crate::work::{Outcomes, Settings};
 
+/// Every spawn writes to `state` and to the reference count before it, while every task reads
+/// `ctx`. The order keeps those on different cache lines.
+#[repr(C)]
 pub(crate) struct Shared<T, E> {
     state: Mutex<State<T, E>>,
+    _gap: Gap,
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
     pub(crate) first_span: FirstSpan,
@@ -38,14 +42,15 @@ pub(crate) struct State<T, E> {
 }
 
 impl<T, E> State<T, E> {
-    /// This drops the task's handle. The only user code that can run then is the destructor of a
-    /// hook, of a runtime that has gone and that the task was the last to hold.
-    #[inline]
-    fn take_mail(&mut self, key: Key, value: T) {
+    /// Dropping the entry frees the task. The only user code that can run then is the destructor of
+    /// a hook, of a runtime that has gone and that the task was the last to hold.
+    #[inline(always)]
+    pub(super) fn take_mail(&mut self, key: Key, value: T) -> Entry {
         let (entry, _) = self.status.tasks.remove(key);
         let outcomes = self.outcomes.as_mut();
         let outcomes = outcomes.expect("the mailbox is shut when the group ends");
         outcomes.push_value(entry.info.id(), value);
+        entry
     }
 }
 
@@ -58,6 +63,7 @@ impl<T, E> Shared<T, E> {
         };
         Self {
             state: Mutex::new(state),
+            _gap: Gap::uninit(),
             ctx,
             settings,
             first_span: FirstSpan::new(),
@@ -70,7 +76,8 @@ impl<T, E> Shared<T, E> {
     #[inline]
     pub(crate) fn lock(&self) -> MutexGuard<'_, State<T, E>> {
         let mut state = self.state.lock();
-        self.mailbox.shut(|key, value| state.take_mail(key, value));
+        self.mailbox
+            .shut(|key, value| drop(state.take_mail(key, value)));
         state
     }
 
