@@ -1,4 +1,7 @@
 //! Our time over a peer's, as medians of interleaved rounds: `peers [FILTER] [--chart FILE.svg]`
+//!
+//! `peers FILTER --only SIDE RUNS` runs one side of a service's workload on one thread, for a
+//! profiler or for `count.py`. Side 0 is ours, and side 1 the first peer.
 
 mod fan_out;
 mod in_place;
@@ -9,6 +12,7 @@ mod service;
 mod timeouts;
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
@@ -21,6 +25,8 @@ const ROUNDS: usize = 61;
 const TIME_PER_WORKLOAD: Duration = Duration::from_secs(10);
 /// A timeout that no workload reaches.
 const LIMIT: Duration = Duration::from_secs(10);
+
+static OPERATIONS: AtomicUsize = AtomicUsize::new(0);
 
 /// Runs a workload, and returns the nanoseconds that one operation took.
 type Run = fn() -> BoxFuture<'static, f64>;
@@ -46,6 +52,7 @@ macro_rules! workload {
 use workload;
 
 async fn per_operation(operations: usize, work: impl Future<Output = ()>) -> f64 {
+    OPERATIONS.fetch_add(operations, Ordering::Relaxed);
     let start = Instant::now();
     work.await;
     start.elapsed().as_nanos() as f64 / operations as f64
@@ -120,12 +127,32 @@ fn print_rows(runtimes: &Runtimes, workloads: &[Workload]) -> Vec<Row> {
     headlines
 }
 
+/// Prints how many operations that was.
+fn run_one_side(workloads: &[Workload], side: usize, runs: usize) -> Result<(), BoxError> {
+    let workload = workloads
+        .first()
+        .ok_or("--only needs a service's workload")?;
+    let mut sides = [workload.ours]
+        .into_iter()
+        .chain(workload.peers.iter().map(|(_, run)| *run));
+    let run = sides.nth(side).ok_or("the workload has no such side")?;
+    service::with_registry(|Runtimes { one_thread, .. }| {
+        (0..runs).try_for_each(|_| one_thread.block_on(one_thread.spawn(run())).map(drop))
+    })??;
+    println!("{}", OPERATIONS.load(Ordering::Relaxed));
+    Ok(())
+}
+
 fn main() -> Result<(), BoxError> {
-    let (mut filter, mut chart) = (String::new(), None);
+    let (mut filter, mut chart, mut only) = (String::new(), None, None);
     let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
     while let Some(arg) = args.next() {
         match arg.as_str() {
             "--chart" => chart = Some(args.next().ok_or("--chart needs a file name")?),
+            "--only" => {
+                let mut number = || args.next().and_then(|arg| arg.parse::<usize>().ok());
+                only = Some(number().zip(number()).ok_or("--only needs two numbers")?);
+            }
             flag if flag.starts_with('-') => return Err(format!("unknown flag {flag}").into()),
             _ => filter = arg,
         }
@@ -144,6 +171,10 @@ fn main() -> Result<(), BoxError> {
     }
     if traced.is_empty() && untraced.is_empty() {
         return Err(format!("no workload's name contains {filter}").into());
+    }
+
+    if let Some((side, runs)) = only {
+        return run_one_side(&traced, side, runs);
     }
 
     println!("{}", report::HEADER);
