@@ -55,10 +55,10 @@ use crate::time::{deadline_after, earlier};
 /// the handler does not start.
 ///
 /// An answer that the handler has ready at the deadline, or gives late because it blocked its
-/// thread, is still sent. The exception is a server error: any 5xx status, or gRPC's `CANCELLED`,
-/// `UNKNOWN`, `DEADLINE_EXCEEDED`, `INTERNAL` or `UNAVAILABLE`. That is most likely how the handler
-/// reports its cancelled work, so it is replaced by the answer for a deadline. An `Err` or a panic
-/// of the inner service is passed on to the server.
+/// thread, is still sent. The exception is a server error: an `Err` of the inner service, any 5xx
+/// status, or gRPC's `CANCELLED`, `UNKNOWN`, `DEADLINE_EXCEEDED`, `INTERNAL` or `UNAVAILABLE`. That
+/// is most likely how the handler reports its cancelled work, so it is replaced by the answer for a
+/// deadline. An `Err` that comes in time is passed on to the server, and so is a panic.
 ///
 /// # Streamed bodies
 ///
