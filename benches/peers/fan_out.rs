@@ -155,16 +155,16 @@ async fn abort_each(tasks: usize) -> f64 {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Fan-out of 3" <= 1.0: repeat(3, group),
+        workload!("Fan-out of 3": repeat(3, group),
             "`JoinSet` + token": repeat(3, with_token),
             "`JoinSet`": repeat(3, join_set),
             "bare `JoinHandle`s": repeat(3, handles)),
-        workload!("Fan-out of 100" <= 0.9: repeat(100, group),
+        workload!("Fan-out of 100": repeat(100, group),
             "`JoinSet`": repeat(100, join_set),
             "`JoinSet` + token": repeat(100, with_token),
             "`TaskTracker`": repeat(100, tracker),
             "bare `JoinHandle`s": repeat(100, handles)),
-        workload!("Fan-out of 10,000" <= 0.9: repeat(10_000, group),
+        workload!("Fan-out of 10,000": repeat(10_000, group),
             "`JoinSet`": repeat(10_000, join_set),
             "`JoinSet` + token": repeat(10_000, with_token),
             "`TaskTracker`": repeat(10_000, tracker),
@@ -174,7 +174,7 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("100 tasks with values": repeat(100, group_values),
             "`JoinSet::join_all`": repeat(100, join_set_values),
             "bare `JoinHandle`s": repeat(100, handles_values)),
-        workload!("Cancel 20,000 parked" <= 1.1: cancel_group(),
+        workload!("Cancel 20,000 parked": cancel_group(),
             "`JoinSet::shutdown`": shut_down_join_set(),
             "`JoinSet` + token": cancel_token()),
         workload!("Cancel each of 10,000 parked": cancel_each(10_000),

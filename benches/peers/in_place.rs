@@ -65,19 +65,19 @@ where
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("In place: `try_join` of 3" <= 1.0: serve(3, try_join),
+        workload!("In place: `try_join` of 3": serve(3, try_join),
             "`tokio::try_join!`": serve(3, try_join_macro),
             "futures-buffered": serve(3, || by_hand(futures_buffered::try_join_all([(); 3].map(yield_once)))),
             "futures-concurrency": serve(3, || by_hand(three().try_join()))),
-        workload!("In place: `map` of 20, limit 8" <= 0.6: serve(20, || map(20, 8)),
+        workload!("In place: `map` of 20, limit 8": serve(20, || map(20, 8)),
             "`buffered`": serve(20, || buffered(20, 8, yield_once)),
             "futures-buffered": serve(20, || buffered_ordered(20, 8)),
             "futures-concurrency": serve(20, || concurrent_stream(20, 8))),
-        workload!("In place: `map` of 10,000, limit 64" <= 0.4: serve(10_000, || map(10_000, 64)),
+        workload!("In place: `map` of 10,000, limit 64": serve(10_000, || map(10_000, 64)),
             "`buffered`": serve(10_000, || buffered(10_000, 64, yield_once)),
             "futures-buffered": serve(10_000, || buffered_ordered(10_000, 64)),
             "futures-concurrency": serve(10_000, || concurrent_stream(10_000, 64))),
-        workload!("In place: `scope` with 16 tasks" <= 1.2: serve(16, || scope(16)),
+        workload!("In place: `scope` with 16 tasks": serve(16, || scope(16)),
             "`FuturesUnordered` of boxed futures": serve(16, || boxed::<FuturesUnordered<_>>(16)),
             "futures-buffered": serve(16, || boxed::<futures_buffered::FuturesUnordered<_>>(16)),
             "futures-concurrency": serve(16, || boxed::<FutureGroup<_>>(16))),

@@ -33,17 +33,14 @@ type Run = fn() -> BoxFuture<'static, f64>;
 
 struct Workload {
     name: &'static str,
-    /// The ratio to the first peer, on two workers, that we aim to stay within.
-    target: Option<f64>,
     ours: Run,
     peers: Vec<(&'static str, Run)>,
 }
 
 macro_rules! workload {
-    ($name:literal $(<= $target:literal)?: $ours:expr, $($peer:literal: $theirs:expr),+ $(,)?) => {
+    ($name:literal: $ours:expr, $($peer:literal: $theirs:expr),+ $(,)?) => {
         $crate::Workload {
             name: $name,
-            target: None$(.or(Some($target)))?,
             ours: || Box::pin($ours),
             peers: vec![$(($peer, || Box::pin($theirs))),+],
         }
@@ -112,11 +109,9 @@ fn print_rows(runtimes: &Runtimes, workloads: &[Workload]) -> Vec<Row> {
             .zip(measure(&runtimes.one_thread, workload));
         for (index, (two_workers, one_thread)) in comparisons.enumerate() {
             let (peer, _) = workload.peers[index];
-            let target = workload.target.filter(|_| index == 0);
             let row = Row {
                 workload: workload.name,
                 peer,
-                target,
                 two_workers,
                 one_thread,
             };

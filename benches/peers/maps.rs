@@ -64,7 +64,7 @@ async fn map() -> f64 {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("`for_each`, limit 64" <= 0.2: for_each(),
+        workload!("`for_each`, limit 64": for_each(),
             "`buffer_unordered` over `spawn`": buffered(ITEMS, |_| tokio::spawn(yield_once(()))),
             "plain `buffer_unordered`": buffered(ITEMS, |_| yield_once(())),
             "semaphore + `JoinSet`": semaphore_and_join_set()),

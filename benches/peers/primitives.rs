@@ -137,11 +137,11 @@ async fn tokens() -> f64 {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Timed acquire, free" <= 0.65: ours::<1>(),
+        workload!("Timed acquire, free": ours::<1>(),
             "`timeout(acquire_owned())`": tokios::<1>(),
             "async-lock under `timeout`": async_lock::<1>(),
             "no timeout": untimed::<1>()),
-        workload!("Timed acquire, 64 on 4" <= 0.8: ours::<64>(),
+        workload!("Timed acquire, 64 on 4": ours::<64>(),
             "`timeout(acquire_owned())`": tokios::<64>(),
             "async-lock under `timeout`": async_lock::<64>(),
             "no timeout": untimed::<64>()),

@@ -3,8 +3,8 @@
 use std::fmt;
 
 pub(crate) const HEADER: &str = "\
-| Workload | Peer | Target | Two workers | ns, ours / peer's | One thread | ns, ours / peer's |
-|---|---|---|---|---|---|---|";
+| Workload | Peer | Two workers | ns, ours / peer's | One thread | ns, ours / peer's |
+|---|---|---|---|---|---|";
 
 pub(crate) struct Comparison {
     pub(crate) ours: f64,
@@ -15,21 +15,13 @@ pub(crate) struct Comparison {
 pub(crate) struct Row {
     pub(crate) workload: &'static str,
     pub(crate) peer: &'static str,
-    pub(crate) target: Option<f64>,
     pub(crate) two_workers: Comparison,
     pub(crate) one_thread: Comparison,
 }
 
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let target = self.target.map(|target| format!("≤ {target:.2}"));
-        write!(
-            f,
-            "| {} | {} | {} |",
-            self.workload,
-            self.peer,
-            target.unwrap_or_default()
-        )?;
+        write!(f, "| {} | {} |", self.workload, self.peer)?;
         for Comparison {
             ours,
             theirs,
@@ -44,8 +36,8 @@ impl fmt::Display for Row {
 
 /// A bar for each row's ratio on two workers.
 pub(crate) fn chart(rows: &[Row]) -> String {
-    const ZERO: f64 = 470.0;
-    const PIXELS_PER_UNIT: f64 = 220.0;
+    const ZERO: f64 = 560.0;
+    const PIXELS_PER_UNIT: f64 = 160.0;
     /// Longer bars are cut here, and keep their figure.
     const LONGEST: f64 = 1.5;
     let x_of = |ratio: f64| ZERO + ratio.min(LONGEST) * PIXELS_PER_UNIT;
@@ -55,7 +47,7 @@ pub(crate) fn chart(rows: &[Row]) -> String {
 <rect width="860" height="{height}" fill="white"/>
 <text x="10" y="22" font-size="14" font-weight="bold">Our time over the peer's, on two workers: shorter is faster</text>
 <path d="M{level} 36V{axis}" stroke="#888" stroke-dasharray="3"/>
-<text x="{level}" y="{legend}" text-anchor="middle" fill="#555">dashed: level with the peer; black: our target</text>
+<text x="{level}" y="{legend}" text-anchor="middle" fill="#555">dashed: level with the peer</text>
 "##,
         axis = height - 28,
         legend = height - 12,
@@ -72,9 +64,6 @@ pub(crate) fn chart(rows: &[Row]) -> String {
             right = ZERO - 8.0,
             width = x_of(ratio) - ZERO,
         );
-        if let Some(x) = row.target.map(x_of) {
-            svg += &format!("<rect x=\"{x:.1}\" y=\"{y}\" width=\"2\" height=\"17\"/>\n");
-        }
     }
     svg + "</svg>\n"
 }

@@ -216,19 +216,19 @@ async fn timeout_layer() {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Service: a group of 3" <= 0.9: serve(3, || group(3, &*ROOT)),
+        workload!("Service: a group of 3": serve(3, || group(3, &*ROOT)),
             "`JoinSet`": serve(3, || join_set(3))),
-        workload!("Service: a group of 3 under a token" <= 1.0: serve(3, || group(3, &*TOKEN)),
+        workload!("Service: a group of 3 under a token": serve(3, || group(3, &*TOKEN)),
             "`JoinSet`": serve(3, || join_set(3))),
-        workload!("Service: a group of 16" <= 0.85: serve(16, || group(16, &*ROOT)),
+        workload!("Service: a group of 16": serve(16, || group(16, &*ROOT)),
             "`JoinSet`": serve(16, || join_set(16))),
-        workload!("Service: `map` of 20, limit 8" <= 0.6: serve(20, || map(20, 8)),
+        workload!("Service: `map` of 20, limit 8": serve(20, || map(20, 8)),
             "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned))),
-        workload!("Service: `with_timeout` and `run`" <= 0.8: serve(1, || under_a_context(yield_once(()))),
+        workload!("Service: `with_timeout` and `run`": serve(1, || under_a_context(yield_once(()))),
             "token + `timeout`": serve(1, || by_hand(yield_once(())))),
-        workload!("Service: `DeadlineLayer` around a trivial service" <= 1.0: serve(1, deadline_layer),
+        workload!("Service: `DeadlineLayer` around a trivial service": serve(1, deadline_layer),
             "tower's `Timeout` + a child token": serve(1, timeout_layer)),
-        workload!("Service: a pool's job, 8 workers" <= 1.0: pool(),
+        workload!("Service: a pool's job, 8 workers": pool(),
             "mpsc behind a mutex + oneshot": workers_on_a_channel()),
     ]
 }

@@ -104,17 +104,17 @@ async fn parked<R: Receive>() -> f64 {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Timed receive, ready" <= 0.65: ready::<Timer>(),
+        workload!("Timed receive, ready": ready::<Timer>(),
             "`tokio::time::timeout`": ready::<Tokio>(),
             "`Sleep::reset` each turn": ready::<Reset>(),
             "pingora-timeout": ready::<Pingora>(),
             "no timeout": ready::<Untimed>()),
-        workload!("Timed receive, parks" <= 0.3: parked::<Timer>(),
+        workload!("Timed receive, parks": parked::<Timer>(),
             "`tokio::time::timeout`": parked::<Tokio>(),
             "`Sleep::reset` each turn": parked::<Reset>(),
             "pingora-timeout": parked::<Pingora>(),
             "no timeout": parked::<Untimed>()),
-        workload!("Free `timeout`, parks" <= 1.0: parked::<Free>(),
+        workload!("Free `timeout`, parks": parked::<Free>(),
             "`tokio::time::timeout`": parked::<Tokio>()),
     ]
 }

@@ -26,7 +26,7 @@ struct TokenWaker {
     is_foreign: bool,
     follower: Weak<dyn Follower>,
     /// Relaxed: a waker that misses this only repeats the announcement.
-    is_muted: AtomicBool,
+    skips_follower: AtomicBool,
     /// Leaves this waker with the token, until the bridge takes it away.
     watch: Mutex<Option<Pin<Box<WaitForCancellationFutureOwned>>>>,
 }
@@ -40,7 +40,7 @@ impl Bridge {
             token,
             is_foreign: foreign.is_some(),
             follower,
-            is_muted: AtomicBool::new(false),
+            skips_follower: AtomicBool::new(false),
         });
         if let Some(follower) = waker.follower_if_cancelled() {
             follower.mark_cancelled();
@@ -60,7 +60,7 @@ impl Bridge {
     /// Cancels a token of our own without telling the follower, which knows.
     pub(super) fn cancel(&self) {
         if !self.0.is_foreign {
-            self.0.is_muted.store(true, Ordering::Relaxed);
+            self.0.skips_follower.store(true, Ordering::Relaxed);
             self.0.token.cancel();
         }
     }
@@ -95,7 +95,7 @@ per_thread! {
 
 impl Wake for TokenWaker {
     fn wake(self: Arc<Self>) {
-        if self.is_muted.load(Ordering::Relaxed) {
+        if self.skips_follower.load(Ordering::Relaxed) {
             return;
         }
         let Some(follower) = self.follower_if_cancelled() else {

@@ -292,7 +292,7 @@ impl<E: Debug> State<E> {
 
     fn fail(&mut self, task: Option<TaskInfo>, error: Error<E>) {
         let error = task.into_iter().fold(error, Error::in_task);
-        if let Some(error) = self.settings.triage(error) {
+        if let Some(error) = self.settings.apply_policy(error) {
             self.keep(error);
         }
     }

@@ -193,7 +193,7 @@ impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
         if let Some(task) = task {
             error = error.in_task(task);
         }
-        if let Some(error) = self.settings.triage(error) {
+        if let Some(error) = self.settings.apply_policy(error) {
             self.failures
                 .keep_if(|| true, error, self.begins_the_stop());
         }

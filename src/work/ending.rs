@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
-use super::outcomes::{Outcomes, Setback, Values};
+use super::outcomes::{Outcomes, StoredError, Values};
 use crate::ctx::Cancelled;
 use crate::error::{Error, ErrorKind, Reason};
 use crate::task::{Name, TaskId, TaskInfo};
@@ -98,7 +98,7 @@ impl<T, E: Debug> Ending<T, E> {
     #[inline]
     fn is_success(&self) -> bool {
         let is_complete = self.still_running.is_empty() && !self.is_cut_short;
-        is_complete && self.outcomes.setbacks.is_empty() && self.outcomes.missed.is_none()
+        is_complete && self.outcomes.errors.is_empty() && self.outcomes.missed.is_none()
     }
 
     #[inline]
@@ -114,8 +114,8 @@ impl<T, E: Debug> Ending<T, E> {
     fn rank(self) -> (Values<T>, Option<Error<E>>) {
         let Outcomes {
             values,
-            setbacks,
-            setbacks_taken,
+            errors,
+            errors_taken,
             mut missed,
             ..
         } = self.outcomes;
@@ -123,14 +123,14 @@ impl<T, E: Debug> Ending<T, E> {
         let deadline_is_listed = missed.is_some();
         let (mut failures, mut stopped, mut any_stopped) =
             (Vec::new(), Vec::new(), self.is_cut_short);
-        for (position, (_, setback)) in (setbacks_taken..).zip(setbacks) {
+        for (position, (_, stored)) in (errors_taken..).zip(errors) {
             let due = missed.take_if(|(after, _)| *after <= position);
             failures.extend(due.map(|(_, tasks)| missed_deadline(tasks)));
-            match setback {
-                Setback::Failure(error) => failures.push(error),
-                Setback::Stopped(task) if self.cause.is_timeout() => stopped.push(task),
-                Setback::Stopped(_) => any_stopped = true,
-                Setback::CancelledAlone(_) => {}
+            match stored {
+                StoredError::Failure(error) => failures.push(error),
+                StoredError::Stopped(task) if self.cause.is_timeout() => stopped.push(task),
+                StoredError::Stopped(_) => any_stopped = true,
+                StoredError::CancelledAlone(_) => {}
             }
         }
         failures.extend(missed.map(|(_, tasks)| missed_deadline(tasks)));
@@ -157,13 +157,13 @@ impl<T, E: Debug> Ending<T, E> {
         let descendants = self.still_running.split_off(self.own_still_running);
         let group = self.group.as_ref();
         let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
-        for (_, setback) in self.outcomes.setbacks {
-            let error = setback.into_error(&self.cause).in_group(group);
+        for (_, stored) in self.outcomes.errors {
+            let error = stored.into_error(&self.cause).in_group(group);
             errors.insert(error.task().map(TaskInfo::id), error);
         }
         for task in self.still_running {
             let id = Some(task.id());
-            let timed_out = || Setback::Stopped(task.clone()).into_error(&Cancelled::DEADLINE);
+            let timed_out = || StoredError::Stopped(task.clone()).into_error(&Cancelled::DEADLINE);
             let error = errors.remove(&id).unwrap_or_else(timed_out).in_group(group);
             errors.insert(id, error.with_still_running(vec![task]));
         }

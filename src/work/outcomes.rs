@@ -13,13 +13,13 @@ pub(crate) struct Outcomes<T, E> {
     pub(super) values: Values<T>,
     values_taken: usize,
     /// Each with the number of values that came before it.
-    pub(super) setbacks: VecDeque<(usize, Setback<E>)>,
-    pub(super) setbacks_taken: usize,
-    /// The number of setbacks that came before a missed deadline, and the tasks that missed it.
+    pub(super) errors: VecDeque<(usize, StoredError<E>)>,
+    pub(super) errors_taken: usize,
+    /// The number of errors that came before a missed deadline, and the tasks that missed it.
     pub(super) missed: Option<(usize, Vec<TaskInfo>)>,
 }
 
-pub(super) enum Setback<E> {
+pub(super) enum StoredError<E> {
     Failure(Error<E>),
     /// Not an `Error` yet: a cancellation may stop a million tasks, and a wait reports one error.
     Stopped(TaskInfo),
@@ -68,8 +68,8 @@ impl<T, E> Outcomes<T, E> {
                 anonymous: VecDeque::new(),
             },
             values_taken: 0,
-            setbacks: VecDeque::new(),
-            setbacks_taken: 0,
+            errors: VecDeque::new(),
+            errors_taken: 0,
             missed: None,
         }
     }
@@ -84,50 +84,50 @@ impl<T, E> Outcomes<T, E> {
     }
 
     pub(crate) fn push_failure(&mut self, error: Error<E>) {
-        self.push_setback(Setback::Failure(error));
+        self.push_error(StoredError::Failure(error));
     }
 
     pub(crate) fn push_stopped(&mut self, task: TaskInfo) {
-        self.push_setback(Setback::Stopped(task));
+        self.push_error(StoredError::Stopped(task));
     }
 
     pub(crate) fn push_cancelled_alone(&mut self, task: TaskInfo) {
-        self.push_setback(Setback::CancelledAlone(task));
+        self.push_error(StoredError::CancelledAlone(task));
     }
 
-    fn push_setback(&mut self, setback: Setback<E>) {
-        self.setbacks
-            .push_back((self.values_taken + self.values.len(), setback));
+    fn push_error(&mut self, error: StoredError<E>) {
+        self.errors
+            .push_back((self.values_taken + self.values.len(), error));
     }
 
     pub(crate) fn push_missed_deadline(&mut self, unfinished: Vec<TaskInfo>) {
-        self.missed = Some((self.setbacks_taken + self.setbacks.len(), unfinished));
+        self.missed = Some((self.errors_taken + self.errors.len(), unfinished));
     }
 
-    pub(crate) fn has_setbacks(&self) -> bool {
-        !self.setbacks.is_empty()
+    pub(crate) fn has_errors(&self) -> bool {
+        !self.errors.is_empty()
     }
 
     /// How many outcomes `pop` has to give.
     pub(crate) fn len(&self) -> usize {
-        self.values.len() + self.setbacks.len()
+        self.values.len() + self.errors.len()
     }
 
     /// The oldest outcome. `cause` is the group's, which is set if any task was stopped.
     pub(crate) fn pop(&mut self, cause: Option<&Cancelled>) -> Option<Result<T, Error<E>>> {
-        if !matches!(self.setbacks.front(), Some((after, _)) if *after <= self.values_taken) {
+        if !matches!(self.errors.front(), Some((after, _)) if *after <= self.values_taken) {
             let value = self.values.pop()?;
             self.values_taken += 1;
             return Some(Ok(value));
         }
-        self.setbacks_taken += 1;
+        self.errors_taken += 1;
         let cause = cause.unwrap_or(&Cancelled::PLAIN);
-        let (_, setback) = self.setbacks.pop_front()?;
-        self.setbacks.shrink_if_empty();
-        if cause.is_timeout() && matches!(setback, Setback::Stopped(_)) {
+        let (_, error) = self.errors.pop_front()?;
+        self.errors.shrink_if_empty();
+        if cause.is_timeout() && matches!(error, StoredError::Stopped(_)) {
             self.forget_missed_deadline();
         }
-        Some(Err(setback.into_error(cause)))
+        Some(Err(error.into_error(cause)))
     }
 
     /// The caller has been told of the deadline in another way.
@@ -136,7 +136,7 @@ impl<T, E> Outcomes<T, E> {
     }
 }
 
-impl<E> Setback<E> {
+impl<E> StoredError<E> {
     pub(super) fn into_error(self, cause: &Cancelled) -> Error<E> {
         match self {
             Self::Failure(error) => error,

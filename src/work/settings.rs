@@ -51,7 +51,7 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// Logs a failure, and gives it back unless the policy is to log and no more.
-    pub(crate) fn triage<E: Debug>(&self, error: Error<E>) -> Option<Error<E>> {
+    pub(crate) fn apply_policy<E: Debug>(&self, error: Error<E>) -> Option<Error<E>> {
         let error = error.in_group(self.name.as_ref());
         if self.on_error == OnError::Log {
             error.discard();

@@ -37,7 +37,7 @@ struct State<I, U, E> {
     finished: usize,
     driver_is_waiting: bool,
     /// An item has finished since the driver last looked.
-    has_news: bool,
+    has_new_results: bool,
     input_ended: bool,
     driver_has_gone: bool,
     results: Vec<Finished<U, E>>,
@@ -66,7 +66,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
             input_ended: false,
             driver_is_waiting: false,
             driver_has_gone: false,
-            has_news: false,
+            has_new_results: false,
         };
         Self {
             state: Mutex::new(state),
@@ -120,7 +120,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
         if !state.results.is_empty() {
             mem::swap(&mut state.results, results);
         }
-        (state.driver_is_waiting, state.has_news) = (true, false);
+        (state.driver_is_waiting, state.has_new_results) = (true, false);
         state.finished
     }
 
@@ -153,7 +153,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
     ) -> Option<(usize, I)> {
         let mut state = self.state.lock();
         state.finished += 1;
-        state.has_news = true;
+        state.has_new_results = true;
         if !state.driver_has_gone {
             if let Some(result) = result.take() {
                 if state.results.capacity() == 0 {
@@ -170,7 +170,7 @@ impl<I, U, E> WorkQueue<I, U, E> {
         next
     }
 
-    /// Notes a worker's item, and wakes the driver if it has news and the queue is running low.
+    /// Notes a worker's item, and wakes the driver if it has new results and the queue is running low.
     #[inline(always)]
     fn assign(
         &self,
@@ -179,8 +179,9 @@ impl<I, U, E> WorkQueue<I, U, E> {
         next: Option<(usize, I)>,
     ) -> Option<(usize, I)> {
         state.workers[worker].item = next.as_ref().map(|(index, _)| *index);
-        let wake =
-            state.driver_is_waiting && state.has_news && state.items.len() <= self.wake_at_backlog;
+        let wake = state.driver_is_waiting
+            && state.has_new_results
+            && state.items.len() <= self.wake_at_backlog;
         state.driver_is_waiting &= !wake;
         drop(state);
         if wake {

@@ -125,7 +125,7 @@ impl<I, U, E: Debug + Send + 'static, F> Workers<I, U, E, F> {
     #[cold]
     fn fail(&self, index: usize, error: Error<E>) -> Option<Unseen<E>> {
         let error = error.in_task(self.queue.item(index));
-        let error = self.group.settings().triage(error)?;
+        let error = self.group.settings().apply_policy(error)?;
         if self.yields_failures {
             return Some(Unseen::new(error));
         }

@@ -32,7 +32,7 @@ pub(super) struct StopSignal<T, E> {
 
 /// The task's side of its timeout.
 struct Watch<T, E> {
-    dog: Arc<Watchdog<T, E>>,
+    watchdog: Arc<Watchdog<T, E>>,
     /// Wakes the task for its last poll.
     wake_up: Timer,
     /// Calls the watchdog at `RunningUntil`.
@@ -64,7 +64,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
         let limit = group.settings.task_timeout.and_then(TimeLimit::start);
         let watch = (limit.filter(comes_first)).map(|limit| Watch::start(group, key, limit));
         let ctx = match &watch {
-            Some(watch) => watch.dog.ctx.clone(),
+            Some(watch) => watch.watchdog.ctx.clone(),
             None => group.ctx.child(),
         };
         let was_cancelled_alone = group.as_any_group().note_start(key, ctx.clone());
@@ -99,7 +99,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
 impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
     fn start(group: &Arc<Shared<T, E>>, key: Key, limit: TimeLimit) -> Box<Self> {
         let (task, until) = (group.info(key), limit.deadline + TICK);
-        let dog = |ctx| Watchdog {
+        let watchdog = |ctx| Watchdog {
             ctx,
             group: Arc::clone(group),
             key,
@@ -108,11 +108,13 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
             activity: Mutex::new(Activity::RunningUntil(until)),
         };
         let parent = Some(group.ctx.clone());
-        let dog = Ctx::with_listener(parent, Some(limit.deadline), dog, |dog| &dog.ctx);
+        let watchdog = Ctx::with_listener(parent, Some(limit.deadline), watchdog, |watchdog| {
+            &watchdog.ctx
+        });
         Box::new(Self {
-            _timer: dog.call_at(until),
+            _timer: watchdog.call_at(until),
             wake_up: Timer::new(),
-            dog,
+            watchdog,
         })
     }
 
@@ -121,22 +123,22 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
         future: Pin<&mut F>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<F::Output>> {
-        let (dog, deadline) = (&self.dog, self.dog.limit.deadline);
-        let mut activity = dog.activity.lock();
+        let (watchdog, deadline) = (&self.watchdog, self.watchdog.limit.deadline);
+        let mut activity = watchdog.activity.lock();
         // Read under the lock: if the timer has found the task parked, this shows that it is late.
         let now = Instant::now();
         let until = now.max(deadline) + TICK;
         *activity = Activity::RunningUntil(until);
         drop(activity);
         if now > deadline {
-            self._timer = dog.call_at(until);
+            self._timer = watchdog.call_at(until);
         }
         let poll = |cx: &mut Context<'_>| future.poll(cx);
-        let polled = TimeLimit::poll_within(Some(dog.limit), &mut self.wake_up, cx, poll);
-        *dog.activity.lock() = Activity::Parked;
+        let polled = TimeLimit::poll_within(Some(watchdog.limit), &mut self.wake_up, cx, poll);
+        *watchdog.activity.lock() = Activity::Parked;
         if until < Instant::now() {
             // The timer is late.
-            dog.ctx.expire();
+            watchdog.ctx.expire();
         }
         polled
     }
@@ -144,9 +146,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
 
 impl<T, E> Drop for Watch<T, E> {
     fn drop(&mut self) {
-        *self.dog.activity.lock() = Activity::Ended;
+        *self.watchdog.activity.lock() = Activity::Ended;
         // Clones of the context may outlive the task, and must still keep its deadline.
-        let ctx = &self.dog.ctx;
+        let ctx = &self.watchdog.ctx;
         match Handle::try_current() {
             _ if ctx.marked().is_some() => {}
             Ok(_) => ctx.start_timer(Instant::now()),

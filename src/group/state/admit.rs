@@ -76,7 +76,9 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         let info = TaskInfo::new(id.0, spec.name, spec.location);
         let key = status.tasks.insert(info, kind);
         let task = assemble(Member { group, key });
-        let reserved = spec.reservation.map(|slot| slot.redeem(&mut status.limit));
+        let reserved = spec
+            .reservation
+            .map(|slot| slot.pass_to_task(&mut status.limit));
 
         if self.is_cancelled() {
             drop(state);

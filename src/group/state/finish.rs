@@ -85,7 +85,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                 // Only a runtime that is going away drops a task that we did not stop.
                 must_announce = !self.is_cancelled();
                 self.ctx.mark(&Cancelled::RUNTIME_GONE);
-                let is_wanted = !has_sink() || !outcomes.has_setbacks();
+                let is_wanted = !has_sink() || !outcomes.has_errors();
                 if let Some(task) = status.tasks.describe(&entry.info).filter(|_| is_wanted) {
                     outcomes.push_stopped(task);
                 }
@@ -148,7 +148,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                     sink.task_failed(error);
                     return Outcome::Reported;
                 }
-                let kept = self.settings.triage(error);
+                let kept = self.settings.apply_policy(error);
                 kept.map_or(Outcome::Reported, Outcome::Failure)
             }
             stopped => stopped,

@@ -24,13 +24,13 @@ pub(crate) struct GiveUpTimer {
 
 /// What can still be expected of the tasks of a group, and of those that it has adopted.
 #[derive(Default)]
-struct Outlook {
+struct Remaining {
     /// How many will be dropped once their runtime gets to them.
     stoppable: usize,
     last_grace_ends: Option<Instant>,
 }
 
-impl Outlook {
+impl Remaining {
     fn add(&mut self, status: &Status) {
         self.stoppable += status.tasks.len();
         for kind in status.tasks.other_kinds() {
@@ -62,10 +62,10 @@ impl GiveUpTimer {
             let check = *self.next_check.get_or_insert(overdue_since + ALLOWANCE);
             ready!(self.timer.poll_until(check, cx));
 
-            let mut outlook = Outlook::default();
-            group.for_each_status(|status| outlook.add(status));
-            let after_graces = outlook.last_grace_ends.map(|end| end + ALLOWANCE);
-            let backlog = outlook.stoppable;
+            let mut remaining = Remaining::default();
+            group.for_each_status(|status| remaining.add(status));
+            let after_graces = remaining.last_grace_ends.map(|end| end + ALLOWANCE);
+            let backlog = remaining.stoppable;
             self.next_check = if after_graces > Some(check) {
                 after_graces
             } else if backlog > 0 && self.last_backlog.is_none_or(|last| backlog < last) {

@@ -54,7 +54,7 @@ impl Reservation {
     }
 
     /// Passes the slot to a task. The caller holds the group's lock, and another handle to it.
-    pub(super) fn redeem(mut self, limit: &mut Limit) {
+    pub(super) fn pass_to_task(mut self, limit: &mut Limit) {
         self.group = None;
         limit.unreserve();
     }
