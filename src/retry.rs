@@ -1,6 +1,7 @@
 //! Trying again, with backoff.
 
 mod attempts;
+mod supervise;
 
 use std::fmt::Debug;
 use std::panic::Location;
@@ -202,9 +203,6 @@ impl Retry {
         delay - Duration::from_nanos(fastrand::u64(..=half))
     }
 }
-
-// Declared here, so that rustdoc lists `supervise` after the settings.
-mod supervise;
 
 impl Default for Retry {
     fn default() -> Self {

@@ -22,8 +22,9 @@ pub(super) struct Bridge(Arc<TokenWaker>);
 
 struct TokenWaker {
     token: CancellationToken,
-    /// The token is a user's, which we only follow and never cancel.
-    is_foreign: bool,
+    /// A user's token, of which `token` is a child. A token wakes its children's waiters before
+    /// its own, so our groups are cancelled before their tasks can react to it.
+    foreign: Option<CancellationToken>,
     follower: Weak<dyn Follower>,
     /// Relaxed: a waker that misses this only repeats the announcement.
     skips_follower: AtomicBool,
@@ -34,11 +35,11 @@ struct TokenWaker {
 impl Bridge {
     /// The follower is marked, and no more, if the token has been cancelled already.
     pub(super) fn new(foreign: Option<&CancellationToken>, follower: Weak<dyn Follower>) -> Self {
-        let token = foreign.cloned().unwrap_or_default();
+        let token = foreign.map_or_else(CancellationToken::new, CancellationToken::child_token);
         let waker = Arc::new(TokenWaker {
             watch: Mutex::new(Some(Box::pin(token.clone().cancelled_owned()))),
             token,
-            is_foreign: foreign.is_some(),
+            foreign: foreign.cloned(),
             follower,
             skips_follower: AtomicBool::new(false),
         });
@@ -54,15 +55,13 @@ impl Bridge {
 
     #[inline]
     pub(super) fn foreign_token(&self) -> Option<&CancellationToken> {
-        self.0.is_foreign.then_some(&self.0.token)
+        self.0.foreign.as_ref()
     }
 
-    /// Cancels a token of our own without telling the follower, which knows.
+    /// Cancels the token without telling the follower, which knows.
     pub(super) fn cancel(&self) {
-        if !self.0.is_foreign {
-            self.0.skips_follower.store(true, Ordering::Relaxed);
-            self.0.token.cancel();
-        }
+        self.0.skips_follower.store(true, Ordering::Relaxed);
+        self.0.token.cancel();
     }
 }
 

@@ -151,3 +151,23 @@ fn contexts_made_from_one_token_are_apart_and_those_of_another_token_are_too() {
     drop(other);
     assert!(!second.is_cancelled());
 }
+
+#[test]
+fn a_token_cancels_the_contexts_below_it_before_it_wakes_its_own_waiters() {
+    let (token, seen) = (CancellationToken::new(), Arc::new(Mutex::new(Vec::new())));
+    let mut waits = [(); 2].map(|()| Box::pin(token.cancelled()));
+    let below = Arc::new(std::sync::OnceLock::<Ctx>::new());
+    let (report, ctx) = (seen.clone(), below.clone());
+    let waker = waker(move || {
+        report
+            .lock()
+            .unwrap()
+            .push(ctx.get().unwrap().is_cancelled())
+    });
+    let cx = &mut Context::from_waker(&waker);
+    assert!(waits[0].as_mut().poll(cx).is_pending());
+    below.get_or_init(|| Ctx::from(&token).child());
+    assert!(waits[1].as_mut().poll(cx).is_pending());
+    token.cancel();
+    assert_eq!(*seen.lock().unwrap(), [true, true]);
+}

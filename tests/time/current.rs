@@ -52,8 +52,10 @@ async fn assert_every_kind_of_work_has_the_deadline() {
     assert_eq!(settings().map(0..3, item).await.unwrap(), [expected; 3]);
     let in_the_closure = settings().map(0..3, |_| ready(Done::Ok(deadline_now_current())));
     assert_eq!(in_the_closure.await.unwrap(), [expected; 3]);
-    let check =
-        move |_| current_deadline().map(move |seen| Done::Ok(assert_eq!(seen, Ok(expected))));
+    let check = move |_| async move {
+        assert_eq!(current_deadline().await, Ok(expected));
+        Done::Ok(())
+    };
     settings().for_each(0..3, check).await.unwrap();
     let ordered = settings().map_stream(stream::iter(0..3), item);
     assert_eq!(
