@@ -357,3 +357,20 @@ async fn a_guard_cancels_when_the_future_that_holds_it_is_dropped() {
     assert!(timeout(ms(10), handler).await.is_err());
     assert!(ctx.is_cancelled());
 }
+
+#[tokio::test(start_paused = true)]
+async fn asking_for_it_while_a_failure_is_discarded_leaves_nothing_on_the_thread() {
+    #[derive(Debug)]
+    struct AsksWhenDropped;
+
+    impl Drop for AsksWhenDropped {
+        fn drop(&mut self) {
+            drop(Ctx::current());
+        }
+    }
+
+    let group = TaskGroup::builder().on_error(OnError::Log).build();
+    group.spawn(async { Err::<(), _>(AsksWhenDropped) });
+    group.wait().await.unwrap();
+    assert!(!Ctx::current().is_cancelled());
+}

@@ -12,7 +12,7 @@ use std::sync::Arc;
 use super::live_tasks::Key;
 use super::nesting::Adopted;
 use super::status::{AnyGroup, Wakeups};
-use crate::ctx::{Cancelled, Ctx, with_task_source};
+use crate::ctx::{Cancelled, Ctx, with_own, with_task_source};
 use crate::shim::{self, RuntimeId, per_thread};
 
 /// Whatever is put here is taken out again, so it needs no destructor. Each field is a cell of its
@@ -115,7 +115,8 @@ pub(crate) fn dropping_for<R>(group: Arc<dyn AnyGroup>, code: impl FnOnce() -> R
     if has_host() && !can_be_waited_for(Arc::clone(&group)) {
         return code();
     }
-    hosting(group, None, code).1
+    // Or a context that `code` asks for would stay current on this thread.
+    with_own(&mut None, None, || hosting(group, None, code).1)
 }
 
 /// Whether `group`, or one that it has been handed up to, still has an owner.
