@@ -11,6 +11,7 @@ mod harness;
 mod kinds;
 
 mod blocking_tasks;
+mod chains;
 mod contexts;
 mod late_ends;
 mod late_starts;

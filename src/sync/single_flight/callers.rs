@@ -63,6 +63,8 @@ impl Callers {
     pub(super) fn with_first() -> (Arc<Self>, Ticket) {
         let mut state = State::default();
         let ticket = state.add_current_caller();
+        // It waits for nothing yet, so it is in no cycle, and need not search the loads above it.
+        state.change = None;
         let callers = Self {
             state: Mutex::new(state),
             task: AtomicWaker::new(),
