@@ -6,6 +6,8 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tokio::task::coop;
+
 use super::AcquireError;
 use crate::shim::Instant;
 use crate::time::{Expiry, within};
@@ -234,10 +236,14 @@ impl Semaphore {
 
     #[inline]
     async fn acquire_within(&self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
-        match within(expiry, Acquire::new(&self.0.counter, permits)).await {
-            Ok(answer) => answer.map(|()| Permit::new(self, permits)),
-            Err(_) => Err(AcquireError::TimedOut),
-        }
+        let refusal = match within(expiry, Acquire::new(&self.0.counter, permits)).await {
+            Ok(Ok(())) => return Ok(Permit::new(self, permits)),
+            Ok(Err(refusal)) => refusal,
+            Err(_) => return Err(AcquireError::TimedOut),
+        };
+        // So that a loop of refused requests lets other tasks run.
+        coop::consume_budget().await;
+        Err(refusal)
     }
 }
 

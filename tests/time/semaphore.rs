@@ -294,3 +294,14 @@ async fn a_capacity_that_keeps_changing_under_load_loses_no_permit_and_no_waiter
     futures::future::try_join_all(users).await.unwrap();
     assert_eq!(semaphore.available_permits(), semaphore.capacity());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_on_a_closed_semaphore_lets_other_tasks_run() {
+    let semaphore = Semaphore::new(1);
+    semaphore.close();
+    let other = tokio::spawn(async {});
+    for _ in 0..1000 {
+        assert_eq!(semaphore.acquire().await.unwrap_err(), AcquireError::Closed);
+    }
+    assert!(other.is_finished());
+}
