@@ -282,6 +282,7 @@ impl<E: Debug> State<E> {
 
     #[cold]
     fn record(&mut self, task: Option<TaskInfo>, outcome: Outcome<(), E>) {
+        self.is_known_in_time = false;
         let outcome = outcome.unless_echo(|| self.ctx().is_cancelled_from_above());
         match (outcome, task) {
             (Outcome::Failure(error), task) => self.fail(task, error),

@@ -179,3 +179,26 @@ fn no_attempt_of_a_retry_starts_after_its_parents_deadline() {
         assert_timed_out(outcome);
     });
 }
+
+#[test]
+fn no_item_starts_in_place_after_a_failure_that_took_until_the_deadline_to_discard() {
+    #[derive(Debug)]
+    struct SlowToDrop(Instant);
+
+    impl Drop for SlowToDrop {
+        fn drop(&mut self) {
+            compute_past(self.0);
+        }
+    }
+
+    Flavour::CurrentThread.runtime().block_on(async {
+        let (deadline, mut started) = (Instant::now() + TIMEOUT, 0);
+        let settings = TaskGroup::builder().on_error(OnError::Log);
+        let call = settings.deadline(deadline).in_place().for_each(0..3, |_| {
+            started += 1;
+            std::future::ready(Err(SlowToDrop(deadline)))
+        });
+        assert_eq!(call.await.unwrap_err().kind(), ErrorKind::TimedOut);
+        assert!(started <= 1, "{started} items started");
+    });
+}
