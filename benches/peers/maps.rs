@@ -62,6 +62,16 @@ async fn map() -> f64 {
     per_operation(CPU_ITEMS, async { drop(black_box(run.await.unwrap())) }).await
 }
 
+async fn all_at_once_in_place(items: usize) -> f64 {
+    let run = TaskGroup::builder().in_place().map(0..items, yield_once);
+    per_operation(items, async { drop(black_box(run.await.unwrap())) }).await
+}
+
+async fn try_join_all(items: usize) -> f64 {
+    let run = async { futures::future::try_join_all((0..items).map(yield_once)).await };
+    per_operation(items, async { drop(black_box(run.await.unwrap())) }).await
+}
+
 pub(crate) fn all() -> Vec<Workload> {
     vec![
         workload!("`for_each`, limit 64": for_each(),
@@ -71,5 +81,9 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("`map`, 10 µs of CPU an item": map(),
             "plain `buffer_unordered`": buffered(CPU_ITEMS, compute),
             "`buffer_unordered` over `spawn`": buffered(CPU_ITEMS, |item| tokio::spawn(compute(item)))),
+        workload!("In place, no limit, 100,000 items": all_at_once_in_place(100_000),
+            "`try_join_all`": try_join_all(100_000)),
+        workload!("In place, no limit, 1,000,000 items": all_at_once_in_place(1_000_000),
+            "`try_join_all`": try_join_all(1_000_000)),
     ]
 }
