@@ -20,7 +20,9 @@ per_thread! {
 impl From<&CancellationToken> for Ctx {
     fn from(token: &CancellationToken) -> Self {
         let latest = LATEST.try_with(|latest| latest.borrow().upgrade());
-        let follows_it = |node: &Arc<Node>| node.followed_token() == Some(token);
+        // A token that is cancelled may not have told its watcher yet. A new one finds out at once.
+        let follows_it =
+            |node: &Arc<Node>| node.followed_token() == Some(token) && !token.is_cancelled();
         let follower = latest.ok().flatten().filter(follows_it).unwrap_or_else(|| {
             let follower = Node::following(token);
             _ = LATEST.try_with(|latest| latest.replace(Arc::downgrade(&follower)));

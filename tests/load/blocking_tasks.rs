@@ -106,6 +106,25 @@ fn a_wait_covers_work_on_its_own_runtime_that_a_closure_dropped_inside_another()
     });
 }
 
+#[test]
+fn a_wait_does_not_hang_on_a_clients_older_group_that_a_closure_drops() {
+    for_each_flavour(|flavour| {
+        let (client, older): (_, Group) =
+            (Arc::new(Flavour::CurrentThread.runtime()), Group::new());
+        client.block_on(async { older.spawn(hold(())) });
+        let same_client = Arc::clone(&client);
+        let call = move |_| {
+            same_client.block_on(async { drop(older) });
+            Ok(())
+        };
+        flavour.runtime().block_on(async {
+            let group: Group = Group::new();
+            group.spawn_blocking(call);
+            assert_eq!(group.wait().await.unwrap(), [()]);
+        });
+    });
+}
+
 async fn make_drain_and_drop_groups(groups: usize) {
     for _ in 0..groups {
         let mut inner: Group = Group::new();

@@ -171,3 +171,22 @@ fn a_token_cancels_the_contexts_below_it_before_it_wakes_its_own_waiters() {
     token.cancel();
     assert_eq!(*seen.lock().unwrap(), [true, true]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_is_made_from_a_token_that_is_still_waking_its_waiters_is_cancelled() {
+    struct FirstToHear(CancellationToken, Mutex<Option<bool>>);
+
+    impl std::task::Wake for FirstToHear {
+        fn wake(self: Arc<Self>) {
+            *self.1.lock().unwrap() = Some(Ctx::from(&self.0).child().is_cancelled());
+        }
+    }
+
+    let token = CancellationToken::new();
+    let first = Arc::new(FirstToHear(token.clone(), Mutex::default()));
+    let (waker, mut wait) = (Arc::clone(&first).into(), pin!(token.cancelled()));
+    assert!((wait.as_mut().poll(&mut Context::from_waker(&waker))).is_pending());
+    let _earlier = Ctx::from(&token);
+    token.cancel();
+    assert_eq!(*first.1.lock().unwrap(), Some(true));
+}

@@ -3,7 +3,6 @@
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::adoption::has_host;
 use super::live_tasks::{Key, Kind};
 use super::reservation::Reservation;
 use super::shared::Shared;
@@ -70,7 +69,7 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
         }
         let status = &mut state.status;
         let id = TaskId(status.tasks.spawned());
-        if id.0 == 0 && has_host() {
+        if id.0 == 0 {
             status.nesting.runs_on = self.current_thread_runtime();
         }
         let info = TaskInfo::new(id.0, spec.name, spec.location);

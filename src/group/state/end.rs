@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 
 use super::give_up::GiveUpTimer;
@@ -84,7 +85,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let spawned = state.status.tasks.spawned();
         drop(state);
         // Most groups end with no task, spawner or child context left to tell.
-        if Arc::strong_count(self) > 1 || self.ctx.is_shared() {
+        let has_other_handles = Arc::strong_count(self) > 1;
+        // Pairs with the drop of the last of those, which may have cloned the context first.
+        std::sync::atomic::fence(Ordering::Acquire);
+        if has_other_handles || self.ctx.is_shared() {
             self.ctx.announce();
         }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());

@@ -13,7 +13,7 @@ pub(crate) struct Nesting<G: ?Sized> {
     adopted: Slab<Adopted<G>>,
     /// The group that has adopted us, and our key there.
     pub(super) adopter: Option<(Arc<G>, usize)>,
-    /// The runtime of our first task, if that is a current-thread one, and we were inside a task.
+    /// The runtime of our first task, if that is a current-thread one.
     pub(super) runs_on: Option<RuntimeId>,
 }
 
