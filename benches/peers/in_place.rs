@@ -39,11 +39,11 @@ async fn buffered_ordered(size: usize, limit: usize) {
     by_hand(values.buffered_ordered(limit).try_collect::<Vec<_>>()).await;
 }
 
-/// In the order of completion, which is all that it offers.
+/// Without the values, since its `collect` does not keep to the limit.
 async fn concurrent_stream(size: usize, limit: usize) {
     let items = Vec::from_iter(0..size).into_co_stream();
-    let values = items.limit(limit.try_into().ok()).map(yield_once);
-    by_hand(values.collect::<Result<Vec<_>, _>>()).await;
+    let items = items.limit(limit.try_into().ok());
+    by_hand(items.try_for_each(|_| yield_once(()))).await;
 }
 
 async fn scope(size: usize) {
@@ -72,11 +72,11 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("In place: `map` of 20, limit 8": serve(20, || map(20, 8)),
             "`buffered`": serve(20, || buffered(20, 8, yield_once)),
             "futures-buffered": serve(20, || buffered_ordered(20, 8)),
-            "futures-concurrency": serve(20, || concurrent_stream(20, 8))),
+            "futures-concurrency, with no values": serve(20, || concurrent_stream(20, 8))),
         workload!("In place: `map` of 10,000, limit 64": serve(10_000, || map(10_000, 64)),
             "`buffered`": serve(10_000, || buffered(10_000, 64, yield_once)),
             "futures-buffered": serve(10_000, || buffered_ordered(10_000, 64)),
-            "futures-concurrency": serve(10_000, || concurrent_stream(10_000, 64))),
+            "futures-concurrency, with no values": serve(10_000, || concurrent_stream(10_000, 64))),
         workload!("In place: `scope` with 16 tasks": serve(16, || scope(16)),
             "`FuturesUnordered` of boxed futures": serve(16, || boxed::<FuturesUnordered<_>>(16)),
             "futures-buffered": serve(16, || boxed::<futures_buffered::FuturesUnordered<_>>(16)),
