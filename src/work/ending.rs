@@ -136,7 +136,9 @@ impl<T, E: Debug> Ending<T, E> {
         failures.extend(missed.map(|(_, tasks)| missed_deadline(tasks)));
         // Tasks refused after the deadline missed it too, as did those left over by `join_next`.
         stopped.extend_from_slice(&self.still_running);
-        if !deadline_is_listed && !stopped.is_empty() {
+        // So did work that was never taken, even if the deadline came while nothing was running.
+        let left_work = self.is_cut_short && self.cause.is_timeout();
+        if !deadline_is_listed && (left_work || !stopped.is_empty()) {
             failures.push(missed_deadline(stopped));
         }
 

@@ -136,3 +136,14 @@ async fn a_panic_in_the_destructor_of_an_ended_input_does_not_lose_the_result() 
         .map(items, |item| ready(Done::Ok(item)));
     assert_eq!(call.await.unwrap(), [0, 1]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_deadline_between_two_items_is_reported_after_the_earlier_failures() {
+    let items = stream::iter([()]).chain(stream::pending());
+    let settings = builder().on_error(OnError::Continue).timeout(ms(10));
+    let run = settings
+        .in_place()
+        .for_each_stream(items, |()| after(1, Err("boom")));
+    let expected = [ErrorKind::Failed, ErrorKind::TimedOut];
+    assert_eq!(kinds(&run.await.unwrap_err()), expected);
+}
