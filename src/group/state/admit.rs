@@ -4,6 +4,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use super::live_tasks::{Key, Kind};
+use super::mailbox::is_collection_due;
 use super::reservation::Reservation;
 use super::shared::Shared;
 use super::unstarted::Unstarted;
@@ -64,7 +65,7 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
     ) -> Option<TaskId> {
         let group = Arc::clone(self);
         let mut state = self.lock_leaving_mail();
-        if self.mailbox.is_due(&state.status) {
+        if is_collection_due(&state.status) {
             self.collect_mail(&mut state);
         }
         let status = &mut state.status;

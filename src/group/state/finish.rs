@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::adoption::dropping_for;
 use super::live_tasks::{Details, Key};
+use super::mailbox::is_wide;
 use super::reservation::Hold;
 use super::shared::{FailureSink, Shared, State};
 use super::status::{Status, Wakeups};
@@ -30,17 +31,22 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
 
     #[inline(never)]
     fn succeed(self: &Arc<Self>, key: Key, value: T) {
-        // Freed after the lock, for which the spawner may be waiting.
-        let mut ended = Vec::new();
         let mut state = self.lock_leaving_mail();
-        (self.mailbox).shut(|key, value| ended.push(state.take_mail(key, value)));
+        self.mailbox.shut(|key, value| {
+            let ended = state.take_mail(key, value);
+            state.status.unfreed.push(ended.handle);
+        });
         let State { status, outcomes } = &mut *state;
         let Some(outcomes) = outcomes else {
             drop(state);
             return self.finish(key, Outcome::Value(value));
         };
-        let removed = status.tasks.remove(key);
-        outcomes.push_value(removed.0.info.id(), value);
+        let (mut entry, _details) = status.tasks.remove(key);
+        outcomes.push_value(entry.info.id(), value);
+        if is_wide(status) {
+            status.unfreed.push(entry.handle.take());
+        }
+        let _freed = status.unfreed.take_if_too_many(status.tasks.len());
         let wakeups = self.after_removal(status, true);
         drop(state);
         wakeups.deliver();
@@ -92,6 +98,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             }
             _ => {}
         }
+        let _freed = status.unfreed.take_if_too_many(status.tasks.len());
         let wakeups = self.after_removal(status, !is(|its| its.was_dequeued));
         drop(state);
         if must_announce {

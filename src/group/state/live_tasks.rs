@@ -45,7 +45,7 @@ pub(crate) struct LiveTasks {
 
 pub(crate) struct Entry {
     pub(super) info: TaskInfo,
-    handle: Option<JoinHandle<()>>,
+    pub(super) handle: Option<JoinHandle<()>>,
 }
 
 /// Dropping these can run user code.

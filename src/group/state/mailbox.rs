@@ -67,7 +67,7 @@ fn room_for(status: &Status, live: usize) -> usize {
         Some((Interest::AnyChange, _)) => 0,
         Some(_) if spawned < USED_IN_A_WAIT_FROM => 0,
         // What a burst has left is freed by the last of its tasks.
-        None if !status.tasks.is_large() => ROOM,
+        None if !status.tasks.is_large() && status.unfreed.is_empty() => ROOM,
         _ => live.saturating_sub(1).min(ROOM),
     }
 }
@@ -136,10 +136,16 @@ impl<T> Mailbox<T> {
         contents.room = room_for(status, status.tasks.len() - contents.values.len());
         mem::replace(&mut contents.values, empty)
     }
+}
 
-    /// Whether this spawn should `collect`.
-    #[inline]
-    pub(super) fn is_due(&self, status: &Status) -> bool {
-        status.tasks.spawned() % COLLECT_EVERY == 0 && self.is_open()
-    }
+/// Whether this spawn should collect the mail, and free the tasks that have ended.
+#[inline]
+pub(super) fn is_collection_due(status: &Status) -> bool {
+    (status.tasks.spawned() + 1) % COLLECT_EVERY == 0
+}
+
+/// Whether a task that succeeds now is one of many, whose spawner may still be at work.
+#[inline]
+pub(super) fn is_wide(status: &Status) -> bool {
+    status.tasks.spawned() >= USED_IN_A_WAIT_FROM && !status.limit.is_set()
 }

@@ -31,6 +31,7 @@ mod reservation;
 mod shared;
 mod status;
 mod stop;
+mod unfreed;
 mod unstarted;
 
 pub(super) use admit::{Launch, Launched, Member, Spec};

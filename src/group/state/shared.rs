@@ -95,6 +95,7 @@ impl<T, E> Shared<T, E> {
                 state.take_mail(key, value);
             }
         }
+        state.status.unfreed.free();
     }
 
     /// Whether a cause has been set. This reads no clock.

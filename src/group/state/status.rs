@@ -9,12 +9,14 @@ use super::deadline::Deadline;
 use super::limit::{Limit, NextInLine};
 use super::live_tasks::{Key, Kind, LiveTasks};
 use super::nesting::Nesting;
+use super::unfreed::Unfreed;
 use crate::ctx::Ctx;
 use crate::shim::JoinHandle;
 use crate::task::TaskInfo;
 
 pub(crate) struct Status {
     pub(crate) tasks: LiveTasks,
+    pub(super) unfreed: Unfreed,
     pub(super) limit: Limit,
     pub(super) nesting: Nesting<dyn AnyGroup>,
     pub(super) deadline: Deadline,
@@ -35,6 +37,7 @@ impl Status {
     pub(super) fn new(limit: Option<usize>) -> Self {
         Self {
             tasks: LiveTasks::new(),
+            unfreed: Unfreed::default(),
             limit: Limit::new(limit),
             nesting: Nesting::new(),
             deadline: Deadline::default(),
