@@ -201,6 +201,34 @@ async fn a_burst_of_any_size_leaves_at_most_a_few_hundred_ended_tasks() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn ended_tasks_are_freed_when_requests_are_the_last_to_end() {
+    use tower::{Layer, ServiceExt, service_fn};
+
+    let group: Group = Group::new();
+    let layer = DeadlineLayer::new(ms(1_000)).group(&group.spawner(), ms(1));
+    let service = layer.layer(service_fn(|_: http::Request<()>| {
+        after(10, Ok(http::Response::new(String::new())))
+    }));
+    let call = |_| service.clone().oneshot(http::Request::new(()));
+    let mut requests = futures::future::try_join_all((0..2_000).map(call));
+    assert!(futures::poll!(&mut requests).is_pending());
+    for _ in 0..2_000 {
+        group.spawn(async {
+            let buffer = [0_u8; 1024];
+            sleep(ms(1)).await;
+            black_box(&buffer);
+            Ok(())
+        });
+    }
+    assert!(requests.await.is_ok());
+    drop((service, layer));
+    let with_the_group = heap::bytes();
+    drop(group);
+    let kept = with_the_group - heap::bytes();
+    assert!(kept < 400 * KIB, "kept {kept} bytes");
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_single_flight_gives_back_the_room_of_a_burst_of_keys() {
     let flights = SingleFlight::new();
     let runs = (0..20_000).map(|key| flights.run(key, || after(1, Ok(()))));

@@ -77,7 +77,8 @@ impl Drop for ExternalMember {
             let queued = status.limit.dequeue(self.id);
             let (entry, details) = status.tasks.remove(self.key);
             let has_slot = queued.is_none() && details.as_ref().is_none_or(|its| !its.was_dequeued);
-            _removed = Some((queued, entry, details));
+            let freed = status.unfreed.take_if_too_many(status.tasks.len());
+            _removed = Some((queued, entry, details, freed));
             (has_slot && ctx.marked().is_none()).then(|| status.limit.release())?
         });
         wakeups.deliver();
