@@ -19,7 +19,7 @@ pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
 
 /// Every worker takes the lock for every item, so a map's speed is set by how many cache lines
 /// move between cores. The lock comes first, beside the fields that change under it each time.
-#[repr(C)]
+#[repr(C, align(64))]
 pub(super) struct WorkQueue<I, U, E> {
     state: Mutex<State<I, U, E>>,
     pub(super) driver: AtomicWaker,
