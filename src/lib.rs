@@ -40,18 +40,13 @@ mod fanout;
 mod in_place;
 
 pub use ctx::{Cancelled, Ctx, CtxGuard};
-pub use error::{BoxError, Error, ErrorKind};
+pub use error::*;
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, Spawner, TaskBuilder, TaskGroup};
 pub use in_place::{InPlace, Scope, ScopeHandle};
 #[cfg(feature = "tower")]
-pub use layers::{
-    DeadlineFuture, DeadlineLayer, DeadlineService, PropagateDeadlineLayer,
-    PropagateDeadlineService,
-};
-#[cfg(feature = "signal")]
-pub use lifecycle::shutdown_signal;
-pub use lifecycle::{Lifecycle, Stages};
+pub use layers::*;
+pub use lifecycle::*;
 pub use retry::{Attempts, Retry};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
