@@ -3,12 +3,14 @@
 mod attempts;
 mod supervise;
 
+use std::borrow::Cow;
 use std::fmt::Debug;
 use std::panic::Location;
 use std::time::Duration;
 
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::Error;
+use crate::task::Name;
 use crate::work::assert_some_attempts;
 pub use attempts::Attempts;
 
@@ -42,12 +44,15 @@ pub use attempts::Attempts;
 #[must_use = "a policy does nothing until it is run"]
 #[doc(alias = "backoff")]
 pub struct Retry {
+    name: Option<Name>,
     attempts: usize,
     first_delay: Duration,
     max_delay: Duration,
     jitter: bool,
     attempt_timeout: Duration,
     timeout: Duration,
+    /// `None` means `max_delay`.
+    healthy_after: Option<Duration>,
     parent: Option<Ctx>,
 }
 
@@ -56,14 +61,23 @@ impl Retry {
     /// starts at 100 ms and doubles up to 10 s.
     pub const fn new() -> Self {
         Self {
+            name: None,
             attempts: 3,
             first_delay: Duration::from_millis(100),
             max_delay: Duration::from_secs(10),
             jitter: true,
             attempt_timeout: Duration::MAX,
             timeout: Duration::MAX,
+            healthy_after: None,
             parent: None,
         }
+    }
+
+    /// Says what is being tried. The name appears in the policy's errors, and in the `group` field
+    /// of its tracing events.
+    pub fn name(mut self, name: impl Into<Cow<'static, str>>) -> Self {
+        self.name = Some(Name::new(name));
+        self
     }
 
     /// Sets the largest number of attempts to make, including the first.
@@ -110,6 +124,17 @@ impl Retry {
     /// wait end late. A timeout of zero allows one attempt, which is polled once.
     pub fn timeout(mut self, duration: Duration) -> Self {
         self.timeout = duration;
+        self
+    }
+
+    /// Sets how long a [supervised](Self::supervise) task has to run to count as healthy. The
+    /// default is the [longest backoff](Self::backoff). Only `supervise` uses this setting.
+    ///
+    /// When a task fails after running for longer than `duration`, its earlier failures are
+    /// forgotten. So choose more time than the task needs to fail. If connecting can fail after
+    /// 30 s, for example, then any shorter `duration` restarts the task for ever.
+    pub fn healthy_after(mut self, duration: Duration) -> Self {
+        self.healthy_after = Some(duration);
         self
     }
 
@@ -174,7 +199,7 @@ impl Retry {
                 let error = match attempts.run_one(&mut attempt).await {
                     Ok(Ok(value)) => return Ok(value),
                     Ok(Err(error)) => error,
-                    Err(cause) => return Err(Error::stopped(cause).followed_by(last)),
+                    Err(cause) => return Err(attempts.stopped(cause).followed_by(last)),
                 };
                 if attempts.can_fail_again()
                     && error.task_error().is_some_and(|own| !retryable(own))

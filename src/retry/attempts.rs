@@ -104,7 +104,9 @@ impl Attempts {
     ///
     /// If you drop the future during the wait, the attempt still counts and `error` is dropped.
     pub async fn back_off<E: Debug>(&mut self, error: E) -> Result<(), Error<E>> {
-        let error = self.unless_echo(error).map_err(Error::stopped)?;
+        let error = self
+            .unless_echo(error)
+            .map_err(|cause| self.stopped(cause))?;
         self.wait_after(error, None).await.map(drop)
     }
 
@@ -119,8 +121,19 @@ impl Attempts {
         error: E,
         delay: Duration,
     ) -> Result<(), Error<E>> {
-        let error = self.unless_echo(error).map_err(Error::stopped)?;
+        let error = self
+            .unless_echo(error)
+            .map_err(|cause| self.stopped(cause))?;
         self.wait_after(error, Some(delay)).await.map(drop)
+    }
+
+    /// Returns the number of failed attempts since the start, or since the last
+    /// [`reset`](Self::reset).
+    ///
+    /// Each call of [`back_off`](Self::back_off) or [`back_off_for`](Self::back_off_for) counts
+    /// one, unless its error only passes on the policy's own cancellation or deadline.
+    pub fn failures(&self) -> usize {
+        self.failures
     }
 
     /// Forgets the failures so far. All attempts are available again, and the next backoff is the
@@ -169,7 +182,12 @@ impl Attempts {
     pub(super) fn count<E>(&mut self, error: Error<E>) -> Error<E> {
         let attempt = TaskInfo::new(self.failures, None, self.location);
         self.failures = self.failures.saturating_add(1);
-        error.in_task(attempt)
+        error.in_task(attempt).in_group(self.policy.name.as_ref())
+    }
+
+    /// The error of a run that a cancellation or a deadline has ended.
+    pub(super) fn stopped<E>(&self, cause: Cancelled) -> Error<E> {
+        Error::stopped(cause).in_group(self.policy.name.as_ref())
     }
 
     /// Whether one more failure leaves an attempt to make.
@@ -201,7 +219,7 @@ impl Attempts {
             stop = slept.err().or_else(|| self.cause_to_stop());
         }
         match stop {
-            Some(cause) => Err(Error::stopped(cause).followed_by([error])),
+            Some(cause) => Err(self.stopped(cause).followed_by([error])),
             None => Ok(error),
         }
     }

@@ -18,9 +18,10 @@ impl Retry {
     /// Keeps a long-lived task running. If it fails or panics, it is restarted after the policy's
     /// backoff, until it returns `Ok` or has failed [`attempts`](Self::attempts) times in a row.
     ///
-    /// A run that lasts longer than the [longest backoff](Self::backoff) counts as healthy. If
+    /// A run that lasts longer than [`healthy_after`](Self::healthy_after) counts as healthy. If
     /// it then fails, the count of failures starts again at one, and the shortest backoff follows.
-    /// Each restart is logged as a `WARN` event.
+    /// A run that reaches the [`attempt_timeout`](Self::attempt_timeout) is never healthy. Each
+    /// restart is logged as a `WARN` event.
     ///
     /// Each run gets a child of `ctx`, which is also its [`Ctx::current`], and which is cancelled
     /// when the run ends. If `ctx` or the policy's [`parent`](Self::parent) is cancelled, the running
@@ -86,7 +87,8 @@ impl Retry {
             None => ctx,
         };
         async move {
-            let (healthy_after, attempt_timeout) = (policy.max_delay, policy.attempt_timeout);
+            let healthy_after = policy.healthy_after.unwrap_or(policy.max_delay);
+            let attempt_timeout = policy.attempt_timeout;
             let own_limit = TimeLimit::start(policy.timeout);
             // The backoffs keep to the deadline of `ctx`. Its cancellation is watched here.
             policy.timeout = policy.timeout.min(ctx.remaining().unwrap_or(Duration::MAX));
@@ -94,12 +96,11 @@ impl Retry {
             let mut cancellation = Waiter::new(&ctx);
             loop {
                 if let Some(cause) = ctx.cause() {
-                    return Err(Error::stopped(cause));
+                    return Err(attempts.stopped(cause));
                 }
                 let began = Instant::now();
-                let limits = TimeLimit::start(attempt_timeout)
-                    .into_iter()
-                    .chain(own_limit);
+                let attempt_limit = TimeLimit::start(attempt_timeout);
+                let limits = attempt_limit.into_iter().chain(own_limit);
                 let limit = limits.min_by_key(|limit| limit.deadline);
                 let error = match run_once(&mut task, &ctx, limit, &mut attempts.timer).await {
                     Outcome::Value(value) => return Ok(value),
@@ -108,10 +109,12 @@ impl Retry {
                     Outcome::Stopped | Outcome::Reported => continue,
                 };
                 let ended = Instant::now();
-                if ended - began > healthy_after {
+                // By the clock, since a task may see its deadline and return an error of its own.
+                let has_reached = |limit: TimeLimit| limit.deadline <= ended;
+                if ended - began > healthy_after && !attempt_limit.is_some_and(has_reached) {
                     attempts.reset();
                 }
-                if ctx.is_cancelled() || own_limit.is_some_and(|limit| limit.deadline <= ended) {
+                if ctx.is_cancelled() || own_limit.is_some_and(has_reached) {
                     return Err(attempts.count(error));
                 }
                 // Polled first, so that it logs the failure even if the cancellation has come.

@@ -65,6 +65,67 @@ async fn only_a_run_that_outlasts_the_longest_backoff_resets_the_count() {
     }
 }
 
+/// The number of runs before `policy` gives up on `task`, which it must do within an hour.
+async fn runs_until_it_gives_up(policy: Retry, task: impl AsyncFn(Ctx) -> Done) -> usize {
+    let mut runs = 0;
+    let supervised = policy.supervise(Ctx::new(), |ctx| {
+        runs += 1;
+        task(ctx)
+    });
+    let result = tokio::time::timeout(ms(3_600_000), supervised).await;
+    result.expect("it never gave up").unwrap_err();
+    runs
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_run_that_reaches_the_attempt_timeout_never_resets_the_count() {
+    let sees_its_deadline = async |ctx: Ctx| {
+        tokio::time::sleep_until(ctx.deadline().unwrap()).await;
+        Err("no answer")
+    };
+    for policy in [Retry::new(), Retry::new().healthy_after(ms(1))] {
+        let policy = policy.attempts(3).attempt_timeout(ms(15_000));
+        let hangs = async |_| pending().await;
+        assert_eq!(runs_until_it_gives_up(policy.clone(), hangs).await, 3);
+        assert_eq!(runs_until_it_gives_up(policy, sees_its_deadline).await, 3);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_task_that_fails_slowly_is_given_up_if_it_fails_before_it_is_healthy() {
+    let policy = Retry::new().attempts(3).healthy_after(ms(60_000));
+    let connect = async |_| after(30_000, Err("no route")).await;
+    assert_eq!(runs_until_it_gives_up(policy, connect).await, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn healthy_after_replaces_the_longest_backoff_whichever_is_set_first() {
+    let set_first = Retry::new().healthy_after(ms(5)).backoff(ms(10), ms(100));
+    for policy in [set_first, policy().healthy_after(ms(5))] {
+        for (second_run, expected) in [(5, 3), (6, 4)] {
+            let lengths = RefCell::new([0, second_run].into_iter());
+            let task = async |_| {
+                let length = lengths.borrow_mut().next().unwrap_or(0);
+                after(length, Err("lost")).await
+            };
+            let policy = policy.clone().attempt_timeout(ms(50));
+            assert_eq!(runs_until_it_gives_up(policy, task).await, expected);
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_name_of_the_policy_is_in_its_events_and_errors() {
+    let (log, _guard) = Log::start();
+    let policy = policy().name("consumer");
+    for ctx in [Ctx::new(), cancelled_after(5)] {
+        let result = policy.supervise(ctx, |_| ready(Done::<()>::Err("lost")));
+        let message = result.await.unwrap_err().to_string();
+        assert!(message.contains(r#""consumer""#), "{message}");
+    }
+    log.assert_line_with(&["WARN", "retrying", r#"group="consumer""#, "lost"]);
+}
+
 #[tokio::test(start_paused = true)]
 async fn at_a_cancellation_the_task_finishes_and_is_not_restarted() {
     for by_the_parent in [false, true] {

@@ -494,6 +494,60 @@ async fn a_reset_restores_the_attempts_and_the_first_delay_but_not_the_time() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn failures_counts_each_back_off_since_the_last_reset() {
+    let mut attempts = steady().start();
+    assert_eq!(attempts.failures(), 0);
+    attempts.back_off("busy").await.unwrap();
+    attempts.back_off_for("busy", ms(1)).await.unwrap();
+    assert_eq!(attempts.failures(), 2);
+    attempts.back_off("busy").await.unwrap_err();
+    assert_eq!(attempts.failures(), 3);
+    attempts.reset();
+    assert_eq!(attempts.failures(), 0);
+}
+
+#[track_caller]
+fn assert_all_named<E: std::fmt::Display>(error: &Error<E>, name: &str) {
+    for message in all_of(error).map(Error::to_string) {
+        assert!(message.contains(&format!("{name:?}")), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_name_is_in_the_error_however_a_run_ends() {
+    let cancelled = Ctx::new();
+    cancelled.cancel();
+    for (retry, (millis, result)) in [
+        (steady(), BUSY),
+        (steady(), (0, Err("fatal"))),
+        (steady().attempt_timeout(ms(5)), HANGS),
+        (steady().timeout(ms(50)), BUSY),
+        (steady().timeout(ms(170)), (50, Err("busy"))),
+        (steady().parent(cancelled), WORKS),
+    ] {
+        let retry = retry.name(String::from("fetch"));
+        let run = retry.run_if(|| after(millis, result), |error| *error != "fatal");
+        assert_all_named(&run.await.unwrap_err(), "fetch");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loop_that_passes_its_cancellation_on_has_the_name_and_no_failure() {
+    let parent = Ctx::new();
+    let mut attempts = steady().name("fetch").parent(&parent).start();
+    parent.cancel();
+    let cause = parent.cancelled().await;
+    assert_all_named(&attempts.back_off(cause).await.unwrap_err(), "fetch");
+    assert_eq!(attempts.failures(), 0);
+}
+
+#[test]
+fn the_default_policy_can_be_a_static() {
+    static POLICY: Retry = Retry::new();
+    assert_eq!(POLICY.start().failures(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_cancellation_as_the_backoff_ends_allows_no_further_attempt() {
     let parent = Ctx::new();
     let mut attempts = steady().parent(&parent).start();
