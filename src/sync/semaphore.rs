@@ -27,7 +27,8 @@ const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
 /// It differs from [tokio's semaphore](tokio::sync::Semaphore) in these ways:
 ///
 /// - A request can have a timeout, which costs almost nothing.
-/// - A permit does not borrow the semaphore, so it can move into a spawned task.
+/// - Neither a permit nor the future of a request borrows the semaphore, so both can move into a
+///   spawned task or be returned from a function.
 /// - A request for more than the capacity fails at once, instead of waiting for ever.
 /// - The capacity can be [lowered](Self::set_capacity) while permits are held.
 ///
@@ -103,7 +104,7 @@ impl Semaphore {
     }
 
     /// Waits for one permit. If the semaphore has a default timeout, it waits at most that long.
-    pub fn acquire(&self) -> impl Future<Output = Result<Permit, AcquireError>> {
+    pub fn acquire(&self) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
         self.acquire_many(1)
     }
 
@@ -111,16 +112,16 @@ impl Semaphore {
     pub fn acquire_timeout(
         &self,
         timeout: Duration,
-    ) -> impl Future<Output = Result<Permit, AcquireError>> {
+    ) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
         self.acquire_many_timeout(1, timeout)
     }
 
     /// Waits for one permit, until `deadline` at the latest.
-    pub fn acquire_with_deadline(
+    pub fn acquire_with_deadline<D: Into<Instant>>(
         &self,
-        deadline: impl Into<Instant>,
-    ) -> impl Future<Output = Result<Permit, AcquireError>> {
-        self.acquire_within(1, Expiry::At(deadline.into()))
+        deadline: D,
+    ) -> impl Future<Output = Result<Permit, AcquireError>> + use<D> {
+        self.clone().acquire_within(1, Expiry::At(deadline.into()))
     }
 
     /// Takes one permit if one is free and no other request is waiting. It never waits.
@@ -134,8 +135,8 @@ impl Semaphore {
     pub fn acquire_many(
         &self,
         permits: usize,
-    ) -> impl Future<Output = Result<Permit, AcquireError>> {
-        self.acquire_within(permits, self.0.default_expiry)
+    ) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
+        self.clone().acquire_within(permits, self.0.default_expiry)
     }
 
     /// Waits until it can take `permits` permits together, for at most `timeout`.
@@ -143,8 +144,8 @@ impl Semaphore {
         &self,
         permits: usize,
         timeout: Duration,
-    ) -> impl Future<Output = Result<Permit, AcquireError>> {
-        self.acquire_within(permits, Expiry::After(timeout))
+    ) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
+        self.clone().acquire_within(permits, Expiry::After(timeout))
     }
 
     /// Takes `permits` permits if that many are free and no other request is waiting. It never
@@ -155,7 +156,7 @@ impl Semaphore {
         if !counter.take_without_lock(permits) {
             counter.locked(|state, _| state.try_take(permits))?;
         }
-        Ok(Permit::new(self, permits))
+        Ok(Permit::new(self.clone(), permits))
     }
 
     /// Returns the number of permits that are neither held nor set aside for a waiting request.
@@ -234,9 +235,11 @@ impl Semaphore {
         self.0.counter.locked(|state, _| state.closed)
     }
 
+    /// The permit takes over this handle, so a request that succeeds clones the semaphore once.
     #[inline]
-    async fn acquire_within(&self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
-        let refusal = match within(expiry, Acquire::new(&self.0.counter, permits)).await {
+    async fn acquire_within(self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
+        let answer = within(expiry, Acquire::new(&self.0.counter, permits)).await;
+        let refusal = match answer {
             Ok(Ok(())) => return Ok(Permit::new(self, permits)),
             Ok(Err(refusal)) => refusal,
             Err(_) => return Err(AcquireError::TimedOut),

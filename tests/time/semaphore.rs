@@ -33,6 +33,35 @@ async fn it_gives_out_only_what_it_has() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_request_can_be_returned_from_a_function_that_clones_the_semaphore() {
+    fn count(semaphore: &Semaphore) -> impl Future<Output = usize> + use<> {
+        let request = semaphore.clone().acquire();
+        request.map(|permit| permit.unwrap().num_permits())
+    }
+    let request = count(&Semaphore::new(1));
+    assert_eq!(request.await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_kind_of_request_can_be_spawned_and_outlives_its_handle() {
+    let semaphore = Semaphore::new(2);
+    let held = semaphore.try_acquire_many(2).unwrap();
+    let requests = [
+        tokio::spawn(semaphore.acquire()),
+        tokio::spawn(semaphore.acquire_timeout(ms(50))),
+        tokio::spawn(semaphore.acquire_with_deadline(Instant::now() + ms(50))),
+        tokio::spawn(semaphore.acquire_many(2)),
+        tokio::spawn(semaphore.acquire_many_timeout(2, ms(50))),
+    ];
+    drop(semaphore);
+    sleep(ms(10)).await;
+    drop(held);
+    let counts =
+        requests.map(|request| request.map(|permit| permit.unwrap().unwrap().num_permits()));
+    assert_eq!(join_all(counts).await, [1, 1, 1, 2, 2]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn each_timeout_overrides_the_default() {
     let (gate, start) = (Semaphore::with_timeout(0, ms(1)), Instant::now());
     gate.acquire_timeout(Duration::ZERO).await.unwrap_err();

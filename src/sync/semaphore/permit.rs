@@ -26,8 +26,7 @@ pub struct Permit {
 impl Permit {
     /// Takes charge of permits that are already counted as held.
     #[inline]
-    pub(super) fn new(semaphore: &Semaphore, permits: usize) -> Self {
-        let semaphore = semaphore.clone();
+    pub(super) fn new(semaphore: Semaphore, permits: usize) -> Self {
         Self { semaphore, permits }
     }
 
@@ -73,7 +72,7 @@ impl Permit {
     /// ```
     pub fn split(&mut self, permits: usize) -> Option<Self> {
         self.permits = self.permits.checked_sub(permits)?;
-        Some(Self::new(&self.semaphore, permits))
+        Some(Self::new(self.semaphore.clone(), permits))
     }
 
     /// Moves the permits of `other` into this value, so that all are given back together.
