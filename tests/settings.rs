@@ -22,7 +22,7 @@ fn an_impossible_setting_panics_where_it_is_made() {
             .unwrap();
     }));
     let job = |()| hold::<()>(());
-    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 22] = [
+    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 24] = [
         ("pass at least 1", &|| drop(builder().limit(0))),
         ("pass at least 1", &|| {
             drop(builder().hedge(ms(1), 0, || job(())))
@@ -54,6 +54,12 @@ fn an_impossible_setting_panics_where_it_is_made() {
         }),
         ("pass at least 1", &|| {
             RateLimiter::new(ms(1), 1).set_rate(ms(1), 0)
+        }),
+        ("pass at least 1", &|| {
+            RateLimiter::new(ms(1), 1).set_per_second(0, 1)
+        }),
+        ("pass at least 1", &|| {
+            RateLimiter::new(ms(1), 1).set_per_second(1, 0)
         }),
         ("pass another header", &|| {
             drop(DeadlineLayer::new(ms(1)).header("grpc-timeout".parse().unwrap()))

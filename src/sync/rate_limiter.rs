@@ -131,7 +131,23 @@ impl RateLimiter {
     /// Panics if `period` or `burst` is zero.
     #[track_caller]
     pub fn set_rate(&self, period: Duration, burst: usize) {
-        let rate = Rate::with_period(period, burst);
+        self.change_to(Rate::with_period(period, burst));
+    }
+
+    /// Changes the limiter to gain `rate` tokens a second, and save up at most `burst` tokens.
+    ///
+    /// The rate is exact even if it does not divide a second evenly. In all else this is the same
+    /// as [`set_rate`](Self::set_rate).
+    ///
+    /// # Panics
+    ///
+    /// Panics if `rate` or `burst` is zero.
+    #[track_caller]
+    pub fn set_per_second(&self, rate: u32, burst: usize) {
+        self.change_to(Rate::per_second(rate, burst));
+    }
+
+    fn change_to(&self, rate: Rate) {
         self.locked(|bucket, now, wakeups| bucket.set_rate(rate, now, wakeups));
     }
 
@@ -218,7 +234,6 @@ impl RateLimiter {
     }
 
     /// Runs `action` under the lock. The clock is read there too, so threads see it in order.
-    #[inline]
     fn locked<R>(&self, action: impl FnOnce(&mut Bucket, Instant, &mut Wakeups) -> R) -> R {
         let mut wakeups = Wakeups::default();
         let mut bucket = self.0.lock();

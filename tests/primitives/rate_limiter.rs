@@ -282,6 +282,25 @@ async fn a_new_rate_grants_no_fresh_burst() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_new_rate_per_second_is_exact() {
+    for rate in [3, 7, 600_000_000, u32::MAX] {
+        let limiter = empty(1);
+        limiter.set_per_second(rate, rate as usize);
+        let (result, took) = timed(limiter.acquire_many(rate as usize)).await;
+        assert_eq!((result, took), (Ok(()), ms(1000)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_keeps_its_part_of_a_token_at_a_new_rate_per_second() {
+    let limiter = empty(2);
+    let waiter = queue(&limiter, 2).await;
+    sleep(ms(50)).await;
+    limiter.set_per_second(3, 2);
+    assert_eq!(waiter.await.unwrap(), ms(550));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_new_rate_keeps_the_saved_tokens_up_to_its_burst() {
     for (burst, kept) in [(2, 2), (9, 5)] {
         let limiter = RateLimiter::per_second(7, 5);
