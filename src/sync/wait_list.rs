@@ -51,7 +51,6 @@ impl<R> WaitList<R> {
         }
     }
 
-    #[inline]
     pub(super) fn is_empty(&self) -> bool {
         self.front.is_none()
     }
@@ -110,7 +109,6 @@ impl<R> WaitList<R> {
     }
 
     /// Takes a request out of the queue, and wakes its owner.
-    #[inline]
     pub(super) fn answer(&mut self, key: Key, answer: Answer, wakeups: &mut Wakeups) {
         wakeups.push(self.unlink(key));
         if let Err(refusal) = answer {
@@ -141,7 +139,6 @@ impl<R> WaitList<R> {
         entry.is_some_and(|entry| entry.ticket == key.ticket)
     }
 
-    #[inline]
     fn unlink(&mut self, key: Key) -> Option<Waker> {
         let Entry {
             waker,

@@ -8,7 +8,6 @@ pub(super) struct Wakeups {
 }
 
 impl Wakeups {
-    #[inline]
     pub(super) fn push(&mut self, waker: Option<Waker>) {
         match self.first {
             None => self.first = waker,

@@ -47,18 +47,15 @@ impl Alarm {
         })
     }
 
-    #[inline]
     pub(super) fn runtime(&self) -> RuntimeId {
         self.runtime
     }
 
-    #[inline]
     pub(super) fn wakes(&self, waker: &Waker) -> bool {
         self.waker.will_wake(waker)
     }
 
     /// Polls for `deadline`. The waker may also be woken earlier, by a previous wait's deadline.
-    #[inline]
     pub(super) fn poll(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
         let is_armed = self.is_registered && self.wakes(cx.waker()) && !self.sleep.is_elapsed();
         if is_armed && self.sleep.deadline() <= deadline {

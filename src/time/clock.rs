@@ -9,7 +9,6 @@ use crate::shim::Instant;
 const HORIZON: Duration = Duration::from_secs(100 * 365 * 24 * 60 * 60);
 
 /// `start + duration`, or `None` for never.
-#[inline]
 pub(crate) fn deadline_after(start: Instant, duration: Duration) -> Option<Instant> {
     if duration > HORIZON {
         return None;
@@ -23,7 +22,6 @@ pub(crate) fn reachable(deadline: Instant) -> Option<Instant> {
 }
 
 /// The earlier of two deadlines, where `None` is never.
-#[inline]
 pub(crate) fn earlier(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
     match (a, b) {
         (Some(a), Some(b)) => Some(a.min(b)),

@@ -23,7 +23,6 @@ pub(crate) enum Expiry {
 
 impl Expiry {
     /// Polls `work`, and if that has to wait, the time limit.
-    #[inline]
     pub(crate) fn poll_with<T>(
         &mut self,
         timer: &mut Timer,

@@ -27,14 +27,12 @@ impl<T> Spares<T> {
         })
     }
 
-    #[inline]
     pub(super) fn pop(&mut self, runtime: RuntimeId) -> Option<T> {
         (self.runtime == Some(runtime)).then(|| self.timers.pop())?
     }
 
     /// Returns what it evicts. Dropping a timer drops a waker, which may call back in, so the
     /// caller does that outside its borrow.
-    #[inline]
     pub(super) fn push(&mut self, timer: T, runtime: RuntimeId) -> (Vec<T>, Option<T>) {
         let foreign = match self.runtime.replace(runtime) {
             Some(previous) if previous != runtime => mem::take(&mut self.timers),

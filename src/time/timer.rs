@@ -136,7 +136,6 @@ impl Timer {
     }
 
     /// Polls for `deadline`, whatever is left of the cooperative budget.
-    #[inline]
     pub(crate) fn poll_until(&mut self, deadline: Instant, cx: &mut Context<'_>) -> Poll<()> {
         if self.alarm.is_none() {
             self.alarm = spares::take_alarm(cx.waker());

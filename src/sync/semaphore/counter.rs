@@ -66,7 +66,6 @@ impl Counter {
     }
 
     /// If this is false, only the queue can tell.
-    #[inline]
     pub(super) fn has_granted(&self, key: Key) -> bool {
         key.ticket < self.granted_below.load(Ordering::Acquire) as u64
     }
@@ -82,7 +81,6 @@ impl Counter {
         self.locked(|state, _| state.held -= permits);
     }
 
-    #[inline]
     fn update_without_lock(&self, change: impl Fn(usize) -> Option<usize>) -> bool {
         let change = |free| if free == USE_LOCK { None } else { change(free) };
         self.free
@@ -98,7 +96,6 @@ impl Counter {
     }
 
     /// Runs `action` on the state, brought up to date, and then serves the requests that fit.
-    #[inline]
     pub(super) fn locked<R>(&self, action: impl FnOnce(&mut State, &mut Wakeups) -> R) -> R {
         let mut wakeups = Wakeups::default();
         let mut state = self.state.lock();

@@ -73,7 +73,6 @@ impl Counter {
         }
     }
 
-    #[inline]
     fn update(&self, change: impl FnMut(usize) -> Option<usize>) -> Result<usize, usize> {
         self.state
             .fetch_update(Ordering::AcqRel, Ordering::Acquire, change)
