@@ -3,10 +3,12 @@
 mod causes;
 mod convert;
 mod debug_form;
+mod echo;
 mod log;
 mod message;
 mod nested;
 mod panic;
+mod unread;
 
 use std::any::Any;
 use std::fmt;
@@ -15,9 +17,11 @@ use std::time::Duration;
 
 use causes::{Copied, Message};
 use debug_form::DebugForm;
+pub(crate) use echo::Stop;
 pub(crate) use log::Unseen;
 pub(crate) use nested::Request;
 pub(crate) use panic::{Panic, catch, drop_each, quietly};
+use unread::UnreadFailures;
 
 use crate::ctx::Cancelled;
 use crate::task::{Name, TaskInfo};
@@ -119,6 +123,7 @@ struct Details<E> {
     others: Vec<Error<E>>,
     unfinished: Vec<TaskInfo>,
     still_running: Vec<TaskInfo>,
+    unread: Option<UnreadFailures>,
 }
 
 #[derive(Debug)]
@@ -163,6 +168,7 @@ impl<E> Error<E> {
     /// In a group, these came after this one. If a [`Retry`](crate::Retry) timed out or was
     /// cancelled, this has the failure of its last attempt.
     pub fn others(&self) -> &[Self] {
+        self.mark_others_read();
         &self.0.others
     }
 
@@ -188,6 +194,7 @@ impl<E> Error<E> {
             others: Vec::new(),
             unfinished: Vec::new(),
             still_running: Vec::new(),
+            unread: None,
         }))
     }
 
@@ -215,11 +222,6 @@ impl<E> Error<E> {
     /// a stop, and nothing else went wrong in it. This runs no user code.
     pub(crate) fn is_echo(&self) -> bool {
         self.0.echoed.is_some() && self.0.others.is_empty()
-    }
-
-    /// Whether what the task passed on was a timeout.
-    pub(crate) fn echoes_a_timeout(&self) -> bool {
-        self.0.echoed == Some(ErrorKind::TimedOut)
     }
 
     /// Blames `task` for this failure, and for those of its own destructors.

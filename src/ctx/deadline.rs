@@ -57,7 +57,7 @@ impl Node {
     /// Expires each ancestor whose own time is up, outermost first, so that an outer group has
     /// missed its deadline before an inner one can react. Returns whether we have expired.
     #[cold]
-    fn expire_overdue(self: &Arc<Self>) -> bool {
+    pub(super) fn expire_overdue(self: &Arc<Self>) -> bool {
         if !self.has_expired() {
             let lineage = self.lineage().into_iter().rev();
             lineage

@@ -235,6 +235,13 @@ impl Ctx {
         cause.inspect(|cause| self.0.cancel(cause)).is_some()
     }
 
+    /// Whether a deadline or a timed wait has run out, here or above, whatever cause came first.
+    #[cold]
+    pub(crate) fn has_expired(&self) -> bool {
+        // The cause is set a moment before the node counts as expired.
+        self.0.expire_overdue() || self.marked().is_some_and(Cancelled::is_timeout)
+    }
+
     /// Whether the clock is past the deadline. If so, the context has expired on return.
     #[inline]
     pub(crate) fn has_missed_deadline(&self) -> bool {

@@ -103,7 +103,8 @@ impl<E> Error<E> {
         let has_no_source = matches!(self.kind(), ErrorKind::TimedOut | ErrorKind::Cancelled)
             && self.0.flattened_source.is_none();
         let first_failure = || {
-            self.others()
+            self.0
+                .others
                 .iter()
                 .position(|other| !other.is_only_a_stop())
         };

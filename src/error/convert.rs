@@ -81,6 +81,7 @@ impl<E: Debug> Error<E> {
 
     /// Takes the tasks' errors out of the others. Each is kept as the source, or else logged.
     fn without_task_errors(mut self) -> Error<Infallible> {
+        self.mark_others_read();
         let source = self.source_among_others();
         for (index, other) in mem::take(&mut self.0.others).into_iter().enumerate() {
             if other.task_error().is_none() {
@@ -132,6 +133,7 @@ impl<E> Error<E> {
             others: others.collect(),
             unfinished: details.unfinished,
             still_running: details.still_running,
+            unread: details.unread,
         }))
     }
 
@@ -160,6 +162,7 @@ impl<E> Error<E> {
             others: details.others.iter().map(Self::duplicate).collect(),
             unfinished: details.unfinished.clone(),
             still_running: details.still_running.clone(),
+            unread: None,
         }))
     }
 }

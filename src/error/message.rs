@@ -58,7 +58,7 @@ impl<E> Sentence<'_, E> {
     }
 
     fn write_counts(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match self.error.others().len() {
+        match self.error.0.others.len() {
             0 => {}
             1 => f.write_str(" (and 1 other failure)")?,
             others => write!(f, " (and {others} other failures)")?,

@@ -13,7 +13,7 @@ use super::plan::Plan;
 use super::slots::Slots;
 use super::task::{Action, Start, Step, Taken};
 use crate::ctx::{Cancelled, Ctx, Source, Waiter};
-use crate::error::{Error, Panic};
+use crate::error::{Error, Panic, Stop};
 use crate::group::Builder;
 use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
@@ -283,7 +283,7 @@ impl<E: Debug> State<E> {
     #[cold]
     fn record(&mut self, task: Option<TaskInfo>, outcome: Outcome<(), E>) {
         self.is_known_in_time = false;
-        let outcome = outcome.unless_echo(|| self.ctx().is_cancelled_from_above());
+        let outcome = outcome.unless_echo(|| Stop::of(self.ctx()));
         match (outcome, task) {
             (Outcome::Failure(error), task) => self.fail(task, error),
             (Outcome::Stopped, Some(task)) => self.outcomes.push_stopped(task),
@@ -351,6 +351,7 @@ impl<E: Debug> State<E> {
         let cause = cause.unwrap_or(Cancelled::PLAIN);
         let outcomes = mem::replace(&mut self.outcomes, Outcomes::new());
         let mut ending = Ending::new(outcomes, cause, self.settings.name.take());
+        ending.on_error = self.settings.on_error;
         ending.is_cut_short = stops_tasks || (!self.input_ended && plan.has_input_left());
         ending
     }

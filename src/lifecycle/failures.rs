@@ -75,7 +75,8 @@ impl<E: Debug> Failures<E> {
         match first.or_else(|| (!still_running.is_empty()).then(timed_out)) {
             Some(first) => Err(first
                 .followed_by(failures)
-                .with_still_running(still_running)),
+                .with_still_running(still_running)
+                .warning_of_unread_others()),
             None => Ok(()),
         }
     }

@@ -11,7 +11,7 @@ use tracing::Span;
 
 use super::failures::Failures;
 use super::log;
-use crate::error::{Error, quietly};
+use crate::error::{Error, Stop, quietly};
 use crate::group::{Builder, FailureSink, TaskGroup};
 use crate::shim::Instant;
 use crate::task::{Name, TaskInfo};
@@ -182,11 +182,8 @@ impl<E> Reporter<E> {
 impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
     fn task_failed(&self, error: Error<E>) {
         let task = error.task().cloned();
-        // `stopping` has no deadline, so a timeout did not come from it.
-        let may_be_echo = self.may_echo_the_stop && !error.echoes_a_timeout();
-        let was_told = || may_be_echo && self.failures.stopping.is_cancelled();
-        let Outcome::<(), E>::Failure(mut error) = Outcome::Failure(error).unless_echo(was_told)
-        else {
+        let stop = || Stop::of(&self.failures.stopping).filter(|_| self.may_echo_the_stop);
+        let Outcome::<(), E>::Failure(mut error) = Outcome::Failure(error).unless_echo(stop) else {
             return;
         };
         // It may now be the panic of the echo's destructor, which names no task.

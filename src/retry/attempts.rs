@@ -9,7 +9,7 @@ use tokio::task::coop;
 
 use super::Retry;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, Reason};
+use crate::error::{Error, Reason, Stop};
 use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::time::{Expiry, Timer, deadline_after, earlier};
@@ -227,7 +227,11 @@ impl Attempts {
     /// An attempt that only passes on the run's own cancellation was stopped, and has not failed.
     fn unless_echo<E: Debug>(&self, error: E) -> Result<Error<E>, Cancelled> {
         let error = Error::failed(error);
-        let cause = error.is_echo().then(|| self.cause_to_stop());
+        let is_echo = error.is_echo_of(|| {
+            let own = has_passed(self.deadline).then_some(Stop::Timeout);
+            own.or_else(|| Stop::of(self.policy.parent.as_ref()?))
+        });
+        let cause = is_echo.then(|| self.cause_to_stop());
         cause.flatten().map_or(Ok(error), Err)
     }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use super::{Attempts, Retry};
 use crate::ctx::{Ctx, Waiter};
-use crate::error::Error;
+use crate::error::{Error, Stop};
 use crate::shim::Instant;
 use crate::time::Timer;
 use crate::work::{Outcome, TimeLimit, poll_work};
@@ -149,5 +149,5 @@ async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
         })
     })
     .await;
-    outcome.unless_echo(|| parent.is_cancelled_from_above())
+    outcome.unless_echo(|| Stop::of(parent))
 }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt::Debug;
 
 use super::outcomes::{Outcomes, StoredError, Values};
+use super::settings::OnError;
 use crate::ctx::Cancelled;
 use crate::error::{Error, ErrorKind, Reason};
 use crate::task::{Name, TaskId, TaskInfo};
@@ -13,6 +14,7 @@ pub(crate) struct Ending<T, E> {
     pub(crate) outcomes: Outcomes<T, E>,
     pub(crate) cause: Cancelled,
     pub(crate) group: Option<Name>,
+    pub(crate) on_error: OnError,
     pub(crate) spawned: usize,
     /// The group's own tasks, then those of its descendants.
     pub(crate) still_running: Vec<TaskInfo>,
@@ -28,6 +30,7 @@ impl<T, E: Debug> Ending<T, E> {
             outcomes,
             cause,
             group,
+            on_error: OnError::default(),
             spawned: 0,
             still_running: Vec::new(),
             own_still_running: 0,
@@ -151,7 +154,11 @@ impl<T, E: Debug> Ending<T, E> {
             ),
             None => any_stopped.then(|| Error::stopped(self.cause).in_group(self.group.as_ref())),
         };
-        (values, error)
+        // A sibling's reaction to a failure can come first, and so hide it.
+        match self.on_error {
+            OnError::Cancel => (values, error.map(Error::warning_of_unread_others)),
+            _ => (values, error),
+        }
     }
 
     /// Each task's outcome in spawn order, then one error for descendants that are still running.

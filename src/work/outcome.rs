@@ -1,6 +1,6 @@
 use std::fmt::Debug;
 
-use crate::error::{Error, catch, quietly};
+use crate::error::{Error, Stop, catch, quietly};
 
 /// How a task ended.
 pub(crate) enum Outcome<T, E> {
@@ -49,11 +49,11 @@ impl<T, E> Outcome<T, E> {
         })
     }
 
-    /// A task that only passes on its own cancellation was stopped, and has not failed.
+    /// A task that only passes on its own stop was stopped, and has not failed.
     #[inline]
-    pub(crate) fn unless_echo(self, was_told_to_stop: impl FnOnce() -> bool) -> Self {
+    pub(crate) fn unless_echo(self, its_own: impl FnOnce() -> Option<Stop>) -> Self {
         match self {
-            Self::Failure(error) if error.is_echo() && was_told_to_stop() => {
+            Self::Failure(error) if error.is_echo_of(its_own) => {
                 Self::Stopped.after_cleanup(|| drop(error))
             }
             other => other,

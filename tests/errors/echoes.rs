@@ -83,8 +83,8 @@ async fn so_is_the_error_of_inner_work_that_was_stopped() {
     for way in waits() {
         let stop = async |parent| wait_until_stopped::<AppError>(way, parent).await;
         assert_is_an_echo_in_every_wrapper(async || stop(cancelled_ctx()).await).await;
-        assert_is_an_echo_in_every_wrapper(async || stop(Ctx::new().with_timeout(ms(1))).await)
-            .await;
+        let own_timeout = stop(Ctx::new().with_timeout(ms(1))).await;
+        assert_eq!(kinds_after_cancel(own_timeout).await, [ErrorKind::Failed]);
     }
     let flattened = wait_until_stopped::<BoxError>(Way::Group, cancelled_ctx())
         .await

@@ -11,7 +11,7 @@ use tokio::task::coop;
 
 use super::queue::WorkQueue;
 use crate::ctx::Ctx;
-use crate::error::{Error, Unseen};
+use crate::error::{Error, Stop, Unseen};
 use crate::group::Spawner;
 use crate::work::{Outcome, Runner};
 
@@ -102,7 +102,7 @@ where
             if !is_known_in_time {
                 ctx.has_missed_deadline();
             }
-            let result = match outcome.unless_echo(|| ctx.is_cancelled_from_above()) {
+            let result = match outcome.unless_echo(|| Stop::of(ctx)) {
                 Outcome::Value(value) => Some(Ok(value)),
                 Outcome::Failure(error) => {
                     is_known_in_time = false;

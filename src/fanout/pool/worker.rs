@@ -13,7 +13,7 @@ use tokio::task::coop;
 use super::abandoned::Dropping;
 use super::queue::Queue;
 use super::ticket::Reply;
-use crate::error::{Error, ErrorKind, Unseen, catch, quietly};
+use crate::error::{Error, ErrorKind, Stop, Unseen, catch, quietly};
 use crate::task::{Name, TaskInfo};
 use crate::work::{Outcome, Runner};
 
@@ -117,7 +117,7 @@ impl<J, T, E: Debug + 'static, H: Handler<J, T, E>> Worker<J, T, E, H> {
                 poll_fn(|cx| span.in_scope(|| runner.poll(slot.as_mut(), cx))).await
             };
             pool.has_missed_deadline();
-            let answer = match outcome.unless_echo(|| pool.is_cancelled_from_above()) {
+            let answer = match outcome.unless_echo(|| Stop::of(pool)) {
                 Outcome::Value(value) => Reply::Value(value),
                 Outcome::Failure(error) => span.in_scope(|| self.fail(error, info, &mut state)),
                 Outcome::Stopped | Outcome::Reported => return Outcome::Stopped,

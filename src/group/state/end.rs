@@ -92,7 +92,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
             self.ctx.announce();
         }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());
-        Some(Ending { spawned, ..ending })
+        let on_error = self.settings.on_error;
+        Some(Ending {
+            spawned,
+            on_error,
+            ..ending
+        })
     }
 
     /// Ends the group without waiting for its tasks, and lists them.

@@ -10,7 +10,7 @@ use super::reservation::Hold;
 use super::shared::{FailureSink, Shared, State};
 use super::status::{Status, Wakeups};
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::Error;
+use crate::error::{Error, Stop};
 use crate::shim::MutexGuard;
 use crate::task::TaskInfo;
 use crate::work::{OnError, Outcome, Outcomes};
@@ -144,11 +144,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         let tasks = &state.status.tasks;
         let task = tasks.info(key);
         let task = tasks.describe(task).unwrap_or_else(|| task.clone());
-        let was_told = |its: &Details| its.is_cancelled_alone || its.is_reported;
-        let was_told = tasks.details(key).is_some_and(was_told);
+        let alone = tasks.details(key).and_then(|its| {
+            let cancelled = its.is_cancelled_alone.then_some(Stop::Cancellation);
+            its.is_reported.then_some(Stop::Timeout).or(cancelled)
+        });
         drop(state);
-        match Outcome::Failure(error).unless_echo(|| was_told || self.ctx.is_cancelled_from_above())
-        {
+        match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
             Outcome::Failure(error) => {
                 let error = error.in_task(task);
                 if let Some(sink) = self.sink.get() {
