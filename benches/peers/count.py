@@ -24,7 +24,7 @@ WORKLOADS = [
 ALLOCATION = re.compile(r"^cfn=(?:malloc|calloc|realloc|posix_memalign)\ncalls=(\d+)", re.M)
 
 
-def totals(benchmark, workload, side, runs):
+def totals(benchmark: str, workload: str, side: int, runs: int) -> tuple[int, int, int]:
     """The requests, allocations and atomic writes of a whole process."""
     with tempfile.NamedTemporaryFile("r") as profile:
         flags = ["--tool=callgrind", "--collect-bus=yes", "--compress-strings=no", "-q"]
@@ -35,7 +35,7 @@ def totals(benchmark, workload, side, runs):
     return int(requests), sum(map(int, ALLOCATION.findall(text))), int(atomics)
 
 
-def per_request(benchmark, workload, side):
+def per_request(benchmark: str, workload: str, side: int) -> tuple[int, int]:
     """A second run's counts, which leave out starting and warming up."""
     once, twice = (totals(benchmark, workload, side, runs) for runs in (1, 2))
     requests, allocations, atomics = (b - a for a, b in zip(once, twice))

@@ -1,21 +1,16 @@
-use std::convert::Infallible;
 use std::future::pending;
 use std::hint::black_box;
 
 use taskgroup::{CancellationToken, TaskGroup};
 use tokio::runtime::Handle;
-use tokio::task::{JoinSet, yield_now};
+use tokio::task::JoinSet;
 use tokio_util::task::TaskTracker;
 
+use crate::work::yield_once;
 use crate::{Workload, per_operation, workload};
 
 const TASKS: usize = 30_000;
 const PARKED: usize = 20_000;
-
-pub(crate) async fn yield_once<T>(value: T) -> Result<T, Infallible> {
-    yield_now().await;
-    Ok(value)
-}
 
 /// Repeats a fan-out of `size`, and returns the time for each task.
 pub(crate) async fn repeat<F: Future<Output = ()>>(size: usize, fan_out: fn(usize) -> F) -> f64 {
@@ -160,15 +155,16 @@ pub(crate) fn all() -> Vec<Workload> {
             "`JoinSet`": repeat(3, join_set),
             "bare `JoinHandle`s": repeat(3, handles)),
         workload!("Fan-out of 100": repeat(100, group),
-            "`JoinSet`": repeat(100, join_set),
             "`JoinSet` + token": repeat(100, with_token),
+            "`JoinSet`": repeat(100, join_set),
             "`TaskTracker`": repeat(100, tracker),
             "bare `JoinHandle`s": repeat(100, handles)),
         workload!("Fan-out of 10,000": repeat(10_000, group),
-            "`JoinSet`": repeat(10_000, join_set),
             "`JoinSet` + token": repeat(10_000, with_token),
+            "`JoinSet`": repeat(10_000, join_set),
             "`TaskTracker`": repeat(10_000, tracker),
-            "bare `JoinHandle`s": repeat(10_000, handles)),
+            "bare `JoinHandle`s": repeat(10_000, handles))
+        .charted(),
         workload!("Fan-out of 1,000,000": repeat(1_000_000, group),
             "`JoinSet`": repeat(1_000_000, join_set)),
         workload!("100 tasks with values": repeat(100, group_values),

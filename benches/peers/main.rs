@@ -1,4 +1,9 @@
-//! Our time over a peer's, as medians of interleaved rounds: `peers [FILTER] [--chart FILE.svg]`
+//! Our time over a peer's, as medians of interleaved rounds:
+//! `peers [FILTER] [--quick] [--chart FILE.svg]`
+//!
+//! `FILTER` has parts of workloads' names, separated by commas, as in `Service,acquire`. `--quick`
+//! runs only the first peer, only on two workers, and for at most 2 s a workload unless one round
+//! takes longer. `--chart` draws the main workloads among those that were run.
 //!
 //! `peers FILTER --only SIDE RUNS` runs one side of a service's workload on one thread, for a
 //! profiler or for `count.py`. Side 0 is ours, and side 1 the first peer.
@@ -6,23 +11,25 @@
 mod fan_out;
 mod in_place;
 mod maps;
+mod options;
+mod overload;
 mod primitives;
 mod report;
 mod service;
 mod timeouts;
+mod work;
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::future::BoxFuture;
+use options::Options;
 use report::{Comparison, Row};
 use taskgroup::BoxError;
 use tokio::runtime::{Builder, Runtime};
 
-const ROUNDS: usize = 61;
-/// A slow workload gets fewer rounds, though at least five, once it has run for this long.
-const TIME_PER_WORKLOAD: Duration = Duration::from_secs(10);
+const MAX_ROUNDS: u32 = 61;
 /// A timeout that no workload reaches.
 const LIMIT: Duration = Duration::from_secs(10);
 
@@ -35,6 +42,15 @@ struct Workload {
     name: &'static str,
     ours: Run,
     peers: Vec<(&'static str, Run)>,
+    is_charted: bool,
+}
+
+impl Workload {
+    /// Gives the comparison with the first peer a bar in the chart.
+    fn charted(mut self) -> Self {
+        self.is_charted = true;
+        self
+    }
 }
 
 macro_rules! workload {
@@ -43,6 +59,7 @@ macro_rules! workload {
             name: $name,
             ours: || Box::pin($ours),
             peers: vec![$(($peer, || Box::pin($theirs))),+],
+            is_charted: false,
         }
     };
 }
@@ -55,33 +72,28 @@ async fn per_operation(operations: usize, work: impl Future<Output = ()>) -> f64
     start.elapsed().as_nanos() as f64 / operations as f64
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<f64> = values.collect();
+fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
 /// Compares us with each peer.
-fn measure(runtime: &Runtime, workload: &Workload) -> Vec<Comparison> {
+fn measure(runtime: &Runtime, workload: &Workload, options: &Options) -> Vec<Comparison> {
     let peers = workload.peers.iter().map(|(_, run)| *run);
     let mut runs = Vec::from_iter([workload.ours].into_iter().chain(peers).enumerate());
     let (mut times, mut rng) = (vec![Vec::new(); runs.len()], fastrand::Rng::with_seed(1));
-    let start = Instant::now();
-    for _ in (0..ROUNDS).take_while(|&round| round < 5 || start.elapsed() < TIME_PER_WORKLOAD) {
+    let (start, (min_rounds, time)) = (Instant::now(), options.effort());
+    let has_room = |&done: &u32| done < min_rounds || start.elapsed() / done * (done + 1) <= time;
+    for _ in (0..MAX_ROUNDS).take_while(has_room) {
         // Each run leaves the allocator and the caches to the next, so vary who follows whom.
         rng.shuffle(&mut runs);
         for (index, run) in &runs {
             times[*index].push(runtime.block_on(runtime.spawn(run())).unwrap());
         }
     }
-    let ours = times.remove(0);
-    let compare = |theirs: &Vec<f64>| Comparison {
-        ours: median(ours.iter().copied()),
-        theirs: median(theirs.iter().copied()),
-        // Round by round, since the machine's speed can change in the middle of a run.
-        ratio: median(ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs)),
-    };
-    times.iter().map(compare).collect()
+    let ours = median(times.remove(0));
+    let compare = |theirs| Comparison::new(ours, median(theirs));
+    times.into_iter().map(compare).collect()
 }
 
 struct Runtimes {
@@ -100,26 +112,25 @@ impl Runtimes {
     }
 }
 
-/// Prints a row for each peer of each workload, and returns the first peers' rows.
-fn print_rows(runtimes: &Runtimes, workloads: &[Workload]) -> Vec<Row> {
-    let mut headlines = Vec::new();
+/// Prints a row for each peer of each workload, and returns the rows for the chart.
+fn print_rows(runtimes: &Runtimes, workloads: &[Workload], options: &Options) -> Vec<Row> {
+    let mut charted = Vec::new();
     for workload in workloads {
-        let comparisons = measure(&runtimes.two_workers, workload)
-            .into_iter()
-            .zip(measure(&runtimes.one_thread, workload));
-        for (index, (two_workers, one_thread)) in comparisons.enumerate() {
-            let (peer, _) = workload.peers[index];
+        let two_workers = measure(&runtimes.two_workers, workload, options);
+        let one_thread =
+            (!options.is_quick).then(|| measure(&runtimes.one_thread, workload, options));
+        for (index, (peer, _)) in workload.peers.iter().enumerate() {
             let row = Row {
                 workload: workload.name,
                 peer,
-                two_workers,
-                one_thread,
+                two_workers: two_workers[index],
+                one_thread: one_thread.as_ref().map(|comparisons| comparisons[index]),
             };
             println!("{row}");
-            headlines.extend((index == 0).then_some(row));
+            charted.extend((workload.is_charted && index == 0).then_some(row));
         }
     }
-    headlines
+    charted
 }
 
 /// Prints how many operations that was.
@@ -139,22 +150,11 @@ fn run_one_side(workloads: &[Workload], side: usize, runs: usize) -> Result<(), 
 }
 
 fn main() -> Result<(), BoxError> {
-    let (mut filter, mut chart, mut only) = (String::new(), None, None);
-    let mut args = std::env::args().skip(1).filter(|arg| arg != "--bench");
-    while let Some(arg) = args.next() {
-        match arg.as_str() {
-            "--chart" => chart = Some(args.next().ok_or("--chart needs a file name")?),
-            "--only" => {
-                let mut number = || args.next().and_then(|arg| arg.parse::<usize>().ok());
-                only = Some(number().zip(number()).ok_or("--only needs two numbers")?);
-            }
-            flag if flag.starts_with('-') => return Err(format!("unknown flag {flag}").into()),
-            _ => filter = arg,
-        }
-    }
+    let options = Options::from_args()?;
     let mut traced = service::all();
     traced.extend(in_place::all());
     let untraced = [
+        overload::all(),
         timeouts::all(),
         fan_out::all(),
         maps::all(),
@@ -162,21 +162,30 @@ fn main() -> Result<(), BoxError> {
     ];
     let mut untraced = Vec::from_iter(untraced.into_iter().flatten());
     for workloads in [&mut traced, &mut untraced] {
-        workloads.retain(|each| each.name.contains(&filter));
+        workloads.retain(|each| options.selects(each.name));
+        if options.is_quick {
+            workloads.iter_mut().for_each(|each| each.peers.truncate(1));
+        }
     }
-    if traced.is_empty() && untraced.is_empty() {
-        return Err(format!("no workload's name contains {filter}").into());
+    let selected = || traced.iter().chain(&untraced);
+    for part in &options.filter {
+        if !selected().any(|each| each.name.contains(part)) {
+            return Err(format!("no workload's name contains {part}").into());
+        }
+    }
+    if options.chart.is_some() && !selected().any(|each| each.is_charted) {
+        return Err("the filter leaves no workload of the chart".into());
     }
 
-    if let Some((side, runs)) = only {
+    if let Some((side, runs)) = options.only {
         return run_one_side(&traced, side, runs);
     }
 
-    println!("{}", report::HEADER);
-    let mut headlines = service::with_registry(|runtimes| print_rows(runtimes, &traced))?;
-    headlines.extend(print_rows(&Runtimes::new(|_| {})?, &untraced));
-    if let Some(path) = chart {
-        std::fs::write(&path, report::chart(&headlines))
+    println!("{}", report::header(!options.is_quick));
+    let mut charted = service::with_registry(|runtimes| print_rows(runtimes, &traced, &options))?;
+    charted.extend(print_rows(&Runtimes::new(|_| {})?, &untraced, &options));
+    if let Some(path) = options.chart {
+        std::fs::write(&path, report::chart(&charted))
             .map_err(|error| format!("cannot write {path}: {error}"))?;
     }
     Ok(())

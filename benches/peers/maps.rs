@@ -8,7 +8,7 @@ use taskgroup::TaskGroup;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-use crate::fan_out::yield_once;
+use crate::work::yield_once;
 use crate::{Workload, per_operation, workload};
 
 const ITEMS: usize = 100_000;
@@ -77,7 +77,8 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("`for_each`, limit 64": for_each(),
             "`buffer_unordered` over `spawn`": buffered(ITEMS, |_| tokio::spawn(yield_once(()))),
             "plain `buffer_unordered`": buffered(ITEMS, |_| yield_once(())),
-            "semaphore + `JoinSet`": semaphore_and_join_set()),
+            "semaphore + `JoinSet`": semaphore_and_join_set())
+        .charted(),
         workload!("`map`, 10 µs of CPU an item": map(),
             "plain `buffer_unordered`": buffered(CPU_ITEMS, compute),
             "`buffer_unordered` over `spawn`": buffered(CPU_ITEMS, |item| tokio::spawn(compute(item)))),

@@ -8,7 +8,8 @@ use tokio::task::{JoinSet, yield_now};
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
 
-use crate::fan_out::{repeat, tracker, yield_once};
+use crate::fan_out::{repeat, tracker};
+use crate::work::yield_once;
 use crate::{LIMIT, Workload, per_operation, workload};
 
 const TURNS: usize = 64_000;
@@ -140,7 +141,8 @@ pub(crate) fn all() -> Vec<Workload> {
         workload!("Timed acquire, free": ours::<1>(),
             "`timeout(acquire_owned())`": tokios::<1>(),
             "async-lock under `timeout`": async_lock::<1>(),
-            "no timeout": untimed::<1>()),
+            "no timeout": untimed::<1>())
+        .charted(),
         workload!("Timed acquire, 64 on 4": ours::<64>(),
             "`timeout(acquire_owned())`": tokios::<64>(),
             "async-lock under `timeout`": async_lock::<64>(),

@@ -2,33 +2,57 @@
 
 use std::fmt;
 
-pub(crate) const HEADER: &str = "\
-| Workload | Peer | Two workers | ns, ours / peer's | One thread | ns, ours / peer's |
-|---|---|---|---|---|---|";
+pub(crate) fn header(has_one_thread: bool) -> String {
+    let mut columns = vec!["Workload", "Peer", "Two workers", "ns, ours / peer's"];
+    if has_one_thread {
+        columns.extend(["One thread", "ns, ours / peer's"]);
+    }
+    let rule = "---|".repeat(columns.len());
+    format!("| {} |\n|{rule}", columns.join(" | "))
+}
 
+/// Two times in nanoseconds, rounded as they are shown so that the ratio agrees with them.
+#[derive(Clone, Copy)]
 pub(crate) struct Comparison {
-    pub(crate) ours: f64,
-    pub(crate) theirs: f64,
-    pub(crate) ratio: f64,
+    ours: f64,
+    theirs: f64,
+}
+
+impl Comparison {
+    pub(crate) fn new(ours: f64, theirs: f64) -> Self {
+        let rounded = |time: f64| match time < 100.0 {
+            true => (time * 10.0).round() / 10.0,
+            false => time.round(),
+        };
+        Self {
+            ours: rounded(ours),
+            theirs: rounded(theirs),
+        }
+    }
+
+    fn ratio(self) -> f64 {
+        self.ours / self.theirs
+    }
 }
 
 pub(crate) struct Row {
     pub(crate) workload: &'static str,
     pub(crate) peer: &'static str,
     pub(crate) two_workers: Comparison,
-    pub(crate) one_thread: Comparison,
+    pub(crate) one_thread: Option<Comparison>,
 }
 
 impl fmt::Display for Row {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "| {} | {} |", self.workload, self.peer)?;
-        for Comparison {
-            ours,
-            theirs,
-            ratio,
-        } in [&self.two_workers, &self.one_thread]
-        {
-            write!(f, " {ratio:.2} | {ours:.0} / {theirs:.0} |")?;
+        for times in [self.two_workers].into_iter().chain(self.one_thread) {
+            write!(
+                f,
+                " {:.2} | {} / {} |",
+                times.ratio(),
+                times.ours,
+                times.theirs
+            )?;
         }
         Ok(())
     }
@@ -54,7 +78,7 @@ pub(crate) fn chart(rows: &[Row]) -> String {
     );
     for (row, y) in rows.iter().zip((42..).step_by(24)) {
         let label = format!("{}, beside {}", row.workload, row.peer).replace('`', "");
-        let (ratio, baseline) = (row.two_workers.ratio, y + 13);
+        let (ratio, baseline) = (row.two_workers.ratio(), y + 13);
         let colour = if ratio <= 1.0 { "#2b7bb9" } else { "#d9822b" };
         svg += &format!(
             r#"<text x="{right}" y="{baseline}" text-anchor="end">{label}</text>

@@ -1,5 +1,6 @@
 //! The shapes that a service runs: many requests at once, each in a tracing span, under a shared
-//! shutdown signal and a deadline of its own. Times are for one request.
+//! shutdown signal and a deadline of its own. Times are for one request. Each piece of work is a
+//! future of 500 bytes, unless the name of the workload says otherwise.
 
 use std::cell::Cell;
 use std::convert::Infallible;
@@ -20,7 +21,7 @@ use tracing::level_filters::LevelFilter;
 use tracing::{Dispatch, Instrument, Span, info_span};
 use tracing_subscriber::layer::SubscriberExt;
 
-use crate::fan_out::yield_once;
+use crate::work::{Work, http_call, large_call, yield_once};
 use crate::{Runtimes, Workload, per_operation, workload};
 
 const CONCURRENT_REQUESTS: usize = 64;
@@ -30,7 +31,7 @@ const TIMEOUT: Duration = Duration::from_secs(5);
 const POOL_WORKERS: usize = 8;
 
 pub(crate) static ROOT: LazyLock<Ctx> = LazyLock::new(Ctx::new);
-static TOKEN: LazyLock<CancellationToken> = LazyLock::new(CancellationToken::new);
+pub(crate) static TOKEN: LazyLock<CancellationToken> = LazyLock::new(CancellationToken::new);
 
 /// Calls `measure` with runtimes whose threads have a tracing registry. It is not installed
 /// globally, since that cannot be undone for the other workloads.
@@ -66,21 +67,39 @@ impl<H: Fn() -> F + Clone + Send + Sync + 'static, F: Future<Output = ()> + Send
 
 /// Keeps `CONCURRENT_REQUESTS` requests in flight, each of which does `size` pieces of work.
 pub(crate) async fn serve<H: Handler>(size: usize, handler: H) -> f64 {
-    let in_turn = WORK_PER_RUN.div_ceil(size * CONCURRENT_REQUESTS);
-    let connection = |handler: H| async move {
-        assert!(
-            !info_span!("request").is_disabled(),
-            "no registry is active"
-        );
-        for _ in 0..in_turn {
-            handler.handle().instrument(info_span!("request")).await;
-        }
-    };
+    let in_turn = requests_per_connection(size);
     per_operation(in_turn * CONCURRENT_REQUESTS, async {
-        let connections = (0..CONCURRENT_REQUESTS).map(|_| connection(handler.clone()));
+        let connections = (0..CONCURRENT_REQUESTS).map(|_| connection(in_turn, handler.clone()));
         JoinSet::from_iter(connections).join_all().await;
     })
     .await
+}
+
+/// Like `serve`, but each connection is a task of a group.
+async fn serve_in_a_group<H: Handler>(size: usize, handler: H) -> f64 {
+    let in_turn = requests_per_connection(size);
+    per_operation(in_turn * CONCURRENT_REQUESTS, async {
+        let connections = TaskGroup::builder().parent(&*ROOT).build();
+        for _ in 0..CONCURRENT_REQUESTS {
+            connections.spawn(connection(in_turn, handler.clone()).map(Ok::<_, Infallible>));
+        }
+        connections.wait().await.unwrap();
+    })
+    .await
+}
+
+fn requests_per_connection(size: usize) -> usize {
+    WORK_PER_RUN.div_ceil(size * CONCURRENT_REQUESTS)
+}
+
+async fn connection(requests: usize, handler: impl Handler) {
+    assert!(
+        !info_span!("request").is_disabled(),
+        "no registry is active"
+    );
+    for _ in 0..requests {
+        handler.handle().instrument(info_span!("request")).await;
+    }
 }
 
 /// How we put a request under the shutdown signal and its deadline.
@@ -94,17 +113,17 @@ pub(crate) async fn by_hand<T>(request: impl Future<Output = Result<T, Infallibl
     black_box(TOKEN.run_until_cancelled(timed).await.unwrap().unwrap()).unwrap();
 }
 
-async fn group(size: usize, parent: impl Into<Ctx>) {
+async fn group<F: Work>(size: usize, parent: impl Into<Ctx>, work: impl Fn(()) -> F) {
     let group = settings(parent).build();
     for _ in 0..size {
-        group.spawn(yield_once(()));
+        group.spawn(work(()));
     }
     group.wait().await.unwrap();
 }
 
-async fn join_set(size: usize) {
+async fn join_set<F: Work>(size: usize, work: impl Fn(()) -> F) {
     by_hand(async {
-        let mut set = JoinSet::from_iter((0..size).map(|_| yield_once(()).in_current_span()));
+        let mut set = JoinSet::from_iter((0..size).map(|_| work(()).in_current_span()));
         while let Some(result) = set.join_next().await {
             result.unwrap()?;
         }
@@ -114,7 +133,7 @@ async fn join_set(size: usize) {
 }
 
 async fn map(size: usize, limit: usize) {
-    let values = settings(&*ROOT).limit(limit).map(0..size, yield_once);
+    let values = settings(&*ROOT).limit(limit).map(0..size, http_call);
     black_box(values.await.unwrap());
 }
 
@@ -127,7 +146,7 @@ where
 }
 
 fn spawned(item: usize) -> impl Future<Output = Result<usize, Infallible>> {
-    tokio::spawn(yield_once(item).in_current_span()).map(Result::unwrap)
+    tokio::spawn(http_call(item).in_current_span()).map(Result::unwrap)
 }
 
 async fn under_a_context<T>(request: impl Future<Output = Result<T, Infallible>>) {
@@ -142,7 +161,7 @@ impl Handler for WorkerPool<usize, usize, Infallible> {
 
 async fn pool() -> f64 {
     let settings = TaskGroup::builder().parent(&*ROOT);
-    let pool = settings.pool(POOL_WORKERS, CONCURRENT_REQUESTS, yield_once::<usize>);
+    let pool = settings.pool(POOL_WORKERS, CONCURRENT_REQUESTS, http_call::<usize>);
     let time = serve(1, pool.clone()).await;
     pool.shutdown(TIMEOUT).await.unwrap();
     time
@@ -183,7 +202,7 @@ async fn workers_on_a_channel() -> f64 {
                 };
                 _ = job
                     .reply
-                    .send(yield_once(job.input).instrument(job.span).await);
+                    .send(http_call(job.input).instrument(job.span).await);
             }
         }
     }));
@@ -192,20 +211,20 @@ async fn workers_on_a_channel() -> f64 {
     time
 }
 
-async fn trivial_service(request: Request<()>) -> Result<Response<()>, Infallible> {
+async fn call_a_back_end(request: Request<()>) -> Result<Response<()>, Infallible> {
     drop(black_box(request));
-    yield_once(Response::new(())).await
+    http_call(()).await.map(Response::new)
 }
 
 async fn deadline_layer() {
-    let mut service = DeadlineLayer::new(TIMEOUT).layer(service_fn(trivial_service));
+    let mut service = DeadlineLayer::new(TIMEOUT).layer(service_fn(call_a_back_end));
     let service = service.ready().await.unwrap();
     black_box(service.call(Request::new(())).await.unwrap());
 }
 
 /// The token is an extension, as our context is, and is cancelled if the request is dropped.
 async fn timeout_layer() {
-    let mut service = Timeout::new(service_fn(trivial_service), TIMEOUT);
+    let mut service = Timeout::new(service_fn(call_a_back_end), TIMEOUT);
     let service = service.ready().await.unwrap();
     let (mut request, token) = (Request::new(()), TOKEN.child_token());
     request.extensions_mut().insert(token.clone());
@@ -216,19 +235,31 @@ async fn timeout_layer() {
 
 pub(crate) fn all() -> Vec<Workload> {
     vec![
-        workload!("Service: a group of 3": serve(3, || group(3, &*ROOT)),
-            "`JoinSet`": serve(3, || join_set(3))),
-        workload!("Service: a group of 3 under a token": serve(3, || group(3, &*TOKEN)),
-            "`JoinSet`": serve(3, || join_set(3))),
-        workload!("Service: a group of 16": serve(16, || group(16, &*ROOT)),
-            "`JoinSet`": serve(16, || join_set(16))),
+        workload!("Service: a group of 3": serve(3, || group(3, &*ROOT, http_call)),
+            "`JoinSet`": serve(3, || join_set(3, http_call)))
+        .charted(),
+        workload!("Service: a group of 3 under a token": serve(3, || group(3, &*TOKEN, http_call)),
+            "`JoinSet`": serve(3, || join_set(3, http_call))),
+        workload!("Service: a group of 3 inside another group's task":
+            serve_in_a_group(3, || group(3, Ctx::current(), http_call)),
+            "`JoinSet`": serve(3, || join_set(3, http_call))),
+        workload!("Service: a group of 3, empty futures": serve(3, || group(3, &*ROOT, yield_once)),
+            "`JoinSet`": serve(3, || join_set(3, yield_once))),
+        workload!("Service: a group of 3, 4 KiB futures": serve(3, || group(3, &*ROOT, large_call)),
+            "`JoinSet`": serve(3, || join_set(3, large_call))),
+        workload!("Service: a group of 16": serve(16, || group(16, &*ROOT, http_call)),
+            "`JoinSet`": serve(16, || join_set(16, http_call)))
+        .charted(),
         workload!("Service: `map` of 20, limit 8": serve(20, || map(20, 8)),
-            "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned))),
-        workload!("Service: `with_timeout` and `run`": serve(1, || under_a_context(yield_once(()))),
-            "token + `timeout`": serve(1, || by_hand(yield_once(())))),
-        workload!("Service: `DeadlineLayer` around a trivial service": serve(1, deadline_layer),
-            "tower's `Timeout` + a child token": serve(1, timeout_layer)),
+            "`buffered` over `spawn`": serve(20, || buffered(20, 8, spawned)))
+        .charted(),
+        workload!("Service: `with_timeout` and `run`": serve(1, || under_a_context(http_call(()))),
+            "token + `timeout`": serve(1, || by_hand(http_call(())))),
+        workload!("Service: `DeadlineLayer` around a handler": serve(1, deadline_layer),
+            "tower's `Timeout` + a child token": serve(1, timeout_layer))
+        .charted(),
         workload!("Service: a pool's job, 8 workers": pool(),
-            "mpsc behind a mutex + oneshot": workers_on_a_channel()),
+            "mpsc behind a mutex + oneshot": workers_on_a_channel())
+        .charted(),
     ]
 }

@@ -113,7 +113,8 @@ pub(crate) fn all() -> Vec<Workload> {
             "`tokio::time::timeout`": parked::<Tokio>(),
             "`Sleep::reset` each turn": parked::<Reset>(),
             "pingora-timeout": parked::<Pingora>(),
-            "no timeout": parked::<Untimed>()),
+            "no timeout": parked::<Untimed>())
+        .charted(),
         workload!("Free `timeout`, parks": parked::<Free>(),
             "`tokio::time::timeout`": parked::<Tokio>()),
     ]
