@@ -27,6 +27,7 @@ pages! {
     from_tokio: "docs/from-tokio.md",
     guarantees: "docs/guarantees.md",
     performance: "docs/performance.md" with "performance.svg",
+    recipes: "docs/recipes.md",
     services: "docs/services.md",
     testing: "docs/testing.md",
 }

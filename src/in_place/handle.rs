@@ -1,12 +1,16 @@
 use crate::group::Builder;
 
-/// Runs many futures inside the caller's task, so that they may borrow and need not be `Send`.
-/// [`Builder::in_place`] makes one.
+/// Runs many futures inside the caller's task, so that they may borrow. [`Builder::in_place`]
+/// makes one.
 ///
 /// The futures take turns on one thread: they are concurrent, but not parallel. Each method gives
 /// the result that the [`Builder`] method of the same name would, with the same limit, deadline,
 /// timeouts and error policy. Panics are caught, and [`Ctx::current`](crate::Ctx::current) is set
-/// for each item. To add borrowing tasks as the work goes, use [`scope`](Self::scope).
+/// for each item. That context has the caller's deadline only if you pass the caller's context to
+/// [`Builder::parent`].
+///
+/// To add borrowing tasks as the work goes, use [`scope`](Self::scope). The futures that you pass
+/// to [`Scope::spawn`](crate::Scope::spawn) must be `Send`. Those of the other methods need not be.
 ///
 /// # Examples
 ///
@@ -46,7 +50,8 @@ use crate::group::Builder;
 ///
 /// | | In place | Spawned |
 /// |---|---|---|
-/// | May borrow, or hold an `Rc` | yes | no |
+/// | May borrow | yes | no |
+/// | May hold an `Rc` | yes, except in a scope's tasks | no |
 /// | Sees the caller's task-locals | yes | no |
 /// | Runs on several threads at once | no | yes |
 /// | Goes on while the caller awaits something else | no | yes |
