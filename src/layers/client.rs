@@ -12,13 +12,15 @@ use crate::ctx::Ctx;
 /// feature `tower`.
 ///
 /// The time goes into `grpc-timeout`, whatever the protocol, and into the
-/// [header that you name](Self::header). It is rounded down, and is zero once the deadline has
-/// passed. A shorter value that is already in the header stays, and a longer or malformed one is
-/// replaced. If the context has no deadline, the request is left as it is.
+/// [header that you name](Self::header). It is rounded down, but never to zero, which some servers
+/// read as no timeout: the least is `1n`, and `1` in your header. A shorter timeout that is already
+/// in the header stays, and a longer or malformed one is replaced. If the context has no deadline,
+/// the request is left as it is.
 ///
 /// The layer only writes headers, and does not stop the call. It reads the context when it is
 /// called, so put it outside any layer that moves requests to another task, such as tower's
-/// `Buffer`, and inside any that retries them.
+/// `Buffer`, and inside any that retries them. The time that a request then waits in a queue, such
+/// as that of tonic's `Channel`, is not taken off the header.
 ///
 /// # Examples
 ///

@@ -7,6 +7,7 @@ use pin_project_lite::pin_project;
 
 use super::handler::Handler;
 use super::refusal::{Protocol, Refusal};
+use super::request::RunningRequest;
 
 pin_project! {
     /// The response future of a [`DeadlineService`](crate::DeadlineService). This needs the feature
@@ -39,6 +40,35 @@ impl<F> DeadlineFuture<F> {
         };
         Self { state, protocol }
     }
+
+    /// `answer` gets the handler's response with its request, and has to end that.
+    pub(super) fn poll_answer<B, Answer: Default, E>(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        answer: impl FnOnce(Response<B>, RunningRequest) -> Response<Answer>,
+    ) -> Poll<Result<Response<Answer>, E>>
+    where
+        F: Future<Output = Result<Response<B>, E>>,
+    {
+        let this = self.project();
+        let protocol = &*this.protocol;
+        let may_be_echo = |output: &F::Output| match output {
+            Ok(response) => protocol.may_be_echo(response),
+            Err(_) => true,
+        };
+        let handled = match this.state.project() {
+            StateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),
+            StateProjection::Refused { refusal } => Err(*refusal),
+        };
+        Poll::Ready(match handled {
+            Ok((Ok(response), request)) => Ok(answer(response, request)),
+            Ok((Err(error), mut request)) => {
+                request.finish();
+                Err(error)
+            }
+            Err(refusal) => Ok(protocol.refuse(refusal)),
+        })
+    }
 }
 
 impl<F, B, E> Future for DeadlineFuture<F>
@@ -49,17 +79,10 @@ where
     type Output = F::Output;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
-        let this = self.project();
-        let protocol = &*this.protocol;
-        let may_be_echo = |output: &F::Output| match output {
-            Ok(response) => protocol.is_server_error(response),
-            Err(_) => true,
-        };
-        let handled = match this.state.project() {
-            StateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),
-            StateProjection::Refused { refusal } => Err(*refusal),
-        };
-        Poll::Ready(handled.unwrap_or_else(|refusal| Ok(protocol.refuse(refusal))))
+        self.poll_answer(cx, |response, mut request| {
+            request.finish();
+            response
+        })
     }
 }
 

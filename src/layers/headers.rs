@@ -6,6 +6,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderName, HeaderValue};
 
 static GRPC_TIMEOUT: HeaderName = HeaderName::from_static("grpc-timeout");
+/// The most that gRPC allows. Some clients send more, so this only limits what we write.
 const GRPC_DIGITS: usize = 8;
 /// Finest first.
 const GRPC_UNITS: [(u8, Duration); 6] = [
@@ -46,7 +47,7 @@ impl TimeoutHeaders {
     ) -> Result<Duration, &HeaderName> {
         let mut shortest = longest;
         for (name, format) in self.each() {
-            for value in headers.get_all(name) {
+            for value in values(headers, name) {
                 shortest = shortest.min(format.parse(value).ok_or(name)?);
             }
         }
@@ -57,15 +58,30 @@ impl TimeoutHeaders {
     /// because other servers read only the first.
     pub(super) fn shorten(&self, headers: &mut HeaderMap, left: Duration) {
         for (name, format) in self.each() {
-            let values = headers.get_all(name).iter();
-            let shorter = values
+            let shorter = values(headers, name)
                 .filter_map(|value| Some((format.parse(value)?, value)))
                 .filter(|(timeout, _)| *timeout <= left)
                 .min();
-            let value = shorter.map_or_else(|| format.write(left), |(_, value)| value.clone());
+            let value = match shorter {
+                Some((timeout, value)) if !timeout.is_zero() && format.is_standard(value) => {
+                    HeaderValue::from_bytes(value).expect("it came from a header")
+                }
+                Some((timeout, _)) => format.write(timeout),
+                None => format.write(left),
+            };
             headers.insert(name, value);
         }
     }
+}
+
+/// A proxy may join the values of a repeated header with commas.
+fn values<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    let lines = headers.get_all(name).into_iter();
+    let values = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    values.map(<[u8]>::trim_ascii)
 }
 
 #[derive(Clone, Copy)]
@@ -75,29 +91,42 @@ enum Format {
 }
 
 impl Format {
-    fn parse(self, value: &HeaderValue) -> Option<Duration> {
+    fn parse(self, value: &[u8]) -> Option<Duration> {
         match self {
-            Self::Millis => parse_digits(value.as_bytes()).map(Duration::from_millis),
+            Self::Millis => {
+                let mut parts = value.splitn(2, |&byte| byte == b'.').map(parse_digits);
+                let whole = parts.next()??;
+                (parts.all(|fraction| fraction.is_some())).then_some(Duration::from_millis(whole))
+            }
             Self::Grpc => {
-                let (symbol, digits) = value.as_bytes().split_last()?;
+                let (symbol, digits) = value.split_last()?;
                 let (_, unit) = GRPC_UNITS.iter().find(|(each, _)| each == symbol)?;
-                let count = parse_digits(digits).filter(|_| digits.len() <= GRPC_DIGITS)?;
-                unit.checked_mul(count.try_into().ok()?)
+                // This saturates after some centuries, which already means never.
+                let nanos = parse_digits(digits)?.saturating_mul(unit.as_nanos() as u64);
+                Some(Duration::from_nanos(nanos))
             }
         }
     }
 
-    /// Rounds down.
+    /// Whether a stricter reader than `parse` accepts `value` too.
+    fn is_standard(self, value: &[u8]) -> bool {
+        match self {
+            Self::Millis => !value.contains(&b'.'),
+            Self::Grpc => value.len() <= GRPC_DIGITS + 1,
+        }
+    }
+
+    /// Rounds down, but not to zero: gRPC forbids that, and Envoy reads it as no timeout.
     fn write(self, timeout: Duration) -> HeaderValue {
         let text = match self {
-            Self::Millis => timeout.as_millis().to_string(),
+            Self::Millis => timeout.as_millis().max(1).to_string(),
             Self::Grpc => {
                 let (count, symbol) = GRPC_UNITS
                     .iter()
                     .map(|(symbol, unit)| (timeout.as_nanos() / unit.as_nanos(), *symbol))
                     .find(|(count, _)| *count < 10_u128.pow(GRPC_DIGITS as u32))
                     .expect("a deadline is at most a century away");
-                format!("{count}{}", char::from(symbol))
+                format!("{}{}", count.max(1), char::from(symbol))
             }
         };
         HeaderValue::try_from(text).expect("digits and letters are valid in a header")

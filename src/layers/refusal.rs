@@ -3,11 +3,14 @@
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 
-static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
+use crate::ctx::Cancelled;
+
+pub(super) static GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 static GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
 
 /// gRPC's status codes.
 mod code {
+    pub(super) const OK: &str = "0";
     pub(super) const CANCELLED: &str = "1";
     pub(super) const UNKNOWN: &str = "2";
     pub(super) const INVALID_ARGUMENT: &str = "3";
@@ -23,6 +26,70 @@ pub(super) enum Refusal {
     Stopping,
 }
 
+impl Refusal {
+    /// The HTTP status, the gRPC status and the message.
+    fn parts(self) -> (StatusCode, &'static str, &'static str) {
+        match self {
+            Self::Malformed => (
+                StatusCode::BAD_REQUEST,
+                code::INVALID_ARGUMENT,
+                "a timeout header is malformed",
+            ),
+            Self::TimedOut => (
+                StatusCode::GATEWAY_TIMEOUT,
+                code::DEADLINE_EXCEEDED,
+                "the deadline passed",
+            ),
+            Self::Stopping => (
+                StatusCode::SERVICE_UNAVAILABLE,
+                code::UNAVAILABLE,
+                "the server is stopping",
+            ),
+        }
+    }
+
+    pub(super) fn cause(self) -> Cancelled {
+        let (_, _, message) = self.parts();
+        match self {
+            Self::TimedOut => Cancelled::DEADLINE,
+            _ => Cancelled::because(message.into()),
+        }
+    }
+
+    pub(super) fn write_grpc_status(self, headers: &mut HeaderMap) {
+        let (_, code, message) = self.parts();
+        headers.insert(&GRPC_STATUS, HeaderValue::from_static(code));
+        headers.insert(&GRPC_MESSAGE, HeaderValue::from_static(message));
+    }
+}
+
+/// Marks our answer for a deadline, so that an outer layer does not log the same timeout again.
+#[derive(Clone)]
+struct TimeoutAnswer;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum GrpcFormat {
+    Native,
+    Web,
+    WebText,
+}
+
+impl GrpcFormat {
+    /// What the content type of a request or a response says.
+    pub(super) fn of(headers: &HeaderMap) -> Option<Self> {
+        let content_type = headers.get(CONTENT_TYPE)?.as_bytes();
+        let mut parts = content_type.split(|byte| b"+;".contains(byte));
+        let base = parts.next()?.trim_ascii();
+        [
+            ("application/grpc", Self::Native),
+            ("application/grpc-web", Self::Web),
+            ("application/grpc-web-text", Self::WebText),
+        ]
+        .into_iter()
+        .find_map(|(name, format)| base.eq_ignore_ascii_case(name.as_bytes()).then_some(format))
+    }
+}
+
 pub(super) enum Protocol {
     Http,
     /// With the request's content type, which is also the answer's.
@@ -31,59 +98,38 @@ pub(super) enum Protocol {
 
 impl Protocol {
     pub(super) fn of(request: &HeaderMap) -> Self {
-        let is_grpc = |content_type: &&HeaderValue| {
-            let mut parts = content_type.as_bytes().split(|byte| b"+;".contains(byte));
-            let base = parts.next().unwrap_or_default().trim_ascii();
-            let grpc = [
-                "application/grpc",
-                "application/grpc-web",
-                "application/grpc-web-text",
-            ];
-            (grpc.iter()).any(|each| base.eq_ignore_ascii_case(each.as_bytes()))
-        };
-        let content_type = request.get(CONTENT_TYPE).filter(is_grpc);
-        content_type.cloned().map_or(Self::Http, Self::Grpc)
+        GrpcFormat::of(request).map_or(Self::Http, |_| Self::Grpc(request[CONTENT_TYPE].clone()))
     }
 
     /// An answer with no body. For gRPC that makes it "trailers-only".
     pub(super) fn refuse<B: Default>(&self, refusal: Refusal) -> Response<B> {
-        let (status, code, message) = match refusal {
-            Refusal::Malformed => (
-                StatusCode::BAD_REQUEST,
-                code::INVALID_ARGUMENT,
-                "a timeout header is malformed",
-            ),
-            Refusal::TimedOut => (
-                StatusCode::GATEWAY_TIMEOUT,
-                code::DEADLINE_EXCEEDED,
-                "the deadline passed",
-            ),
-            Refusal::Stopping => (
-                StatusCode::SERVICE_UNAVAILABLE,
-                code::UNAVAILABLE,
-                "the server is stopping",
-            ),
-        };
         let mut response = Response::new(B::default());
         match self {
-            Self::Http => *response.status_mut() = status,
+            Self::Http => (*response.status_mut(), _, _) = refusal.parts(),
             Self::Grpc(content_type) => {
                 let headers = response.headers_mut();
                 headers.insert(CONTENT_TYPE, content_type.clone());
-                headers.insert(&GRPC_STATUS, HeaderValue::from_static(code));
-                headers.insert(&GRPC_MESSAGE, HeaderValue::from_static(message));
+                refusal.write_grpc_status(headers);
             }
+        }
+        if let Refusal::TimedOut = refusal {
+            response.extensions_mut().insert(TimeoutAnswer);
         }
         response
     }
 
     /// Whether a handler might answer so because its work was cancelled.
-    pub(super) fn is_server_error<B>(&self, response: &Response<B>) -> bool {
+    pub(super) fn may_be_echo<B>(&self, response: &Response<B>) -> bool {
         use code::{CANCELLED, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE, UNKNOWN};
         let codes = [CANCELLED, UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE];
         let has_code = |status: &HeaderValue| codes.iter().any(|code| status == code);
-        response.status().is_server_error()
+        let is_server_error = response.status().is_server_error()
             || matches!(self, Self::Grpc(_))
-                && response.headers().get(&GRPC_STATUS).is_some_and(has_code)
+                && response.headers().get(&GRPC_STATUS).is_some_and(has_code);
+        is_server_error && response.extensions().get::<TimeoutAnswer>().is_none()
     }
+}
+
+pub(super) fn has_failed_status(trailers: &HeaderMap) -> bool {
+    (trailers.get(&GRPC_STATUS)).is_some_and(|status| status != code::OK)
 }

@@ -7,9 +7,12 @@ use tower_layer::Layer;
 use tower_service::Service;
 
 use super::future::DeadlineFuture;
-use super::handler::{Handler, Membership};
+use super::handler::Handler;
 use super::headers::TimeoutHeaders;
 use super::refusal::{Protocol, Refusal};
+use super::request::RunningRequest;
+use super::request_line::RequestLine;
+use super::streaming::StreamingDeadlineLayer;
 use crate::ctx::Ctx;
 use crate::error::quietly;
 use crate::group::{ExternalSpawner, Spawner};
@@ -50,9 +53,9 @@ use crate::time::{deadline_after, earlier};
 /// | The [group](Self::group) has been cancelled | 503 | `UNAVAILABLE` |
 ///
 /// They have an empty body, and never hold an error's text. A request is gRPC if its content type
-/// is that of gRPC or gRPC-Web. `grpc-timeout` is 1 to 8 digits and then `H`, `M`, `S`, `m`, `u` or
-/// `n`. Of a repeated header the shortest value counts. A timeout of zero has already passed, so
-/// the handler does not start.
+/// is that of gRPC or gRPC-Web. `grpc-timeout` is digits and then `H`, `M`, `S`, `m`, `u` or `n`.
+/// If a header is repeated, or holds a list with commas, the shortest value counts. A timeout of
+/// zero has already passed, so the handler does not start.
 ///
 /// An answer that the handler has ready at the deadline, or gives late because it blocked its
 /// thread, is still sent. The exception is a server error: an `Err` of the inner service, any 5xx
@@ -60,20 +63,26 @@ use crate::time::{deadline_after, earlier};
 /// is most likely how the handler reports its cancelled work, so it is replaced by the answer for a
 /// deadline. An `Err` that comes in time is passed on to the server, and so is a panic.
 ///
+/// A request that runs out of time is logged as the `INFO` event `request ran out of time`. Its
+/// fields are `method`, `path`, `timeout`, and `replaced_failure`, which says whether a server
+/// error was replaced.
+///
 /// # Streamed bodies
 ///
-/// The layer's work ends when the handler answers, so it never cuts a body short. A body can keep
-/// a clone of the `Ctx`, which is still cancelled at the deadline. That `Ctx` is not current in
-/// the body, and is not cancelled if the client leaves then: the server drops the body instead.
+/// Call [`streaming`](Self::streaming) to cover the response body too. Without that, the layer's
+/// work ends when the handler answers, so it never cuts a body short. A body can keep a clone of
+/// the `Ctx`, which is still cancelled at the deadline. That `Ctx` is not current in the body, and
+/// is not cancelled if the client leaves then: the server drops the body instead.
 ///
 /// # With other timeouts
 ///
 /// If the request already has a `Ctx` as an extension, as it does inside another `DeadlineLayer`,
 /// the new one has that deadline at the latest.
 ///
-/// tonic enforces `grpc-timeout` too, and reports it as `CANCELLED`. In its server, this layer's
-/// deadline comes just before tonic's. In its `Channel`, the caller's own timer usually fires
-/// before the server's answer arrives, so a tonic client should expect either code.
+/// tonic enforces `grpc-timeout` too, and reports it as `CANCELLED`. If you add this layer to
+/// tonic's `Server`, its deadline comes just before tonic's. As a layer of one service it starts
+/// later, and tonic's timer sometimes wins. In tonic's `Channel`, the caller's own timer usually
+/// fires before the server's answer arrives, so a tonic client should expect either code.
 #[derive(Clone, Debug)]
 #[must_use = "a layer does nothing until it is added to a service"]
 pub struct DeadlineLayer {
@@ -93,8 +102,8 @@ impl DeadlineLayer {
         }
     }
 
-    /// Also reads a timeout from the header `name`, as a whole number of milliseconds. A second
-    /// call replaces the first.
+    /// Also reads a timeout from the header `name`, as a number of milliseconds. A fraction is
+    /// rounded down. A second call replaces the first.
     ///
     /// # Panics
     ///
@@ -107,7 +116,8 @@ impl DeadlineLayer {
 
     /// Makes each request a task of `group` until its handler has ended, although the server
     /// spawned it. The group's wait then covers the handlers, and the groups that they drop. It
-    /// does not cover a streamed body. A second call replaces the first.
+    /// covers a streamed body only with [`streaming`](Self::streaming). A second call replaces the
+    /// first.
     ///
     /// Once the group is cancelled, requests that have not started get 503. Those in flight have
     /// `grace` to finish, with their [`Ctx`] intact. One that does not finish is dropped and gets
@@ -151,11 +161,26 @@ impl DeadlineLayer {
         self
     }
 
-    fn accept<B, F>(
+    /// Makes each request last until its response body has ended, so that the deadline, the `Ctx`
+    /// and the group cover the body too. Call this after the other settings.
+    pub fn streaming(self) -> StreamingDeadlineLayer {
+        StreamingDeadlineLayer(self)
+    }
+
+    pub(super) fn call<S: Service<Request<B>>, B>(
         &self,
+        inner: &mut S,
         mut request: Request<B>,
-        call: impl FnOnce(Request<B>) -> F,
-    ) -> Result<Handler<F>, Refusal> {
+    ) -> DeadlineFuture<S::Future> {
+        let protocol = Protocol::of(request.headers());
+        let handler = self.accept(&request).map(|running| {
+            request.extensions_mut().insert(running.ctx().clone());
+            Handler::new(running, || inner.call(request))
+        });
+        DeadlineFuture::new(protocol, handler)
+    }
+
+    fn accept<B>(&self, request: &Request<B>) -> Result<RunningRequest, Refusal> {
         let timeout = self.headers.read(request.headers(), self.longest);
         let timeout = timeout.map_err(|header| {
             quietly(|| tracing::debug!(header = header.as_str(), "malformed timeout header"));
@@ -168,15 +193,8 @@ impl DeadlineLayer {
         let now = Instant::now();
         let outer = request.extensions().get().and_then(Ctx::deadline);
         let deadline = earlier(deadline_after(now, timeout), outer);
-        if deadline.is_some_and(|deadline| deadline <= now) {
-            return Err(Refusal::TimedOut);
-        }
-        let join = |group| Membership::new(group, &request).ok_or(Refusal::Stopping);
-        let membership = self.group.as_deref().map(join).transpose()?;
-        Ok(Handler::new(now, deadline, membership, |ctx| {
-            request.extensions_mut().insert(ctx);
-            call(request)
-        }))
+        let line = RequestLine::of(request);
+        RunningRequest::admit(line, now, deadline, self.group.as_deref())
     }
 }
 
@@ -214,8 +232,6 @@ where
     }
 
     fn call(&mut self, request: Request<RequestBody>) -> Self::Future {
-        let protocol = Protocol::of(request.headers());
-        let call = |request| self.inner.call(request);
-        DeadlineFuture::new(protocol, self.layer.accept(request, call))
+        self.layer.call(&mut self.inner, request)
     }
 }

@@ -14,6 +14,7 @@ use crate::support::ms;
 
 pub(crate) const MILLIS: HeaderName = HeaderName::from_static("x-timeout-ms");
 pub(crate) const HOUR: Duration = Duration::from_secs(60 * 60);
+pub(crate) const TIMED_OUT: &str = "request ran out of time";
 
 pub(crate) type Answer = Response<String>;
 

@@ -54,6 +54,7 @@ async fn every_unit_of_grpc_timeout_is_read() {
         ("1m", ms(1)),
         ("99999999m", ms(LARGEST)),
         ("00000007m", ms(7)),
+        ("172800000m", HOUR * 48),
         ("1S", ms(1000)),
         ("99999999S", Duration::from_secs(LARGEST)),
         ("1M", ms(60_000)),
@@ -71,7 +72,9 @@ async fn every_unit_of_grpc_timeout_is_read() {
 #[tokio::test(start_paused = true)]
 async fn a_huge_value_lengthens_nothing() {
     let nines = "9".repeat(10_000);
+    let nanos = format!("{nines}n");
     for header in [
+        (GRPC, &*nanos),
         (GRPC, "99999999M"),
         (GRPC, "99999999H"),
         (MS, "18446744073709551615"),
@@ -92,6 +95,9 @@ async fn the_shortest_of_all_the_values_counts() {
         (&[(MS, "50"), (GRPC, "40m")], 40),
         (&[(MS, "50"), (MS, "20"), (MS, "60")], 20),
         (&[(GRPC, "1H"), (GRPC, "10000u"), (GRPC, "50m")], 10),
+        (&[(MS, "50, 30"), (MS, "60,70")], 30),
+        (&[(GRPC, "1H, 20m,\t30m")], 20),
+        (&[(MS, " 49.7\t"), (GRPC, " 50m ")], 49),
         (&[("x-other-timeout-ms", "1")], 100),
     ] {
         assert_eq!(read(ms(100), headers).await, Ok(Some(ms(millis))));
@@ -104,28 +110,11 @@ async fn the_shortest_of_all_the_values_counts() {
 #[tokio::test(start_paused = true)]
 async fn a_malformed_value_is_refused_and_its_header_is_logged() {
     let (log, _guard) = Log::start();
-    let long = format!("{}m", "1".repeat(10_000));
     let grpc = [
-        "",
-        "m",
-        "5",
-        "5s",
-        "5h",
-        "5ms",
-        "5 m",
-        "-5m",
-        "+5m",
-        "1.5S",
-        "1e3m",
-        "123456789n",
-        "000000001S",
-        "5µ",
-        "５m",
-        "5m, 6m",
-        &long,
+        "", "m", "5", "5s", "5h", "5ms", "5 m", "-5m", "+5m", "1.5S", "1e3m", "5µ", "５m", "5m, 6",
     ];
     let millis = [
-        "", " ", "5m", "-5", "+5", "1.5", "1e3", "0x10", "５", "5é", "5, 6",
+        "", " ", "5m", "-5", "+5", "1.", ".5", "1.5.0", "1e3", "0x10", "５", "5é", "5 6", "5,",
     ];
     for (name, good, values) in [(GRPC, "5m", &grpc[..]), (MS, "5", &millis)] {
         for &bad in values {
@@ -144,7 +133,7 @@ async fn a_malformed_value_is_refused_and_its_header_is_logged() {
 async fn the_time_left_is_rounded_down_in_the_unit_that_tonic_would_choose() {
     let (nano, second) = (Duration::from_nanos(1), ms(1000));
     for (left, grpc, millis) in [
-        (nano, "1n", "0"),
+        (nano, "1n", "1"),
         (ms(2) - nano, "1999999n", "1"),
         (ms(100) - nano, "99999999n", "99"),
         (ms(100), "100000u", "100"),
@@ -167,24 +156,28 @@ async fn the_time_left_is_rounded_down_in_the_unit_that_tonic_would_choose() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_deadline_that_has_passed_is_sent_as_zero() {
+async fn a_deadline_that_has_passed_is_sent_as_the_least_time_that_is_not_zero() {
     let ctx = within(ms(5));
     sleep(ms(10)).await;
     let sent = write(ctx, &[]).await;
-    assert_eq!([values(&sent, GRPC), values(&sent, MS)], [["0n"], ["0"]]);
+    assert_eq!([values(&sent, GRPC), values(&sent, MS)], [["1n"], ["1"]]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_client_keeps_a_shorter_value_and_replaces_any_other() {
     for (name, before, after) in [
         (GRPC, &["1S"][..], "1S"),
-        (GRPC, &["0H"], "0H"),
+        (GRPC, &["0H"], "1n"),
+        (GRPC, &["1H, 7m"], "7m"),
+        (GRPC, &["123456789n"], "123456u"),
         (GRPC, &["3S"], "2000000u"),
         (GRPC, &["99999999H"], "2000000u"),
         (GRPC, &["1H", "7m", "1S"], "7m"),
-        (GRPC, &["", "5µ", "123456789n"], "2000000u"),
+        (GRPC, &["", "5µ"], "2000000u"),
         (GRPC, &["soon", "1S"], "1S"),
         (MS, &["1999"], "1999"),
+        (MS, &["0"], "1"),
+        (MS, &["500, 299.7"], "299"),
         (MS, &["2001"], "2000"),
         (MS, &["99999999999999999999999"], "2000"),
         (MS, &["5000", "7", "900"], "7"),

@@ -7,11 +7,15 @@ mod log;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod auto_traits;
+mod bodies;
 mod deadlines;
+mod events;
 mod group;
 mod harness;
 mod headers;
 mod memory;
 mod servers;
+mod streams;
 mod with_axum;
 mod with_tonic;

@@ -1,0 +1,188 @@
+//! Polling a user's body inside its request, and ending the two.
+
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use http_body::{Body, Frame, SizeHint};
+
+use super::framing::Framing;
+use super::{FrameResult, Hints};
+use crate::error::{BoxError, quietly};
+use crate::layers::refusal::{Refusal, has_failed_status};
+use crate::layers::request::{Cutoff, RunningRequest};
+
+/// A user's body without its type, so that the rest is compiled once.
+pub(super) trait AnyBody: Send {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<FrameResult>>;
+
+    fn hints(&self) -> Hints;
+}
+
+impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send> AnyBody for B {
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<FrameResult>> {
+        Body::poll_frame(self, cx).map_err(Into::into)
+    }
+
+    fn hints(&self) -> Hints {
+        Hints {
+            size: self.size_hint(),
+            is_end: self.is_end_stream(),
+        }
+    }
+}
+
+/// Dropping it drops the user's body, and then leaves the request's group.
+pub(super) struct RunningBody {
+    /// `None` only in the destructor.
+    body: Option<Pin<Box<dyn AnyBody>>>,
+    request: RunningRequest,
+    framing: Framing,
+    cutoff: Option<Cutoff>,
+    /// The server has not had a frame yet, or has asked for another.
+    is_awaited: bool,
+}
+
+/// What one poll of the user's body gave.
+pub(super) enum Step {
+    /// More may follow.
+    Data(Bytes, SizeHint),
+    End(End),
+}
+
+pub(super) struct End {
+    data: Option<Bytes>,
+    /// Trailers or an error.
+    last: Option<FrameResult>,
+}
+
+/// What is left to send once the user's body is gone.
+pub(super) type LastFrames = VecDeque<FrameResult>;
+
+impl RunningBody {
+    /// An empty body ends its request here.
+    pub(super) fn start(
+        body: Pin<Box<dyn AnyBody>>,
+        headers: &HeaderMap,
+        mut request: RunningRequest,
+    ) -> (Option<Box<Self>>, Hints) {
+        let (body, hints) = request.enter(move || {
+            let hints = body.hints();
+            (body, hints)
+        });
+        let running = Self {
+            body: Some(body),
+            request,
+            framing: Framing::of(headers, &hints),
+            cutoff: None,
+            is_awaited: true,
+        };
+        ((!hints.is_end).then(|| Box::new(running)), hints)
+    }
+
+    /// Learns when the body will be cut. `cx` is woken when that changes. No user code runs.
+    pub(super) fn poll_cutoff(&mut self, cx: &Context<'_>) -> Option<Cutoff> {
+        self.cutoff = self.request.poll_cutoff(cx);
+        self.cutoff
+    }
+
+    /// Why the body must be cut now, if it must.
+    pub(super) fn overdue(&self) -> Option<Refusal> {
+        let cutoff = self.cutoff.filter(Cutoff::has_come)?;
+        Some(cutoff.refusal)
+    }
+
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
+        let body = self.body.as_mut().expect("it has not been dropped");
+        let polled = self.request.enter(|| {
+            Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
+                Some(Ok(frame)) => match frame.into_data() {
+                    Ok(data) => Ok((data, body.hints())),
+                    Err(trailers) => Err(Some(Ok(trailers))),
+                },
+                last => Err(last),
+            })
+        });
+        self.is_awaited = polled.is_pending();
+        let end = |data, last| Step::End(End { data, last });
+        Poll::Ready(match ready!(polled) {
+            Ok((data, hints)) => match self.framing.after(&data) {
+                None => end(None, Some(Ok(Frame::data(data)))),
+                Some(framing) => {
+                    self.framing = framing;
+                    match hints.is_end {
+                        true => end(Some(data), None),
+                        false => Step::Data(data, hints.size),
+                    }
+                }
+            },
+            Err(last) => end(None, last),
+        })
+    }
+
+    /// Ends a body that has come to its end by itself.
+    pub(super) fn end(self: Box<Self>, end: End) -> LastFrames {
+        self.end_after(LastFrames::new(), end)
+    }
+
+    /// Ends a body whose time is up. If the server is waiting for it, a last frame and an end that
+    /// are ready still win, as a handler's answer does.
+    pub(super) fn cut(mut self: Box<Self>, refusal: Refusal) -> LastFrames {
+        let (mut frames, mut end) = (LastFrames::new(), None);
+        let polls = if self.is_awaited { 2 } else { 0 };
+        // This may be our own task, where a panic would reach nobody.
+        quietly(|| {
+            for _ in 0..polls {
+                match self.poll(&mut Context::from_waker(Waker::noop())) {
+                    Poll::Ready(Step::Data(data, _)) => frames.push_back(Ok(Frame::data(data))),
+                    Poll::Ready(Step::End(its_end)) => return end = Some(its_end),
+                    Poll::Pending => return,
+                }
+            }
+        });
+        match end {
+            Some(end) => self.end_after(frames, end),
+            None => self.cut_after(frames, refusal, None),
+        }
+    }
+
+    fn end_after(mut self: Box<Self>, mut frames: LastFrames, end: End) -> LastFrames {
+        frames.extend(end.data.map(Frame::data).map(Ok));
+        // The deadline cancels the context, and a body may take that for its end.
+        if !self.framing.has_all_bytes() && self.request.is_past_deadline() {
+            return self.cut_after(frames, Refusal::TimedOut, end.last);
+        }
+        self.request.finish();
+        frames.extend(end.last);
+        frames
+    }
+
+    fn cut_after(
+        mut self: Box<Self>,
+        mut frames: LastFrames,
+        refusal: Refusal,
+        replaced: Option<FrameResult>,
+    ) -> LastFrames {
+        let is_failure = |last: &FrameResult| match last {
+            Ok(frame) => frame.trailers_ref().is_some_and(has_failed_status),
+            Err(_) => true,
+        };
+        (self.request).cut(refusal, replaced.as_ref().is_some_and(is_failure));
+        self.request.enter(|| quietly(|| drop(replaced)));
+        frames.push_back(self.framing.cut(refusal));
+        frames
+    }
+}
+
+impl Drop for RunningBody {
+    fn drop(&mut self) {
+        // An HTTP/1 server drops a body that has given its length, and does not ask for its end.
+        match self.framing.has_all_bytes() {
+            true => self.request.finish(),
+            false => self.request.abandon(),
+        }
+        self.request.enter(|| quietly(|| self.body = None));
+    }
+}

@@ -1,0 +1,212 @@
+//! Cutting a body in time, even if the server has stopped polling it.
+//!
+//! The body lies in a slot. The server takes it out to poll it. Our waker, which the timer and the
+//! group wake, takes it out to learn its cutoff, and spawns a task to cut it once that has come.
+//!
+//! Invariants:
+//! 1. Nothing runs under the lock. Whoever finds the slot `Taken` leaves a flag for the holder.
+//! 2. Our waker may run inside tokio's time driver or under a user's lock, so it neither polls nor
+//!    drops the body.
+//! 3. The group holds our waker, which holds us. Ending or abandoning the body breaks that ring.
+
+use std::mem;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
+
+use http_body::{Frame, SizeHint};
+
+use super::running::{LastFrames, RunningBody, Step};
+use super::{FrameResult, Hints};
+use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
+use crate::time::{Callback, CallbackTimer};
+
+pub(super) struct SharedBody {
+    state: Mutex<State>,
+    server: AtomicWaker,
+    runtime: Handle,
+}
+
+struct State {
+    slot: Slot,
+    /// The cutoff may have changed or come.
+    look_again: bool,
+    is_abandoned: bool,
+}
+
+enum Slot {
+    Idle(Watched),
+    Taken,
+    Ended(LastFrames),
+}
+
+struct Watched {
+    body: Box<RunningBody>,
+    timer: Option<(Instant, CallbackTimer)>,
+}
+
+impl State {
+    fn take(&mut self) -> Option<Watched> {
+        match mem::replace(&mut self.slot, Slot::Taken) {
+            Slot::Idle(watched) => Some(watched),
+            other => {
+                self.slot = other;
+                None
+            }
+        }
+    }
+}
+
+impl SharedBody {
+    pub(super) fn new(body: Box<RunningBody>) -> Arc<Self> {
+        let shared = Arc::new(Self {
+            state: Mutex::new(State {
+                slot: Slot::Taken,
+                look_again: true,
+                is_abandoned: false,
+            }),
+            server: AtomicWaker::new(),
+            runtime: Handle::current(),
+        });
+        shared.put_back(Watched { body, timer: None });
+        shared
+    }
+
+    pub(super) fn poll_frame(
+        self: &Arc<Self>,
+        hints: &mut Hints,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<FrameResult>> {
+        self.server.register(cx.waker());
+        let taken = self.state.lock().take();
+        let Some(mut watched) = taken else {
+            return self.poll_last_frames(hints);
+        };
+        let frames = match watched.body.overdue() {
+            Some(refusal) => watched.body.cut(refusal),
+            None => match watched.body.poll(cx) {
+                Poll::Ready(Step::End(end)) => watched.body.end(end),
+                Poll::Ready(Step::Data(data, size)) => {
+                    hints.size = size;
+                    self.put_back(watched);
+                    return Poll::Ready(Some(Ok(Frame::data(data))));
+                }
+                Poll::Pending => {
+                    self.put_back(watched);
+                    return Poll::Pending;
+                }
+            },
+        };
+        self.state.lock().slot = Slot::Ended(frames);
+        self.poll_last_frames(hints)
+    }
+
+    /// If the body has not ended, someone else had taken it, and wakes the server afterwards.
+    fn poll_last_frames(&self, hints: &mut Hints) -> Poll<Option<FrameResult>> {
+        let Slot::Ended(frames) = &mut self.state.lock().slot else {
+            return Poll::Pending;
+        };
+        let frame = frames.pop_front();
+        if let Some(Ok(frame)) = &frame {
+            let sent = frame.data_ref().map_or(0, |data| data.len() as u64);
+            hints.size = less(&hints.size, sent);
+        }
+        // An error must not pass for the end.
+        hints.is_end = frames.is_empty() && !matches!(frame, Some(Err(_)));
+        Poll::Ready(frame)
+    }
+
+    /// The server has dropped its end.
+    pub(super) fn abandon(&self) {
+        let mut state = self.state.lock();
+        state.is_abandoned = true;
+        let _slot = mem::replace(&mut state.slot, Slot::Taken);
+        drop(state);
+    }
+
+    /// Acts on the flags, and fills the slot again.
+    fn put_back(self: &Arc<Self>, mut watched: Watched) {
+        let mut is_overdue = false;
+        let mut state = self.state.lock();
+        while mem::take(&mut state.look_again) {
+            drop(state);
+            is_overdue = self.watch(&mut watched);
+            state = self.state.lock();
+        }
+        if state.is_abandoned {
+            drop(state);
+            self.runtime.spawn(async move { drop(watched) }); // Invariant 2.
+            return;
+        }
+        state.slot = Slot::Idle(watched);
+        drop(state);
+        if is_overdue {
+            let shared = Arc::clone(self);
+            self.runtime.spawn(async move { shared.cut() });
+        }
+    }
+
+    /// Returns whether the cutoff has come, and otherwise sees to it that we are woken by then.
+    fn watch(self: &Arc<Self>, watched: &mut Watched) -> bool {
+        // A group can be cancelled from any thread, and the grace runs on the request's clock.
+        let _entered = self.runtime.enter();
+        let waker = Waker::from(Arc::clone(self));
+        let Some(cutoff) = watched.body.poll_cutoff(&Context::from_waker(&waker)) else {
+            return false;
+        };
+        if cutoff.has_come() {
+            return true;
+        }
+        let at = cutoff.limit.deadline;
+        if watched.timer.as_ref().is_none_or(|(set, _)| *set != at) {
+            watched.timer = Some((at, CallbackTimer::start(at, Arc::<Self>::downgrade(self))));
+        }
+        false
+    }
+
+    /// If the body has been taken, its holder finds it overdue too.
+    fn cut(&self) {
+        let taken = self.state.lock().take();
+        if let Some(Watched { body, .. }) = taken {
+            let refusal = body.overdue().expect("a cutoff never moves later");
+            let frames = body.cut(refusal);
+            self.state.lock().slot = Slot::Ended(frames);
+            self.server.wake();
+        }
+    }
+}
+
+impl Wake for SharedBody {
+    fn wake(self: Arc<Self>) {
+        // A thread that is ending cannot enter a runtime.
+        if Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed()) {
+            self.runtime.clone().spawn(async move { self.wake() });
+            return;
+        }
+        let mut state = self.state.lock();
+        state.look_again = true;
+        let taken = state.take();
+        drop(state);
+        if let Some(watched) = taken {
+            self.put_back(watched);
+            self.server.wake();
+        }
+    }
+}
+
+impl Callback for SharedBody {
+    fn time_is_up(self: Arc<Self>) {
+        self.wake();
+    }
+
+    /// The server goes with the runtime, and drops the body.
+    fn runtime_shut_down(self: Arc<Self>) {}
+}
+
+fn less(hint: &SizeHint, bytes: u64) -> SizeHint {
+    let mut rest = SizeHint::new();
+    rest.set_lower(hint.lower().saturating_sub(bytes));
+    if let Some(upper) = hint.upper() {
+        rest.set_upper(upper.saturating_sub(bytes));
+    }
+    rest
+}

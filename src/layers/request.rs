@@ -1,0 +1,165 @@
+//! A request that a server layer has accepted: its context, its time limits and its group.
+
+use std::mem;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use super::refusal::Refusal;
+use super::request_line::RequestLine;
+use crate::ctx::{Ctx, with_ctx};
+use crate::error::quietly;
+use crate::group::{ExternalSpawner, ExternalTask};
+use crate::shim::Instant;
+use crate::work::TimeLimit;
+
+/// The handler holds this, and then a streamed body does. The holder ends it with `finish`, `cut`
+/// or `abandon`, drops the user's values inside `enter`, and then drops it, which leaves the group.
+pub(super) struct RunningRequest {
+    /// `None` while it is current.
+    ctx: Option<Ctx>,
+    line: RequestLine,
+    timeout: Option<TimeLimit>,
+    task: Option<Box<ExternalTask>>,
+    phase: Phase,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Phase {
+    Queued,
+    Started,
+    Ended,
+}
+
+/// When a request will be cut, and what its client is told then.
+#[derive(Clone, Copy)]
+pub(super) struct Cutoff {
+    pub(super) limit: TimeLimit,
+    pub(super) refusal: Refusal,
+}
+
+impl Cutoff {
+    pub(super) fn has_come(&self) -> bool {
+        self.limit.deadline <= Instant::now()
+    }
+}
+
+impl RunningRequest {
+    pub(super) fn admit(
+        line: RequestLine,
+        now: Instant,
+        deadline: Option<Instant>,
+        group: Option<&ExternalSpawner>,
+    ) -> Result<Self, Refusal> {
+        if deadline.is_some_and(|deadline| deadline <= now) {
+            log_timeout(&line, Duration::ZERO, false);
+            return Err(Refusal::TimedOut);
+        }
+        let join = |group: &ExternalSpawner| group.admit(line.to_name()).ok_or(Refusal::Stopping);
+        Ok(Self {
+            task: group.map(join).transpose()?.map(Box::new),
+            // Not a child of the group's context, because it has to stay intact during the grace.
+            ctx: Some(Ctx::until(None, deadline, now)),
+            line,
+            timeout: deadline.map(|deadline| TimeLimit {
+                duration: deadline - now,
+                deadline,
+            }),
+            phase: Phase::Queued,
+        })
+    }
+
+    /// All of the request's user code runs in here: the call, every poll and every destructor.
+    pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
+        let code = || with_ctx(&mut self.ctx, code);
+        match &self.task {
+            Some(task) => task.run(code),
+            None => code(),
+        }
+    }
+
+    pub(super) fn ctx(&self) -> &Ctx {
+        self.ctx.as_ref().expect("`enter` has put it back")
+    }
+
+    pub(super) fn is_past_deadline(&self) -> bool {
+        (self.timeout).is_some_and(|timeout| timeout.deadline <= Instant::now())
+    }
+
+    /// The earlier of the deadline and the end of the grace. `cx` is woken when that changes.
+    pub(super) fn poll_cutoff(&mut self, cx: &Context<'_>) -> Option<Cutoff> {
+        let grace = self.task.as_mut().and_then(|task| task.poll_grace(cx));
+        let cutoff = |limit: Option<_>, refusal| limit.map(|limit| Cutoff { limit, refusal });
+        let timed_out = cutoff(self.timeout, Refusal::TimedOut);
+        let both = timed_out
+            .into_iter()
+            .chain(cutoff(grace, Refusal::Stopping));
+        both.min_by_key(|cutoff| cutoff.limit.deadline)
+    }
+
+    /// Waits for a slot in the group. Call `poll_cutoff` first, so that a stop wakes `cx`.
+    pub(super) fn poll_start(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
+        if self.phase == Phase::Queued {
+            if let Some(task) = &mut self.task {
+                if !ready!(task.poll_turn(cx)) {
+                    return Poll::Ready(Err(Refusal::Stopping));
+                }
+            }
+            if (self.timeout).is_some_and(|timeout| timeout.has_run_out()) {
+                return Poll::Ready(Err(Refusal::TimedOut));
+            }
+            self.phase = Phase::Started;
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    /// Ends a request that has given its whole answer. Its context is left alone.
+    pub(super) fn finish(&mut self) {
+        self.phase = Phase::Ended;
+    }
+
+    /// Ends a request whose client gets `refusal` in place of the answer, or of the rest of it.
+    pub(super) fn cut(&mut self, refusal: Refusal, replaced_failure: bool) {
+        let phase = mem::replace(&mut self.phase, Phase::Ended);
+        if let (Refusal::TimedOut, Some(timeout)) = (refusal, self.timeout) {
+            log_timeout(&self.line, timeout.duration, replaced_failure);
+            return quietly(|| self.ctx().expire());
+        }
+        if phase == Phase::Started {
+            let (method, path) = (self.line.method(), self.line.path());
+            quietly(|| tracing::warn!(method, path, "request overran its grace"));
+        }
+        quietly(|| self.ctx().cancel_by(&refusal.cause()));
+    }
+
+    /// Ends a request that the server has dropped, unless it has ended already.
+    pub(super) fn abandon(&mut self) {
+        if self.phase == Phase::Ended {
+            return;
+        }
+        // The client's timer, or the server's, can act on the same deadline before ours does.
+        if self.is_past_deadline() {
+            return self.cut(Refusal::TimedOut, false);
+        }
+        self.phase = Phase::Ended;
+        quietly(|| self.ctx().cancel_with("the request was dropped"));
+    }
+}
+
+impl Drop for RunningRequest {
+    fn drop(&mut self) {
+        self.abandon();
+    }
+}
+
+fn log_timeout(line: &RequestLine, timeout: Duration, replaced_failure: bool) {
+    let (method, path) = (line.method(), line.path());
+    quietly(|| {
+        tracing::info!(
+            method,
+            path,
+            ?timeout,
+            replaced_failure,
+            "request ran out of time"
+        );
+    });
+}
