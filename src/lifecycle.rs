@@ -22,7 +22,7 @@ use std::time::Duration;
 
 use crate::error::Error;
 #[cfg(feature = "signal")]
-pub use signal::shutdown_signal;
+pub use signal::{exit_on_second_signal, shutdown_signal};
 pub use stages::Stages;
 
 /// Logs an event. A subscriber that panics must not keep the rest of the service from stopping.

@@ -1,6 +1,7 @@
 //! A whole service, which builds a page from three back ends: `dashboard [--serve] [--verbose]`
 //!
-//! `service/mod.rs` starts its parts, and `docs/services.md` explains them.
+//! The page is at `/`. Its number of views is an event stream at `/events`, and a WebSocket at
+//! `/socket`. `service/mod.rs` starts the parts, and `docs/services.md` explains them.
 
 mod back_ends;
 mod service;
@@ -8,7 +9,7 @@ mod service;
 use anyhow::Result;
 use clap::Parser;
 use service::TIMEOUT_HEADER;
-use taskgroup::{Lifecycle, Stages, shutdown_signal};
+use taskgroup::{Lifecycle, Stages, exit_on_second_signal, shutdown_signal};
 use tracing::Level;
 
 /// Builds a page from three back ends under one deadline. By default, it sends three requests to
@@ -16,7 +17,7 @@ use tracing::Level;
 #[derive(Parser)]
 #[command(name = "dashboard")]
 struct Args {
-    /// Serve on loopback until Ctrl-C or SIGTERM
+    /// Serve on loopback until Ctrl-C or SIGTERM. A second signal exits at once
     #[arg(long)]
     serve: bool,
 
@@ -38,6 +39,7 @@ async fn main() -> Result<()> {
         .init();
     let back_ends = back_ends::on_loopback().await?;
 
+    exit_on_second_signal()?;
     let signal = shutdown_signal()?;
     let stop = async {
         signal.await;

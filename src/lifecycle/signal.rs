@@ -1,15 +1,29 @@
 //! The signals with which a system asks a process to stop.
+//!
+//! tokio reads signals in a runtime's I/O driver, which a blocked worker can leave unattended. Any
+//! runtime that reads one tells all listeners, so a thread of ours keeps a runtime for that alone.
 
 use std::future::poll_fn;
-use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, PoisonError, mpsc};
 use std::task::{Context, Poll};
+use std::{io, process, thread};
+
+use tokio::runtime::{Builder, Handle};
+
+/// Relaxed, since it guards no other data.
+static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
 
 /// Returns a future that completes when the process gets Ctrl-C or `SIGTERM`. Pass it to
 /// [`Lifecycle::run`](crate::Lifecycle::run). This needs the feature `signal`.
 ///
 /// The handlers are installed by this call, so a signal that arrives before the first poll is not
 /// lost. They stay installed for the life of the process, which means that a second Ctrl-C does not
-/// kill it. The [stop timeout](crate::Lifecycle::stop_timeout) limits how long the stop can take.
+/// kill it unless you call [`exit_on_second_signal`]. The
+/// [stop timeout](crate::Lifecycle::stop_timeout) limits how long the stop can take.
+///
+/// The first call starts a thread that waits for signals, so one is noticed even while the
+/// runtime's workers are blocked.
 ///
 /// On Windows it completes at Ctrl-C or Ctrl-Break, when the console closes, and when the system
 /// shuts down.
@@ -29,53 +43,118 @@ use std::task::{Context, Poll};
 ///
 /// # Errors
 ///
-/// Returns the system's error if a handler cannot be installed, and `Unsupported` on a system that
-/// is neither Unix nor Windows.
-///
-/// # Panics
-///
-/// Panics outside a tokio runtime with I/O enabled.
-#[track_caller]
+/// Returns the system's error if a handler cannot be installed or the thread cannot be started, and
+/// `Unsupported` on a system that is neither Unix nor Windows.
 #[doc(alias("ctrl_c", "SIGTERM", "NotifyContext"))]
 pub fn shutdown_signal() -> io::Result<impl Future<Output = ()> + Send + Sync + 'static> {
-    let mut has_arrived = install()?;
-    Ok(poll_fn(move |cx| match has_arrived(cx) {
-        true => Poll::Ready(()),
-        false => Poll::Pending,
-    }))
+    let mut poll_signal = listen_on(&signal_runtime()?)?;
+    Ok(poll_fn(move |cx| poll_signal(cx).map(drop)))
 }
 
-/// Gives a function that says whether any of these signals has arrived.
+/// Makes a second Ctrl-C or `SIGTERM` end the process at once, for a person who will not wait for
+/// a stop that is stuck. This needs the feature `signal`.
+///
+/// The exit code is 128 plus the second signal's number: 130 for Ctrl-C, and 143 for `SIGTERM`. No
+/// destructor or clean-up runs, and it works even if every worker is blocked.
+///
+/// Signals count from the first call of this function or of [`shutdown_signal`]. The first signal
+/// no longer ends the process by itself, so use the two together. Two signals of one kind that
+/// arrive at the same moment may count as one.
+///
+/// On Windows, Ctrl-Break gives 149. Closing the console and shutting the system down give 143.
+///
+/// # Examples
+///
+/// ```no_run
+/// use taskgroup::{Lifecycle, Stages, exit_on_second_signal, shutdown_signal};
+///
+/// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+/// exit_on_second_signal()?;
+/// Lifecycle::new().run(shutdown_signal()?, async |_: Stages| Ok(())).await?;
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// Fails where [`shutdown_signal`] does.
+pub fn exit_on_second_signal() -> io::Result<()> {
+    signal_runtime()?;
+    EXITS_ON_SECOND_SIGNAL.store(true, Ordering::Relaxed);
+    Ok(())
+}
+
+/// The runtime of our thread, which the first call that succeeds has started.
+fn signal_runtime() -> io::Result<Handle> {
+    static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
+    let mut runtime = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
+    if let Some(runtime) = &*runtime {
+        return Ok(runtime.clone());
+    }
+    let (report, started) = mpsc::channel();
+    let thread = thread::Builder::new().name("shutdown-signal".into());
+    thread.spawn(move || {
+        let failure = count_signals(|runtime| _ = report.send(Ok(runtime)));
+        _ = failure.map_err(|error| report.send(Err(error)));
+    })?;
+    let started = started.recv().map_err(io::Error::other)??;
+    Ok(runtime.insert(started).clone())
+}
+
+/// Returns only if it cannot start. It builds its runtime here, since async code may not drop one.
+fn count_signals(on_start: impl FnOnce(Handle)) -> io::Result<()> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let mut poll_signal = listen_on(runtime.handle())?;
+    on_start(runtime.handle().clone());
+    runtime.block_on(poll_fn(&mut poll_signal));
+    loop {
+        let number = runtime.block_on(poll_fn(&mut poll_signal));
+        if EXITS_ON_SECOND_SIGNAL.load(Ordering::Relaxed) {
+            process::exit(128 + number);
+        }
+    }
+}
+
+/// Gives a function that polls for the number of the next signal.
+fn listen_on(runtime: &Handle) -> io::Result<impl FnMut(&mut Context<'_>) -> Poll<i32> + use<>> {
+    let _entered = runtime.enter();
+    install()
+}
+
 #[cfg(any(unix, windows))]
 macro_rules! any_of {
-    ($($name:ident = $install:expr),+) => {{
+    ($($name:ident: $number:literal = $install:expr),+) => {{
         $(let mut $name = $install?;)+
-        Ok(move |cx: &mut Context<'_>| $($name.poll_recv(cx).is_ready())||+)
+        Ok(move |cx: &mut Context<'_>| {
+            $(if $name.poll_recv(cx).is_ready() {
+                return Poll::Ready($number);
+            })+
+            Poll::Pending
+        })
     }};
 }
 
 #[cfg(unix)]
-#[track_caller]
-fn install() -> io::Result<impl FnMut(&mut Context<'_>) -> bool> {
+fn install() -> io::Result<impl FnMut(&mut Context<'_>) -> Poll<i32>> {
     use tokio::signal::unix::{SignalKind, signal};
     any_of!(
-        interrupt = signal(SignalKind::interrupt()),
-        terminate = signal(SignalKind::terminate())
+        interrupt: 2 = signal(SignalKind::interrupt()),
+        terminate: 15 = signal(SignalKind::terminate())
     )
 }
 
+/// The numbers are those of C's `SIGINT`, `SIGBREAK` and `SIGTERM`.
 #[cfg(windows)]
-fn install() -> io::Result<impl FnMut(&mut Context<'_>) -> bool> {
+fn install() -> io::Result<impl FnMut(&mut Context<'_>) -> Poll<i32>> {
     use tokio::signal::windows::{ctrl_break, ctrl_c, ctrl_close, ctrl_shutdown};
     any_of!(
-        interrupt = ctrl_c(),
-        quit = ctrl_break(),
-        close = ctrl_close(),
-        shutdown = ctrl_shutdown()
+        interrupt: 2 = ctrl_c(),
+        quit: 21 = ctrl_break(),
+        close: 15 = ctrl_close(),
+        shutdown: 15 = ctrl_shutdown()
     )
 }
 
 #[cfg(not(any(unix, windows)))]
-fn install() -> io::Result<fn(&mut Context<'_>) -> bool> {
+fn install() -> io::Result<fn(&mut Context<'_>) -> Poll<i32>> {
     Err(io::ErrorKind::Unsupported.into())
 }

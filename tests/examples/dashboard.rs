@@ -247,7 +247,7 @@ mod unix {
     use tokio::process::Command;
 
     use super::*;
-    use crate::harness::not_utf8;
+    use crate::harness::{not_utf8, send_signal};
 
     async fn first_line(from: impl AsyncRead + Unpin) -> String {
         let mut lines = BufReader::new(from).lines();
@@ -292,7 +292,7 @@ mod unix {
             // Once its only worker has answered a later request, it has begun to read ours.
             assert_eq!(Dashboard::at(url.clone()).get(Some(AN_HOUR)).await.0, 200);
 
-            signals::send(signal, &server).await;
+            send_signal(signal, &server).await;
             assert_eq!(
                 first_line(server.stderr.as_mut().unwrap()).await,
                 "shutting down"

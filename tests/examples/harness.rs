@@ -110,6 +110,14 @@ pub(crate) async fn serve(app: Router) -> String {
     url
 }
 
+/// Signals a process that this test started.
+#[cfg(unix)]
+pub(crate) async fn send_signal(signal: &str, to: &tokio::process::Child) {
+    let kill = format!("kill -{signal} {}", to.id().unwrap());
+    let killer = run(Command::new("sh").args(["-c", &kill])).await;
+    assert_eq!(killer.code, Some(0), "{killer:?}");
+}
+
 #[cfg(unix)]
 pub(crate) fn not_utf8(prefix: &str) -> std::ffi::OsString {
     std::os::unix::ffi::OsStringExt::from_vec([prefix.as_bytes(), b"\xff"].concat())

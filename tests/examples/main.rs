@@ -6,3 +6,5 @@ mod harness;
 #[cfg(unix)]
 mod hash_tree;
 mod health_check;
+#[cfg(unix)]
+mod signals;

@@ -1,5 +1,6 @@
 //! The parts of the service. They start from top to bottom, and stop from bottom to top.
 
+mod live;
 mod page;
 mod store;
 
@@ -9,10 +10,11 @@ use std::time::Duration;
 use anyhow::Result;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
 use axum::{Router, extract::Request, middleware::map_request, routing::get};
+use live::LiveViews;
 pub(crate) use page::BackEnds;
 use page::Dashboard;
 use store::Store;
-use taskgroup::{DeadlineLayer, Retry, Stages};
+use taskgroup::{DeadlineLayer, OnError, Retry, Stages, TaskGroup};
 use tokio::net::TcpListener;
 
 /// The milliseconds that the caller will wait.
@@ -20,6 +22,8 @@ pub(crate) const TIMEOUT_HEADER: &str = "x-timeout-ms";
 const DEFAULT_TIMEOUT: HeaderValue = HeaderValue::from_static("1000");
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
 const GRACE: Duration = Duration::from_secs(5);
+/// Shorter than the server's grace, because the server waits for the streams' connections.
+const STREAM_GRACE: Duration = Duration::from_secs(1);
 
 /// Starts the service on loopback, and returns its URL.
 pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -> Result<String> {
@@ -34,11 +38,26 @@ pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -
             .await?)
     });
 
-    // axum spawns its handlers, so only this layer makes the stop wait for them. They need no grace
-    // of their own: their turn comes after the server's, which has waited for them.
+    // One client's failed WebSocket must not stop the service.
+    let requests = stages.add_with(TaskGroup::builder().name("requests").on_error(OnError::Log));
+    let http = stages.add("http");
+
+    // axum spawns its handlers, so only these layers make the stop wait for them. Pages need no
+    // grace of their own: their turn comes after the server's, which has waited for them.
     let deadlines = DeadlineLayer::new(LONGEST_TIMEOUT)
         .header(HeaderName::from_static(TIMEOUT_HEADER))
-        .group(&stages.add("requests"), Duration::ZERO);
+        .group(&requests, Duration::ZERO);
+    // The server would wait for ever for an endless stream, so those end in the server's own turn.
+    let endless = DeadlineLayer::new(Duration::MAX).group(&http, STREAM_GRACE);
+    let live = Router::new()
+        .route("/events", get(live::events))
+        .route("/socket", get(live::socket))
+        .route_layer(endless.streaming())
+        .with_state(LiveViews {
+            store: store.clone(),
+            stopping: stages.stopping().clone(),
+            sockets: requests,
+        });
     let stopping = stages.stopping().clone();
     let ready = async move || match stopping.is_cancelled() {
         true => StatusCode::SERVICE_UNAVAILABLE,
@@ -46,15 +65,15 @@ pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -
     };
     let app = Router::new()
         .route("/", get(page::get))
-        .layer(deadlines)
+        .layer(deadlines.streaming())
         .layer(map_request(with_a_valid_timeout))
         .route("/ready", get(ready))
-        .with_state(Arc::new(Dashboard { back_ends, store }));
+        .with_state(Arc::new(Dashboard { back_ends, store }))
+        .merge(live);
 
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let url = format!("http://{}/", listener.local_addr()?);
-    let server = stages.add("http").named("server");
-    server.spawn_graceful(GRACE, async |ctx| {
+    http.named("server").spawn_graceful(GRACE, async |ctx| {
         let its_turn = async move { _ = ctx.cancelled().await };
         Ok(axum::serve(listener, app)
             .with_graceful_shutdown(its_turn)

@@ -52,7 +52,8 @@ impl BackEnds {
     async fn call(&self, url: &str, ctx: &Ctx) -> Result<String> {
         let mut request = self.client.get(url);
         if let Some(left) = ctx.remaining() {
-            request = request.header(TIMEOUT_HEADER, left.as_millis().to_string());
+            // Some servers read zero as no timeout.
+            request = request.header(TIMEOUT_HEADER, left.as_millis().max(1).to_string());
         }
         Ok(request.send().await?.error_for_status()?.text().await?)
     }

@@ -28,6 +28,10 @@ impl Store {
         self.with_views(|views| views.unsaved += 1)
     }
 
+    pub(super) fn views(&self) -> Result<u64> {
+        self.with_views(|views| views.saved + views.unsaved)
+    }
+
     /// The background task. When it is told to stop, it saves one last time.
     pub(super) async fn keep_saving(&self, ctx: Ctx) -> Result<()> {
         loop {
@@ -46,8 +50,8 @@ impl Store {
         Ok(())
     }
 
-    fn with_views(&self, change: impl FnOnce(&mut Views)) -> Result<()> {
+    fn with_views<T>(&self, visit: impl FnOnce(&mut Views) -> T) -> Result<T> {
         let mut views = self.0.lock().unwrap();
-        views.as_mut().map(change).context("the store is closed")
+        views.as_mut().map(visit).context("the store is closed")
     }
 }

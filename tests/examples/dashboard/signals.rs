@@ -7,22 +7,17 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use axum::routing::{MethodRouter, get};
+use futures::StreamExt;
 use futures::future::join_all;
 use taskgroup::{Lifecycle, shutdown_signal};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::process::{Child, Command};
 use tokio::sync::watch;
+use tokio_tungstenite::tungstenite::Message;
 
 use super::service::{self, BackEnds, TIMEOUT_HEADER};
 use super::{AN_HOUR, Dashboard, back_end, client};
-use crate::harness::{in_time, run};
-
-/// Signals a process that this test started.
-pub(super) async fn send(signal: &str, to: &Child) {
-    let kill = format!("kill -{signal} {}", to.id().unwrap());
-    let killer = run(Command::new("sh").args(["-c", &kill])).await;
-    assert_eq!(killer.code, Some(0), "{killer:?}");
-}
+use crate::harness::{in_time, run, send_signal};
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "the other tests here run it, as their service's process"]
@@ -127,7 +122,7 @@ async fn sigterm_under_load_loses_no_request_that_had_begun_and_closes_the_store
     });
     let stop = async {
         _ = begun.wait_for(|&calls| calls >= 3 * CONNECTIONS).await;
-        send("TERM", &process.child).await;
+        send_signal("TERM", &process.child).await;
         process.end().await
     };
     let (answered, (code, log)) = tokio::join!(in_time(join_all(load)), in_time(stop));
@@ -139,6 +134,32 @@ async fn sigterm_under_load_loses_no_request_that_had_begun_and_closes_the_store
     assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");
 }
 
+#[tokio::test]
+async fn sigterm_ends_an_event_stream_and_a_websocket_cleanly() {
+    let process = Process::start(get("user"), &[]).await;
+    let page = Dashboard::at(process.url.clone());
+    assert_eq!(page.get(Some(AN_HOUR)).await.0, 200);
+    let events = page.client.get(format!("{}events", page.url));
+    let mut events = events.send().await.unwrap();
+    let first = events.chunk().await.unwrap().unwrap();
+    assert!(first.starts_with(b"data: 1 views\n\n"), "{first:?}");
+    let url = page.url.replace("http", "ws") + "socket";
+    let (mut socket, _) = tokio_tungstenite::connect_async(&url).await.unwrap();
+    assert_eq!(socket.next().await.unwrap().unwrap(), "1 views".into());
+    drop(tokio_tungstenite::connect_async(&url).await.unwrap());
+
+    send_signal("TERM", &process.child).await;
+    in_time(events.text()).await.unwrap();
+    let last = in_time(socket.collect::<Vec<_>>()).await.pop();
+    assert!(
+        matches!(last, Some(Ok(Message::Close(Some(_))))),
+        "{last:?}"
+    );
+    let (code, log) = process.end().await;
+    assert_eq!(code, Some(0), "{log}");
+    assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");
+}
+
 /// Sends SIGTERM while a handler hangs, and returns the log.
 async fn stop_with_a_hung_handler(settings: &[(&str, &str)]) -> String {
     let (user, mut begun) = counting(Duration::from_secs(3600));
@@ -147,7 +168,7 @@ async fn stop_with_a_hung_handler(settings: &[(&str, &str)]) -> String {
     let request = page.client.get(&page.url).header(TIMEOUT_HEADER, AN_HOUR);
     let _waiting = tokio::spawn(request.send());
     in_time(begun.changed()).await.unwrap();
-    send("TERM", &process.child).await;
+    send_signal("TERM", &process.child).await;
     let (code, log) = process.end().await;
     assert!(code.is_some_and(|code| code != 0), "{code:?}: {log}");
     log
@@ -179,7 +200,7 @@ async fn the_stop_timeout_ends_a_process_with_a_hung_handler_and_names_what_was_
 async fn a_signal_during_the_start_undoes_what_has_started() {
     for signal in ["TERM", "INT"] {
         let process = Process::start(get("user"), &[("START_HANGS", "1")]).await;
-        send(signal, &process.child).await;
+        send_signal(signal, &process.child).await;
         let (code, log) = process.end().await;
         assert_eq!(code, Some(0), "{log}");
         let (_, after) = log.split_once("start ended completed=false").expect(&log);

@@ -1,0 +1,132 @@
+//! Real signals to a service that is in trouble. Its process is this test binary.
+
+use std::future::pending;
+use std::process::Stdio;
+use std::time::Duration;
+use std::{env, thread};
+
+use taskgroup::{BoxError, Lifecycle, Stages, exit_on_second_signal, shutdown_signal};
+use tokio::io::{AsyncBufReadExt, BufReader, Lines};
+use tokio::process::{Child, ChildStdout, Command};
+
+use crate::harness::{in_time, send_signal};
+
+/// Its clean-up never ends. `SETTINGS` says what else it does.
+#[test]
+#[ignore = "the other tests here run it, as their service's process"]
+fn process() -> Result<(), BoxError> {
+    let Ok(settings) = env::var("SETTINGS") else {
+        return Ok(());
+    };
+    if settings.contains("exits early") {
+        exit_on_second_signal()?;
+    }
+    let mut runtime = tokio::runtime::Builder::new_multi_thread();
+    let workers = if settings.contains("one worker") {
+        1
+    } else {
+        2
+    };
+    let runtime = runtime.worker_threads(workers).enable_all().build()?;
+    let start = async |stages: Stages| {
+        let (stopping, exits_late) = (stages.stopping().clone(), settings.contains("exits late"));
+        thread::spawn(move || {
+            futures::executor::block_on(stopping.cancelled());
+            if exits_late {
+                exit_on_second_signal().unwrap();
+            }
+            println!("stop began");
+        });
+        stages.on_stop("stuck", Duration::MAX, async {
+            println!("cleaning up");
+            pending().await
+        });
+        let blocks = settings.contains("blocks");
+        tokio::spawn(async move {
+            // The worker that a timer wakes is the one that was attending to the driver.
+            tokio::time::sleep(Duration::from_millis(50)).await;
+            println!("ready");
+            if blocks {
+                thread::sleep(Duration::MAX);
+            }
+        });
+        Ok(())
+    };
+    let lifecycle = Lifecycle::new().stop_timeout(Duration::MAX);
+    Ok(runtime.block_on(async { lifecycle.run(shutdown_signal().unwrap(), start).await })?)
+}
+
+struct Process {
+    child: Child,
+    lines: Lines<BufReader<ChildStdout>>,
+}
+
+impl Process {
+    async fn start(settings: &str) -> Self {
+        let mut child = Command::new(env::current_exe().unwrap())
+            .args(["signals::process", "--exact", "--ignored", "--nocapture"])
+            .env("SETTINGS", settings)
+            .stdin(Stdio::null())
+            .stdout(Stdio::piped())
+            .kill_on_drop(true)
+            .spawn()
+            .unwrap();
+        let lines = BufReader::new(child.stdout.take().unwrap()).lines();
+        let mut process = Self { child, lines };
+        process.expect("ready").await;
+        process
+    }
+
+    async fn expect(&mut self, text: &str) {
+        loop {
+            let line = in_time(self.lines.next_line()).await.unwrap();
+            if line.expect("it exited").contains(text) {
+                return;
+            }
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_signal_begins_the_stop_while_workers_are_blocked() {
+    for (settings, expected) in [
+        ("blocks", "cleaning up"),
+        ("blocks its one worker", "stop began"),
+    ] {
+        let mut process = Process::start(settings).await;
+        send_signal("TERM", &process.child).await;
+        process.expect(expected).await;
+    }
+}
+
+#[tokio::test]
+async fn a_second_signal_ends_the_process_with_its_number() {
+    for settings in [
+        "exits early",
+        "exits late",
+        "exits early, blocks its one worker",
+    ] {
+        for (first, second, code) in [
+            ("INT", "INT", 130),
+            ("INT", "TERM", 143),
+            ("TERM", "INT", 130),
+        ] {
+            let mut process = Process::start(settings).await;
+            send_signal(first, &process.child).await;
+            process.expect("stop began").await;
+            send_signal(second, &process.child).await;
+            let status = in_time(process.child.wait()).await.unwrap();
+            assert_eq!(status.code(), Some(code), "{settings}: {first}, {second}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn by_default_a_second_signal_is_ignored() {
+    let mut process = Process::start("").await;
+    send_signal("INT", &process.child).await;
+    process.expect("cleaning up").await;
+    send_signal("INT", &process.child).await;
+    let exited = tokio::time::timeout(Duration::from_millis(200), process.child.wait()).await;
+    assert!(exited.is_err(), "{exited:?}");
+}
