@@ -4,23 +4,25 @@ mod causes;
 mod convert;
 mod debug_form;
 mod echo;
+mod inquiry;
+mod interrupted;
 mod log;
 mod message;
-mod nested;
 mod panic;
+mod parts;
+mod returned;
+mod tidy;
 mod unread;
 
-use std::any::Any;
-use std::fmt;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use causes::{Copied, Message};
-use debug_form::DebugForm;
+use causes::Message;
 pub(crate) use echo::Stop;
+pub use interrupted::Interrupted;
 pub(crate) use log::Unseen;
-pub(crate) use nested::Request;
 pub(crate) use panic::{Panic, catch, drop_each, quietly};
+use returned::Copied;
 use unread::UnreadFailures;
 
 use crate::ctx::Cancelled;
@@ -75,7 +77,8 @@ pub enum ErrorKind {
 ///
 /// `{}` prints the message, and `{:#}` adds the causes. `{:?}` prints the message, the causes and
 /// the [other failures](Self::others). A message can name lines of your source code, so log it and
-/// do not send it to clients. The [guide to errors](crate::guide::errors) has more examples.
+/// do not send it to clients. For an error enum of your own, see [`impl_from!`](crate::impl_from).
+/// The [guide to errors](crate::guide::errors) has more examples.
 ///
 /// # Examples
 ///
@@ -101,7 +104,7 @@ pub enum ErrorKind {
 /// | What went wrong | The source |
 /// |---|---|
 /// | A task returned a `BoxError` or an `io::Error` | The messages of that error's sources. |
-/// | A task returned an `anyhow::Error` | None, because the message has the causes already. |
+/// | A task returned an `anyhow::Error` | None, because the message has the causes, except for one that is a `Debug` form. |
 /// | A task returned another type | Its `Debug` form, if that says more than its message. |
 /// | A timeout or a cancellation | The first failure among the [others](Self::others), if any. |
 ///
@@ -110,25 +113,40 @@ pub enum ErrorKind {
 pub struct Error<E = BoxError>(Box<Details<E>>);
 
 struct Details<E> {
-    reason: Reason<E>,
+    record: Record,
+    /// There is one if the reason is `Failed`.
+    task_error: Option<E>,
+    /// These have no others of their own.
+    others: Vec<Error<E>>,
+}
+
+/// All that is known of an error, apart from what depends on the type `E`.
+struct Record {
+    reason: Reason,
+    origin: Origin,
     copied: Option<Copied>,
-    /// The kind of the stop, if that is all that the task returned.
-    echoed: Option<ErrorKind>,
+    /// The stop that the task returned, if that is all that it returned.
+    passed_on: Option<Stop>,
     /// The messages of the failure that was the source, until flattening took it out of `others`.
     flattened_source: Option<Arc<Message>>,
     /// Filled when first asked for, which is after the error has reached its caller.
     source: OnceLock<Option<Arc<Message>>>,
-    group: Option<Name>,
-    task: Option<TaskInfo>,
-    others: Vec<Error<E>>,
     unfinished: Vec<TaskInfo>,
     still_running: Vec<TaskInfo>,
-    unread: Option<UnreadFailures>,
+    unread: Option<Box<UnreadFailures>>,
 }
 
-#[derive(Debug)]
-pub(crate) enum Reason<E> {
-    Failed(E),
+/// Where an error happened. Every event about it has these fields.
+#[derive(Clone, Default)]
+struct Origin {
+    group: Option<Name>,
+    task: Option<TaskInfo>,
+}
+
+#[derive(Clone)]
+pub(crate) enum Reason {
+    /// The task returned an error.
+    Failed,
     Panicked(Panic),
     /// Dropped, refused or cut short, by a cancellation or a deadline.
     Stopped(Cancelled),
@@ -137,11 +155,39 @@ pub(crate) enum Reason<E> {
     EmptyRace,
 }
 
-impl<E> Error<E> {
-    /// Returns whether this is a failure, a panic, a cancellation or a timeout.
-    pub fn kind(&self) -> ErrorKind {
-        match &self.0.reason {
-            Reason::Failed(_) | Reason::EmptyRace => ErrorKind::Failed,
+impl Record {
+    fn new(reason: Reason) -> Self {
+        Self {
+            reason,
+            origin: Origin::default(),
+            copied: None,
+            passed_on: None,
+            flattened_source: None,
+            source: OnceLock::new(),
+            unfinished: Vec::new(),
+            still_running: Vec::new(),
+            unread: None,
+        }
+    }
+
+    /// A copy for another caller. Only the original logs failures that go unread.
+    fn duplicate(&self) -> Self {
+        Self {
+            reason: self.reason.clone(),
+            origin: self.origin.clone(),
+            copied: self.copied.clone(),
+            passed_on: self.passed_on,
+            flattened_source: self.flattened_source.clone(),
+            source: OnceLock::new(),
+            unfinished: self.unfinished.clone(),
+            still_running: self.still_running.clone(),
+            unread: None,
+        }
+    }
+
+    fn kind(&self) -> ErrorKind {
+        match &self.reason {
+            Reason::Failed | Reason::EmptyRace => ErrorKind::Failed,
             Reason::Panicked(_) => ErrorKind::Panicked,
             Reason::Stopped(cause) if !cause.is_timeout() => ErrorKind::Cancelled,
             Reason::Stopped(_) | Reason::TimedOut(_) | Reason::OverranGrace(_) => {
@@ -149,53 +195,58 @@ impl<E> Error<E> {
             }
         }
     }
+}
+
+impl<E> Error<E> {
+    /// Returns whether this is a failure, a panic, a cancellation or a timeout.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.record.kind()
+    }
 
     /// Returns the task that this error is about, or `None` if it is about a whole group.
     pub fn task(&self) -> Option<&TaskInfo> {
-        self.0.task.as_ref()
+        self.0.record.origin.task.as_ref()
     }
 
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
     pub fn task_error(&self) -> Option<&E> {
-        match &self.0.reason {
-            Reason::Failed(error) => Some(error),
-            _ => None,
-        }
+        self.0.task_error.as_ref()
     }
 
     /// Returns the other failures, in the order in which they happened.
     ///
     /// In a group, these came after this one. If a [`Retry`](crate::Retry) timed out or was
     /// cancelled, this has the failure of its last attempt.
+    ///
+    /// The real failure may be here, behind a sibling's "channel closed". So under
+    /// [`OnError::Cancel`](crate::OnError::Cancel), dropping the error logs a `WARN` event if there
+    /// are failures here that you have neither read nor printed with `{:?}`.
     pub fn others(&self) -> &[Self] {
-        self.mark_others_read();
+        self.0.record.mark_all_read();
         &self.0.others
     }
 
     /// Returns the tasks that had not finished when the deadline passed.
     pub fn unfinished(&self) -> &[TaskInfo] {
-        &self.0.unfinished
+        &self.0.record.unfinished
     }
 
     /// Returns the tasks that could not be stopped, and were still running when the wait gave up.
     pub fn still_running(&self) -> &[TaskInfo] {
-        &self.0.still_running
+        &self.0.record.still_running
     }
 
-    pub(crate) fn new(reason: Reason<E>) -> Self {
+    fn from_parts(record: Record, task_error: Option<E>) -> Self {
         Self(Box::new(Details {
-            reason,
-            copied: None,
-            echoed: None,
-            flattened_source: None,
-            source: OnceLock::new(),
-            group: None,
-            task: None,
+            record,
+            task_error,
             others: Vec::new(),
-            unfinished: Vec::new(),
-            still_running: Vec::new(),
-            unread: None,
         }))
+    }
+
+    /// An error that no task returned.
+    pub(crate) fn new(reason: Reason) -> Self {
+        Self::from_parts(Record::new(reason), None)
     }
 
     pub(crate) fn panicked(panic: Panic) -> Self {
@@ -210,34 +261,25 @@ impl<E> Error<E> {
         Self::stopped(Cancelled::DEADLINE).with_unfinished(unfinished)
     }
 
-    /// Whether all this says is that a cancellation or a deadline stopped some work.
-    pub(crate) fn is_only_a_stop(&self) -> bool {
-        matches!(self.0.reason, Reason::Stopped(_))
-            && self.0.others.iter().all(Self::is_only_a_stop)
-            && self.0.flattened_source.is_none()
-            && self.0.still_running.is_empty()
-    }
-
-    /// Whether the task only passed on a stop: it returned a `Cancelled`, or an `Error` that is only
-    /// a stop, and nothing else went wrong in it. This runs no user code.
-    pub(crate) fn is_echo(&self) -> bool {
-        self.0.echoed.is_some() && self.0.others.is_empty()
-    }
-
     /// Blames `task` for this failure, and for those of its own destructors.
     pub(crate) fn in_task(mut self, task: TaskInfo) -> Self {
         for other in &mut self.0.others {
-            other.0.task.get_or_insert_with(|| task.clone());
+            other
+                .0
+                .record
+                .origin
+                .task
+                .get_or_insert_with(|| task.clone());
         }
-        self.0.task = Some(task);
+        self.0.record.origin.task = Some(task);
         self
     }
 
     pub(crate) fn in_group(mut self, group: Option<&Name>) -> Self {
         for other in &mut self.0.others {
-            other.0.group = group.cloned();
+            other.0.record.origin.group = group.cloned();
         }
-        self.0.group = group.cloned();
+        self.0.record.origin.group = group.cloned();
         self
     }
 
@@ -252,95 +294,12 @@ impl<E> Error<E> {
     }
 
     pub(crate) fn with_unfinished(mut self, tasks: Vec<TaskInfo>) -> Self {
-        self.0.unfinished = tasks;
+        self.0.record.unfinished = tasks;
         self
     }
 
     pub(crate) fn with_still_running(mut self, tasks: Vec<TaskInfo>) -> Self {
-        self.0.still_running = tasks;
+        self.0.record.still_running = tasks;
         self
-    }
-}
-
-impl<E: fmt::Debug + 'static> Error<E> {
-    /// The error of a task that returned `error`. This formats it, so call it outside our locks.
-    #[cold]
-    pub(crate) fn returned(error: E) -> Self {
-        let mut messages = None;
-        quietly(|| messages = Message::copy(&error));
-        let mut this = Self::failed(error);
-        this.0.copied = messages.map(Copied::Messages).or(this.0.copied.take());
-        this
-    }
-}
-
-impl<E: fmt::Debug> Error<E> {
-    /// Like [`returned`](Self::returned), for an `E` that may borrow and so cannot be downcast.
-    #[cold]
-    pub(crate) fn failed(error: E) -> Self {
-        let mut form = None;
-        quietly(|| form = Some(DebugForm::beginning_of(&error)));
-        let mut this = Self::new(Reason::Failed(error));
-        this.0.echoed = form.as_ref().and_then(DebugForm::kind_of_stop);
-        this.0.copied = form
-            .filter(|_| !debug_form::is_anyhow::<E>())
-            .map(Copied::DebugForm);
-        this
-    }
-
-    /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
-    ///
-    /// Every failure that is not returned is logged. To keep this error when there is no task's
-    /// error in it, use [`try_into_task_error`](Self::try_into_task_error).
-    pub fn into_task_error(self) -> Option<E> {
-        self.try_into_task_error().map_err(Self::discard).ok()
-    }
-
-    /// Returns the task's own error, and logs the [other failures](Self::others).
-    ///
-    /// # Examples
-    ///
-    /// ```
-    /// use taskgroup::{ErrorKind, TaskGroup};
-    ///
-    /// # #[tokio::main] async fn main() {
-    /// let group = TaskGroup::<(), u16>::new();
-    /// group.spawn(async { Err(404) });
-    /// let status = match group.wait().await.unwrap_err().try_into_task_error() {
-    ///     Ok(status) => status,
-    ///     Err(error) if error.kind() == ErrorKind::TimedOut => 504,
-    ///     Err(_) => 500,
-    /// };
-    /// assert_eq!(status, 404);
-    /// # }
-    /// ```
-    ///
-    /// # Errors
-    ///
-    /// After a panic, a timeout or a cancellation, returns this error unchanged and logs nothing.
-    pub fn try_into_task_error(mut self) -> Result<E, Self> {
-        if self.task_error().is_some() {
-            self.discard_all_but_the_first();
-        }
-        match self.0.reason {
-            Reason::Failed(error) => Ok(error),
-            _ => Err(self),
-        }
-    }
-
-    /// Returns the payload of the task's panic, which you can pass to
-    /// [`std::panic::resume_unwind`]. The [other failures](Self::others) are logged.
-    ///
-    /// # Errors
-    ///
-    /// If the kind is not [`ErrorKind::Panicked`], returns this error unchanged and logs nothing.
-    pub fn try_into_panic(mut self) -> Result<Box<dyn Any + Send>, Self> {
-        if self.kind() == ErrorKind::Panicked {
-            self.discard_all_but_the_first();
-        }
-        match self.0.reason {
-            Reason::Panicked(panic) => Ok(panic.into_payload()),
-            _ => Err(self),
-        }
     }
 }

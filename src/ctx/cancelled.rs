@@ -1,13 +1,13 @@
 use std::borrow::Cow;
 use std::{fmt, io};
 
-use crate::error::Request;
 use crate::task::TaskInfo;
 
 /// Why a [`Ctx`](crate::Ctx) was cancelled.
 ///
 /// A task can pass this error on with `?`. If the task's group has been cancelled, the task then
-/// counts as stopped, and not as failed.
+/// counts as stopped, and not as failed. A timeout counts in that way only if it is the task's own
+/// deadline that has passed.
 ///
 /// # Examples
 ///
@@ -66,7 +66,7 @@ impl Cancelled {
     }
 
     /// Writes what follows "was cancelled" in a sentence.
-    pub(crate) fn write_why(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    pub(crate) fn write_why(&self, f: &mut dyn fmt::Write) -> fmt::Result {
         match &self.0 {
             Cause::Plain => Ok(()),
             Cause::Reason(reason) => write!(f, ": {reason}"),
@@ -80,16 +80,6 @@ impl fmt::Display for Cancelled {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("the operation was cancelled")?;
         self.write_why(f)
-    }
-}
-
-impl fmt::Debug for Cancelled {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let message = |f: &mut fmt::Formatter<'_>| write!(f, "{self}");
-        match Request::of(f) {
-            Some(request) => request.answer(f, Some(self), message, |_| Ok(())),
-            None => message(f),
-        }
     }
 }
 

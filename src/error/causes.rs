@@ -2,80 +2,123 @@
 //!
 //! A source must be `'static`, and `E` need not be. Storing a function of `E` that offers one would
 //! make `Error<E>` invariant. So a source is a copy of messages.
+//!
+//! A source that was made of a `Debug` form may hold a secret. anyhow writes every source into its
+//! message, so while a task's error writes the message that goes into ours, such sources are absent.
 
-use std::any::Any;
+use std::cell::Cell;
 use std::error::Error as StdError;
 use std::fmt::{self, Debug, Display, Formatter};
+use std::iter;
 use std::sync::Arc;
-use std::{io, iter};
 
-use super::debug_form::{DebugForm, says_more};
-use super::{BoxError, Error, ErrorKind};
+use super::echo::Shape;
+use super::inquiry::{self, Detail, Question};
+use super::parts::{DisplayPart, Part};
+use super::returned::Copied;
+use super::{Error, ErrorKind, Record, tidy};
 
 /// Ends a chain of sources that goes round in a circle.
 const LONGEST_CHAIN: usize = 256;
 
-/// What was copied from a task's error when the task returned it.
-#[derive(Clone)]
-pub(super) enum Copied {
-    /// Its message and those of its sources.
-    Messages(Arc<Message>),
-    /// Its type is unknown. `Display for Error<E>` cannot ask for this form, having no `E: Debug`.
-    DebugForm(DebugForm),
+thread_local! {
+    static HIDES_DEBUG_FORMS: Cell<bool> = const { Cell::new(false) };
+}
+
+fn with_debug_forms_hidden<R>(are_hidden: bool, code: impl FnOnce() -> R) -> R {
+    struct Restore(bool);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            HIDES_DEBUG_FORMS.set(self.0);
+        }
+    }
+    let _outer = Restore(HIDES_DEBUG_FORMS.replace(are_hidden));
+    code()
+}
+
+/// Writes a task's error as it appears in our plain message.
+pub(super) fn write_message(out: &mut dyn fmt::Write, error: &dyn Display) -> fmt::Result {
+    // `#` asks anyhow for its causes, and `-` tells an error of ours to leave its own out.
+    with_debug_forms_hidden(true, || write!(out, "{error:-#}"))
+}
+
+fn message_of(error: &dyn Display) -> String {
+    let mut message = String::new();
+    // If it fails, what it has written is the best that there is.
+    _ = write_message(&mut message, error);
+    message
+}
+
+fn plain_message_of(error: &dyn Display) -> String {
+    with_debug_forms_hidden(true, || error.to_string())
+}
+
+/// What `whole` has beyond `message`, if the two differ.
+fn added_by(whole: &str, message: &str) -> Option<String> {
+    (whole != message).then(|| tidy::after(message, whole).to_owned())
 }
 
 /// The message of an error, linked to that of its source.
 pub(super) struct Message {
-    text: String,
+    pub(super) text: String,
+    pub(super) is_from_debug: bool,
     pub(super) source: Option<Arc<Message>>,
 }
 
 impl Message {
-    pub(super) fn new(text: String, source: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self { text, source })
+    pub(super) fn new(text: String, is_from_debug: bool, source: Option<Arc<Self>>) -> Arc<Self> {
+        Arc::new(Self {
+            text,
+            is_from_debug,
+            source,
+        })
     }
 
-    /// Copies the messages of `error`, if its type is one that is known to have sources.
-    pub(super) fn copy(error: &dyn Any) -> Option<Arc<Self>> {
-        #[cfg(feature = "anyhow")]
-        if let Some(error) = error.downcast_ref::<anyhow::Error>() {
-            // Our own message shows the whole chain, so no part of it is a source.
-            return Some(Self::new(format!("{error:#}"), None));
-        }
-        let error = as_std_error(error)?;
-        let mut texts = vec![format!("{error:-#}")];
-        for cause in iter::successors(error.source(), |&cause| cause.source()).take(LONGEST_CHAIN) {
-            let text = cause.to_string();
-            if !texts.last().is_some_and(|last| quotes(last, &text)) {
-                texts.push(text);
+    /// Copies the message of `error`, and those of `source` and its sources.
+    pub(super) fn copy(
+        error: &dyn Display,
+        source: Option<&(dyn StdError + 'static)>,
+    ) -> Arc<Self> {
+        let message = message_of(error);
+        let mut withheld = Vec::from_iter(added_by(&format!("{error:-#}"), &message));
+        let mut causes: Vec<(String, bool)> = Vec::new();
+        for cause in iter::successors(source, |&cause| cause.source()).take(LONGEST_CHAIN) {
+            let text = plain_message_of(cause);
+            withheld.extend(added_by(&cause.to_string(), &text));
+            if !quotes(causes.last().map_or(&message, |(last, _)| last), &text) {
+                let copy = cause.downcast_ref::<Self>();
+                causes.push((text, copy.is_some_and(|copy| copy.is_from_debug)));
             }
         }
-        let link = |source, text| Some(Self::new(text, source));
-        texts.into_iter().rfold(None, link)
+        // What was kept out of a message becomes a cause, unless it is one already.
+        for text in withheld {
+            let all = Vec::from_iter(causes.iter().map(|(text, _)| text.as_str())).join(": ");
+            if !all.contains(&text) {
+                causes.push((text, true));
+            }
+        }
+        let link = |source, (text, is_from_debug)| Some(Self::new(text, is_from_debug, source));
+        Self::new(message, false, causes.into_iter().rfold(None, link))
+    }
+
+    fn unless_hidden(&self) -> Option<&Self> {
+        (!self.is_from_debug || !HIDES_DEBUG_FORMS.get()).then_some(self)
+    }
+
+    /// Writes `": cause"` for `first` and for each of its sources.
+    pub(super) fn write_all(out: &mut dyn fmt::Write, first: Option<&Self>) -> fmt::Result {
+        iter::successors(first, |cause| cause.source.as_deref())
+            .map_while(Self::unless_hidden)
+            .try_for_each(|cause| write!(out, ": {cause}"))
     }
 }
 
-fn as_std_error(error: &dyn Any) -> Option<&(dyn StdError + 'static)> {
-    if let Some(error) = error.downcast_ref::<BoxError>() {
-        Some(&**error)
-    } else if let Some(error) = error.downcast_ref::<Box<dyn StdError + Send>>() {
-        Some(&**error)
-    } else if let Some(error) = error.downcast_ref::<Box<dyn StdError>>() {
-        Some(&**error)
-    } else {
-        Some(error.downcast_ref::<io::Error>()?)
-    }
-}
-
-/// Whether `message` shows `cause` already. One word in the middle of it may be a coincidence.
+/// Whether `message` shows `cause` already. A part of a word, or one word in the middle of the
+/// message, may be a coincidence.
 fn quotes(message: &str, cause: &str) -> bool {
-    message.ends_with(cause) || (cause.contains(' ') && message.contains(cause))
-}
-
-/// Writes `": cause"` for `first` and for each of its sources.
-pub(super) fn write_causes(f: &mut Formatter<'_>, first: Option<&Message>) -> fmt::Result {
-    iter::successors(first, |cause| cause.source.as_deref())
-        .try_for_each(|cause| write!(f, ": {cause}"))
+    let starts_a_word = |before: &str| !before.ends_with(char::is_alphanumeric);
+    message.strip_suffix(cause).is_some_and(starts_a_word)
+        || (cause.contains(' ') && message.contains(cause))
 }
 
 impl Display for Message {
@@ -87,94 +130,87 @@ impl Display for Message {
 impl Debug for Message {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str(&self.text)?;
-        write_causes(f, self.source.as_deref())
+        Self::write_all(f, self.source.as_deref())
     }
 }
 
 impl StdError for Message {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(self.source.as_deref()?)
+        Some(self.source.as_deref()?.unless_hidden()?)
     }
 }
 
-impl<E> Error<E> {
-    /// The place among the others of the failure that is this timeout's or cancellation's source.
-    pub(super) fn source_among_others(&self) -> Option<usize> {
-        let has_no_source = matches!(self.kind(), ErrorKind::TimedOut | ErrorKind::Cancelled)
-            && self.0.flattened_source.is_none();
-        let first_failure = || {
-            self.0
-                .others
-                .iter()
-                .position(|other| !other.is_only_a_stop())
-        };
-        has_no_source.then(first_failure)?
-    }
-
-    pub(super) fn others_but_the_source(&self) -> impl Iterator<Item = &Self> {
-        let source = self.source_among_others();
-        let others = self.others().iter().enumerate();
-        others.filter_map(move |(index, other)| (Some(index) != source).then_some(other))
-    }
-
-    pub(super) fn copied_messages(&self) -> Option<&Message> {
-        match &self.0.copied {
-            Some(Copied::Messages(messages)) => Some(messages),
-            _ => None,
-        }
+impl Record {
+    /// Whether this is a timeout or a cancellation whose source is its first other failure.
+    fn takes_source_from_others(&self) -> bool {
+        matches!(self.kind(), ErrorKind::TimedOut | ErrorKind::Cancelled)
+            && self.flattened_source.is_none()
     }
 
     /// The causes that can be shown whatever `E` is.
     pub(super) fn copied_causes(&self) -> Option<&Arc<Message>> {
-        match self.copied_messages() {
-            Some(messages) => messages.source.as_ref(),
-            None => self.0.flattened_source.as_ref(),
+        match &self.copied {
+            Some(Copied::Messages(messages)) => messages.source.as_ref(),
+            _ => self.flattened_source.as_ref(),
         }
     }
 }
 
-impl<E: Display> Error<E> {
-    /// The first cause, which links to the rest.
-    pub(super) fn causes(&self) -> Option<&Arc<Message>> {
-        // Not `get_or_init`, which would run the user's `fmt` under the cell's lock.
-        if self.0.source.get().is_none() {
-            self.0.source.set(self.find_causes()).ok();
-        }
-        self.0.source.get()?.as_ref()
-    }
-
-    fn find_causes(&self) -> Option<Arc<Message>> {
-        if let Some(index) = self.source_among_others() {
-            let failure = &self.others()[index];
-            return Some(Message::new(failure.to_string(), failure.causes().cloned()));
-        }
-        match (self.task_error(), &self.0.copied) {
-            (Some(own), Some(Copied::DebugForm(form))) => {
-                Some(Message::new(beyond_the_message(own, form)?, None))
-            }
-            _ => self.copied_causes().cloned(),
-        }
-    }
+/// The place in `parts` of the failure that is the source of the first of them.
+pub(super) fn source_among<T: ?Sized>(parts: &[Part<'_, T>]) -> Option<usize> {
+    let first_failure = || (1..parts.len()).find(|index| parts[*index].record.stop().is_none());
+    (parts[0].record.takes_source_from_others()).then(first_failure)?
 }
 
-/// What an error of an unknown type can tell beyond its message, if anything.
-fn beyond_the_message(error: &impl Display, form: &DebugForm) -> Option<String> {
-    let message = format!("{error:-#}");
-    let after_message = |text: &str| Some(text.strip_prefix(&message)?.strip_prefix(": ")?.into());
-    // If it passes the formatter on to an error of ours, that one adds its causes here.
-    if let Some(causes) = after_message(&format!("{error:#}")) {
-        return Some(causes);
+/// The first cause of an error, which links to the rest.
+pub(super) fn first_cause<'a>(parts: &[DisplayPart<'a>]) -> Option<&'a Message> {
+    cached_cause(parts)?.unless_hidden()
+}
+
+fn cached_cause<'a>(parts: &[DisplayPart<'a>]) -> Option<&'a Arc<Message>> {
+    let cell = &parts[0].record.source;
+    // Not `get_or_init`, which would run the user's `fmt` under the cell's lock.
+    if cell.get().is_none() {
+        _ = cell.set(with_debug_forms_hidden(false, || find_cause(parts)));
     }
-    // If it passes the formatter on to anyhow, the message has the causes.
-    if form.is_ours() || message != error.to_string() {
-        return None;
+    cell.get()?.as_ref()
+}
+
+fn find_cause<'a>(parts: &[DisplayPart<'a>]) -> Option<Arc<Message>> {
+    let Part {
+        record, task_error, ..
+    } = parts[0];
+    if let Some(index) = source_among(parts) {
+        record.mark_read(1);
+        let causes = cached_cause(&parts[index..=index]).cloned();
+        return Some(Message::new(parts[index].to_string(), false, causes));
     }
-    let text = form.readable();
-    after_message(&text).or_else(|| says_more(&text, &message).then_some(text))
+    let (
+        Some(error),
+        Some(Copied::DebugForm {
+            beginning,
+            shape,
+            is_anyhow,
+        }),
+    ) = (task_error, &record.copied)
+    else {
+        return record.copied_causes().cloned();
+    };
+    let question = Question::Description(Detail::Summary);
+    let (message, answers) = inquiry::ask(question, || message_of(error));
+    // An error of ours inside it adds its causes here.
+    let whole = format!("{error:#}");
+    let is_all_ours = answers.is_displayed && *shape != Shape::Other;
+    // anyhow puts its causes into the message, also from inside a transparent variant.
+    let is_complete = is_all_ours || *is_anyhow || message != plain_message_of(error);
+    let in_the_form = (!is_complete).then(|| tidy::beyond(&whole, beginning));
+    let causes = [added_by(&whole, &message), in_the_form.flatten()];
+    let link = |source, text| Some(Message::new(text, true, source));
+    causes.into_iter().flatten().rfold(None, link)
 }
 
 impl<E: Debug + Display> StdError for Error<E> {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(&**self.causes()?)
+        Some(first_cause(&self.display_parts())?)
     }
 }

@@ -1,7 +1,18 @@
 //! Deciding whether a task's error is an echo: the stop from above, passed on, and no failure.
+//!
+//! It passes a stop on only if all of these hold:
+//! 1. Exactly one error of ours answers from inside it, and says that it is a stop and no more.
+//! 2. Its `Debug` form has nothing around that error but known wrappers.
+//! 3. As a `Debug` form may leave things out, the value itself has no sign of another failure.
 
-use super::{Error, ErrorKind};
-use crate::ctx::Ctx;
+use std::iter;
+
+use super::debug_form::{is_in_name, unwrap};
+use super::inquiry::{Identity, PLACEHOLDER};
+use super::parts::DebugPart;
+use super::returned::Returned;
+use super::{Error, Reason, Record};
+use crate::ctx::{Cancelled, Ctx};
 
 /// How work was told to stop, or what its error passes on.
 ///
@@ -21,15 +32,89 @@ impl Stop {
         }
         ctx.is_cancelled_from_above().then_some(Self::Cancellation)
     }
+
+    pub(super) fn by(cause: &Cancelled) -> Self {
+        if cause.is_timeout() {
+            Self::Timeout
+        } else {
+            Self::Cancellation
+        }
+    }
+}
+
+/// What a task's error is, inside the wrappers of `io::Error` and of anyhow's `context`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Shape {
+    /// An error of ours.
+    Ours,
+    /// An error of ours that is the only field of a variant, at any depth.
+    OursInVariant,
+    Other,
+}
+
+impl Shape {
+    /// `form` has a placeholder for each error of ours that was `found`.
+    pub(super) fn of(form: &str, found: &[Identity]) -> Self {
+        let (mut shape, mut rest) = (Self::Ours, Some(form).filter(|_| found.len() == 1));
+        while let Some((_, inner)) = rest.map(unwrap) {
+            if inner.strip_prefix(PLACEHOLDER) == Some("") {
+                return shape;
+            }
+            (shape, rest) = (Self::OursInVariant, inside_variant(inner));
+        }
+        Self::Other
+    }
+}
+
+/// The stop that `error` passes on, if any.
+pub(super) fn passed_on(error: &Returned<'_>, form: &str, found: &[Identity]) -> Option<Stop> {
+    let Identity {
+        stop,
+        is_interrupted,
+    } = found.first()?;
+    let (stop, message) = stop.as_ref()?;
+    let is_all = match (Shape::of(form, found), error.as_std_error()) {
+        (Shape::Ours, Some(real)) => iter::successors(Some(real), |&link| link.source())
+            .map(ToString::to_string)
+            .eq(unwrap(form).0.into_iter().chain([message.clone()])),
+        (Shape::Ours, None) => *is_interrupted || error.has_room_for_one_error_only(),
+        (Shape::OursInVariant, _) => *is_interrupted,
+        (Shape::Other, _) => false,
+    };
+    is_all.then_some(*stop)
+}
+
+fn inside_variant(form: &str) -> Option<&str> {
+    let rest = form.trim_start_matches(|c| is_in_name(c) || c == ':');
+    rest.strip_prefix('(')?.strip_suffix(')')
+}
+
+impl Record {
+    /// The stop that this reports, apart from any others, if it reports nothing else.
+    pub(super) fn stop(&self) -> Option<Stop> {
+        let is_all = self.flattened_source.is_none() && self.still_running.is_empty();
+        match &self.reason {
+            Reason::Stopped(cause) if is_all => Some(Stop::by(cause)),
+            _ => None,
+        }
+    }
+}
+
+/// The greatest stop among `parts`, if every one of them is a stop and no more.
+pub(super) fn only_stop(parts: &[DebugPart<'_>]) -> Option<Stop> {
+    let mut stops = parts.iter().map(|part| part.record.stop());
+    stops.try_fold(Stop::Cancellation, |so_far, stop| Some(so_far.max(stop?)))
 }
 
 impl<E> Error<E> {
+    /// Whether the task only passed on some stop, and nothing else went wrong in it. This is enough
+    /// for work whose own time is known to be up. It runs no user code.
+    pub(crate) fn is_echo(&self) -> bool {
+        self.0.record.passed_on.is_some() && self.0.others.is_empty()
+    }
+
     /// Whether the task only passed on `its_own` stop. A timeout that it set itself is a failure.
     pub(crate) fn is_echo_of(&self, its_own: impl FnOnce() -> Option<Stop>) -> bool {
-        let passed_on = match self.0.echoed {
-            Some(ErrorKind::TimedOut) => Stop::Timeout,
-            _ => Stop::Cancellation,
-        };
-        self.is_echo() && Some(passed_on) <= its_own()
+        self.is_echo() && self.0.record.passed_on <= its_own()
     }
 }

@@ -1,100 +1,173 @@
 //! Errors as tracing events. Users' text goes into fields, never into the message.
 
 use std::fmt::Debug;
+use std::mem;
 use std::time::Duration;
 
 use tracing::{Level, field};
 
-use super::{Error, ErrorKind, Reason, drop_each, quietly};
+use super::inquiry::Detail;
+use super::parts::DebugPart;
+use super::{Error, ErrorKind, Origin, Reason, Record, drop_each, quietly};
 use crate::task::{Name, TaskInfo};
 
-// A macro, because the level and the message of an event are constants.
-macro_rules! error_event {
-    ($error:expr, $level:expr, $message:literal $(, $name:ident = $value:expr)?) => {
+// Macros, because the level and the message of an event are constants.
+macro_rules! origin_event {
+    ($level:ident, $origin:expr, $($rest:tt)+) => {
         quietly(|| {
-            let error = $error;
+            let Origin { group, task } = $origin;
             tracing::event!(
-                $level,
-                group = error.0.group.as_ref().map(Name::as_str),
-                task = error.task().and_then(TaskInfo::name),
-                task_id = error.task().map(|task| task.id().index()),
-                location = error.task().map(|task| field::display(task.location())),
-                kind = ?error.kind(),
-                error = error.event_text(),
-                $($name = $value,)?
-                $message
+                Level::$level,
+                group = group.as_ref().map(Name::as_str),
+                task = task.as_ref().and_then(TaskInfo::name),
+                task_id = task.as_ref().map(|task| task.id().index()),
+                location = task.as_ref().map(|task| field::display(task.location())),
+                $($rest)+
             );
         })
     };
 }
 
-impl<E: Debug> Error<E> {
-    /// Whether this error, apart from its others, reports a cancellation or a missed deadline.
-    fn reports_a_stop(&self) -> bool {
-        matches!(self.0.reason, Reason::Stopped(_)) && self.0.flattened_source.is_none()
+macro_rules! error_event {
+    ($level:ident, $part:expr, $($rest:tt)+) => {
+        origin_event!(
+            $level,
+            &$part.record.origin,
+            kind = ?$part.record.kind(),
+            error = $part.event_text(Level::$level),
+            $($rest)+
+        )
+    };
+}
+
+impl DebugPart<'_> {
+    /// It leaves out the others, which have events of their own.
+    fn event_text(&self, level: Level) -> String {
+        // Few people see `DEBUG` events, so an inner group's failures must not count as read.
+        let detail = if level == Level::DEBUG {
+            Detail::Summary
+        } else {
+            Detail::Whole
+        };
+        let description = self.describe(detail);
+        description.summary + &description.others
     }
 
+    /// Whether this reports a cancellation or a missed deadline.
+    fn reports_a_stop(&self) -> bool {
+        matches!(self.record.reason, Reason::Stopped(_)) && self.record.flattened_source.is_none()
+    }
+
+    fn log_stop(&self) {
+        error_event!(DEBUG, self, "work was stopped");
+    }
+
+    fn log_occurred(&self) {
+        match self.record.kind() {
+            ErrorKind::TimedOut => error_event!(DEBUG, self, "timed out"),
+            _ => error_event!(DEBUG, self, "task failed"),
+        }
+    }
+
+    fn log_retry(&self, delay: Duration) {
+        error_event!(WARN, self, ?delay, "retrying");
+    }
+
+    pub(super) fn log_unseen(&self) {
+        if !self.reports_a_stop() {
+            error_event!(ERROR, self, "failure not returned to any caller");
+        } else if self.record.kind() == ErrorKind::TimedOut {
+            self.log_stop();
+        }
+    }
+}
+
+fn superseded(parts: &[DebugPart<'_>]) {
+    parts[0].record.mark_all_read();
+    for part in parts {
+        match part.record.kind() {
+            ErrorKind::Cancelled => {}
+            _ if part.reports_a_stop() => part.log_stop(),
+            ErrorKind::Panicked => error_event!(ERROR, part, "attempt panicked"),
+            _ => error_event!(WARN, part, "attempt failed"),
+        }
+    }
+}
+
+/// Logs the other failures of an error, and the tasks that are still running.
+pub(super) fn all_but_the_first(parts: &[DebugPart<'_>]) {
+    parts[0].record.mark_all_read();
+    parts[1..].iter().for_each(DebugPart::log_unseen);
+    parts.iter().for_each(|part| still_running(part.record));
+}
+
+fn still_running(record: &Record) {
+    for task in &record.still_running {
+        let mut origin = record.origin.clone();
+        origin.task = Some(task.clone());
+        origin_event!(ERROR, &origin, "task still running");
+    }
+}
+
+/// Logs and drops what is left of an error once any task's error has been taken out of it.
+pub(super) fn discard_all_but_the_task_error(record: Record) {
+    if !matches!(record.reason, Reason::Failed) {
+        let part = DebugPart {
+            record: &record,
+            task_error: None,
+            others: 0,
+        };
+        part.log_unseen();
+    }
+    still_running(&record);
+    quietly(|| drop(record));
+}
+
+/// Logs that `count` failures were never read, with the fields of the first of them.
+pub(super) fn unread(origin: &Origin, kind: ErrorKind, error: &str, count: usize) {
+    origin_event!(
+        WARN,
+        origin,
+        ?kind,
+        error,
+        count,
+        "other failures were never read"
+    );
+}
+
+impl<E: Debug> Error<E> {
     /// Logs a cancellation or a missed deadline that no caller collects. Neither is a lost failure.
     pub(crate) fn log_stop(&self) {
-        error_event!(self, Level::DEBUG, "work was stopped");
+        self.debug_part().log_stop();
     }
 
     /// Logs a failure as it happens. Someone is expected to receive it.
     pub(crate) fn log_occurred(&self) {
-        match self.kind() {
-            ErrorKind::TimedOut => error_event!(self, Level::DEBUG, "timed out"),
-            _ => error_event!(self, Level::DEBUG, "task failed"),
-        }
+        self.debug_part().log_occurred();
     }
 
     /// Logs the failure of an attempt that another attempt replaces.
     pub(crate) fn log_superseded(&self) {
-        for error in std::iter::once(self).chain(self.others()) {
-            match error.kind() {
-                ErrorKind::Cancelled => {}
-                _ if error.reports_a_stop() => error.log_stop(),
-                ErrorKind::Panicked => error_event!(error, Level::ERROR, "attempt panicked"),
-                _ => error_event!(error, Level::WARN, "attempt failed"),
-            }
-        }
+        superseded(&self.debug_parts());
     }
 
     pub(crate) fn log_retry(&self, delay: Duration) {
-        error_event!(self, Level::WARN, "retrying", delay = field::debug(delay));
+        self.debug_part().log_retry(delay);
     }
 
     /// Logs everything here, as no caller will see it.
     pub(crate) fn log_unseen(&self) {
-        if !self.reports_a_stop() {
-            error_event!(self, Level::ERROR, "failure not returned to any caller");
-        } else if self.kind() == ErrorKind::TimedOut {
-            self.log_stop();
-        }
-        self.log_all_but_the_first();
-    }
-
-    fn log_all_but_the_first(&self) {
-        self.others().iter().for_each(Self::log_unseen);
-        self.log_still_running();
-    }
-
-    pub(super) fn log_still_running(&self) {
-        for task in self.still_running() {
-            quietly(|| {
-                tracing::error!(
-                    group = self.0.group.as_ref().map(Name::as_str),
-                    task = task.name(),
-                    task_id = task.id().index(),
-                    location = %task.location(),
-                    "task still running"
-                );
-            });
-        }
+        self.debug_part().log_unseen();
+        all_but_the_first(&self.debug_parts());
     }
 
     pub(super) fn discard_all_but_the_first(&mut self) {
-        self.log_all_but_the_first();
-        drop_each(self.0.others.drain(..));
+        all_but_the_first(&self.debug_parts());
+        self.drop_others();
+    }
+
+    fn drop_others(&mut self) {
+        drop_each(mem::take(&mut self.0.others));
     }
 
     /// Logs and drops an error that no caller will see.
@@ -105,7 +178,7 @@ impl<E: Debug> Error<E> {
 
     /// Drops each failure apart, since any of their destructors may panic.
     pub(crate) fn drop_quietly(mut self) {
-        drop_each(self.0.others.drain(..));
+        self.drop_others();
         quietly(|| drop(self));
     }
 }

@@ -1,171 +1,201 @@
 //! How an error reads.
 
-use std::fmt::{self, Debug, Display, Formatter};
+use std::fmt::{self, Debug, Display, Formatter, Write};
 
-use super::causes::write_causes;
-use super::debug_form;
-use super::nested::{self, Request};
-use super::{Error, Reason};
+use super::causes::{self, Message};
+use super::echo::{self, Shape, Stop};
+use super::inquiry::{self, Description, Detail, Question};
+use super::parts::{DebugPart, DisplayPart, Part};
+use super::returned::Copied;
+use super::{Error, Reason, Record, debug_form, tidy};
+use crate::ctx::Cancelled;
 
 /// How many unfinished tasks a message names before it just counts the rest.
 const NAMED_TASKS: usize = 3;
 
-/// An error's sentence, given a way to write the task's own error.
-struct Sentence<'a, E> {
-    error: &'a Error<E>,
-    write_task_error: fn(&Error<E>, &E, &mut Formatter<'_>) -> fmt::Result,
-}
-
-impl<E> Sentence<'_, E> {
-    fn write_subject(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match (&self.error.0.task, &self.error.0.group) {
-            (Some(task), Some(group)) => write!(f, "{task} of group {group:?}"),
-            (Some(task), None) => write!(f, "{task}"),
-            (None, Some(group)) => write!(f, "group {group:?}"),
-            (None, None) => f.write_str("the operation"),
-        }
-    }
-
-    fn write_reason(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match &self.error.0.reason {
-            Reason::Failed(error) => {
-                f.write_str(" failed: ")?;
-                (self.write_task_error)(self.error, error, f)
-            }
-            Reason::Panicked(panic) => write!(f, " panicked: {}", panic.message()),
-            Reason::Stopped(cause) if cause.is_timeout() => f.write_str(" timed out"),
+impl Record {
+    /// Writes the sentence as far as the task's own error, if it has one.
+    fn write_beginning(&self, out: &mut dyn Write) -> fmt::Result {
+        match (&self.origin.task, &self.origin.group) {
+            (Some(task), Some(group)) => write!(out, "{task} of group {group:?}"),
+            (Some(task), None) => write!(out, "{task}"),
+            (None, Some(group)) => write!(out, "group {group:?}"),
+            (None, None) => out.write_str("the operation"),
+        }?;
+        match &self.reason {
+            Reason::Failed => out.write_str(" failed: "),
+            Reason::Panicked(panic) => write!(out, " panicked: {}", panic.message()),
+            Reason::Stopped(cause) if cause.is_timeout() => out.write_str(" timed out"),
             Reason::Stopped(cause) => {
-                f.write_str(" was cancelled")?;
-                cause.write_why(f)
+                out.write_str(" was cancelled")?;
+                cause.write_why(out)
             }
-            Reason::TimedOut(limit) => write!(f, " timed out after {limit:?}"),
-            Reason::OverranGrace(grace) => write!(f, " did not stop within its grace of {grace:?}"),
-            Reason::EmptyRace => f.write_str(" failed: the race was given nothing to run"),
+            Reason::TimedOut(limit) => write!(out, " timed out after {limit:?}"),
+            Reason::OverranGrace(grace) => {
+                write!(out, " did not stop within its grace of {grace:?}")
+            }
+            Reason::EmptyRace => out.write_str(" failed: the race was given nothing to run"),
         }
     }
 
-    fn write_unfinished(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let unfinished = self.error.unfinished();
+    fn write_end(&self, out: &mut dyn Write, others: usize) -> fmt::Result {
+        if matches!(self.reason, Reason::Stopped(_)) && self.origin.task.is_none() {
+            self.write_unfinished(out)?;
+        }
+        match others {
+            0 => {}
+            1 => out.write_str(" (and 1 other failure)")?,
+            others => write!(out, " (and {others} other failures)")?,
+        }
+        match self.still_running.len() {
+            0 => Ok(()),
+            1 => out.write_str("; 1 task is still running"),
+            running => write!(out, "; {running} tasks are still running"),
+        }
+    }
+
+    fn write_unfinished(&self, out: &mut dyn Write) -> fmt::Result {
         let mut lead = " waiting for ";
-        for task in unfinished.iter().take(NAMED_TASKS) {
-            write!(f, "{lead}{task}")?;
+        for task in self.unfinished.iter().take(NAMED_TASKS) {
+            write!(out, "{lead}{task}")?;
             lead = ", ";
         }
-        match unfinished.len().saturating_sub(NAMED_TASKS) {
+        match self.unfinished.len().saturating_sub(NAMED_TASKS) {
             0 => Ok(()),
-            rest => write!(f, " and {rest} more"),
-        }
-    }
-
-    fn write_counts(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match self.error.0.others.len() {
-            0 => {}
-            1 => f.write_str(" (and 1 other failure)")?,
-            others => write!(f, " (and {others} other failures)")?,
-        }
-        match self.error.still_running().len() {
-            0 => Ok(()),
-            1 => f.write_str("; 1 task is still running"),
-            running => write!(f, "; {running} tasks are still running"),
+            rest => write!(out, " and {rest} more"),
         }
     }
 }
 
-impl<E> Display for Sentence<'_, E> {
+impl Display for DisplayPart<'_> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        self.write_subject(f)?;
-        self.write_reason(f)?;
-        if matches!(self.error.0.reason, Reason::Stopped(_)) && self.error.task().is_none() {
-            self.write_unfinished(f)?;
+        self.record.write_beginning(f)?;
+        if let Some(error) = self.task_error {
+            causes::write_message(f, error)?;
         }
-        self.write_counts(f)
+        self.record.write_end(f, self.others)
     }
+}
+
+fn display(parts: &[DisplayPart<'_>], f: &mut Formatter<'_>) -> fmt::Result {
+    parts[0].fmt(f)?;
+    // `-` comes from an outer error of ours, which shows these causes after its own message.
+    if f.alternate() && f.sign_minus() {
+        inquiry::note(|answers| answers.is_displayed = true);
+    } else if f.alternate() {
+        Message::write_all(f, causes::first_cause(parts))?;
+    }
+    Ok(())
 }
 
 impl<E: Display> Display for Error<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let sentence = Sentence {
-            error: self,
-            // `#` asks anyhow for its causes, and `-` tells an error of ours to leave its own out.
-            write_task_error: |_, own, f| write!(f, "{own:-#}"),
-        };
-        sentence.fmt(f)?;
-        if f.alternate() && Request::of(f).is_none() {
-            write_causes(f, self.causes().map(|first| &**first))?;
-        }
-        Ok(())
+        display(&self.display_parts(), f)
     }
 }
 
 /// `Debug`, logs and `flatten` have no `E: Display`, so they go by what was copied, or by `Debug`.
-impl<E: Debug> Error<E> {
-    pub(super) fn sentence(&self) -> impl Display {
-        Sentence {
-            error: self,
-            write_task_error: |error, own, f| match error.copied_messages() {
-                Some(message) => write!(f, "{message}"),
-                None => f.write_str(&debug_form::readable(own)),
-            },
-        }
+impl DebugPart<'_> {
+    /// Its message with no causes, and the other failures of any error of ours inside it.
+    pub(super) fn sentence(&self, detail: Detail) -> Description {
+        let own = self
+            .task_error
+            .map(|error| self.describe_task_error(error, detail));
+        let Description {
+            summary: own,
+            others,
+        } = own.unwrap_or_default();
+        let mut summary = String::new();
+        _ = self.record.write_beginning(&mut summary);
+        summary += &own;
+        _ = self.record.write_end(&mut summary, self.others);
+        Description { summary, others }
     }
 
-    /// The text of a tracing event. It leaves out the others, which have events of their own.
-    pub(super) fn event_text(&self) -> String {
-        let mut text = self.sentence().to_string();
-        if let Some(causes) = self.copied_causes() {
-            text += &format!(": {causes:?}");
-        }
-        text + &self.nested_others()
+    /// The same, with its causes. Its own others are left out.
+    pub(super) fn describe(&self, detail: Detail) -> Description {
+        let mut description = self.sentence(detail);
+        let causes = self.record.copied_causes().map(|first| &**first);
+        _ = Message::write_all(&mut description.summary, causes);
+        description
     }
 
-    /// The other failures of any error of ours that is inside the task's error.
-    pub(super) fn nested_others(&self) -> String {
-        self.task_error().map(nested::others_in).unwrap_or_default()
-    }
-
-    fn write_with_causes(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.sentence())?;
-        match self.source_among_others() {
-            Some(index) => {
-                f.write_str(": ")?;
-                self.others()[index].write_with_causes(f)
+    fn describe_task_error(&self, error: &dyn Debug, detail: Detail) -> Description {
+        let (form, answers) = debug_form::capture(error, Question::Description(detail), usize::MAX);
+        let summary = match &self.record.copied {
+            Some(Copied::Messages(message)) => message.text.clone(),
+            Some(Copied::DebugForm {
+                is_anyhow: true,
+                shape,
+                ..
+            }) if *shape != Shape::Ours && !tidy::is_all_messages(&form) && may_resolve(detail) => {
+                tidy::anyhow_messages(error)
             }
-            None => write_causes(f, self.copied_causes().map(|first| &**first)),
-        }
+            _ => tidy::readable(&form),
+        };
+        let others = answers.others;
+        Description { summary, others }
     }
+}
 
-    /// Writes what the message only counts.
-    fn write_others(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.nested_others())?;
-        if let Some(index) = self.source_among_others() {
-            self.others()[index].write_others(f)?;
-        }
-        for other in self.others_but_the_source() {
-            write!(f, "; also: {other:?}")?;
-        }
-        for task in self.still_running() {
-            write!(f, "; still running: {task}")?;
-        }
-        Ok(())
+/// If an `anyhow::Error` cannot be downcast to, only its plain `{:?}` has the messages of a user's
+/// type inside it. That resolves its backtrace, which blocks too long for an event of ours.
+fn may_resolve(detail: Detail) -> bool {
+    detail == Detail::ForCaller || !*tidy::HAS_BACKTRACES
+}
+
+fn describe_all(parts: &[DebugPart<'_>], detail: Detail) -> Description {
+    let Part { record, .. } = parts[0];
+    let (mut all, source) = (parts[0].describe(detail), causes::source_among(parts));
+    if let Some(index) = source {
+        let Description { summary, others } = parts[index].describe(detail);
+        _ = write!(all.summary, ": {summary}");
+        all.others += &others;
     }
+    if detail != Detail::Summary {
+        for index in (1..parts.len()).filter(|index| Some(*index) != source) {
+            let Description { summary, others } = describe_all(&parts[index..=index], detail);
+            _ = write!(all.others, "; also: {summary}{others}");
+        }
+        for task in &record.still_running {
+            _ = write!(all.others, "; still running: {task}");
+        }
+        record.mark_all_read();
+    }
+    all
+}
+
+/// The `Debug` of an `Error`, or of an `Interrupted` that holds one.
+pub(super) fn debug(
+    parts: &[DebugPart<'_>],
+    is_interrupted: bool,
+    f: &mut Formatter<'_>,
+) -> fmt::Result {
+    let describe = |detail| describe_all(parts, detail);
+    inquiry::answer(f, echo::only_stop(parts), is_interrupted, &describe)
+}
+
+/// The `Debug` of an error of ours that has a message and no more.
+pub(super) fn debug_message(
+    message: &dyn Display,
+    stop: Option<Stop>,
+    is_interrupted: bool,
+    f: &mut Formatter<'_>,
+) -> fmt::Result {
+    inquiry::answer(f, stop, is_interrupted, &|_| Description {
+        summary: message.to_string(),
+        others: String::new(),
+    })
 }
 
 impl<E: Debug> Debug for Error<E> {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        match Request::of(f) {
-            Some(request) => request.answer(
-                f,
-                match &self.0.reason {
-                    Reason::Stopped(cause) if self.is_only_a_stop() => Some(cause),
-                    _ => None,
-                },
-                |f| self.write_with_causes(f),
-                |f| self.write_others(f),
-            ),
-            None => {
-                self.write_with_causes(f)?;
-                self.write_others(f)
-            }
-        }
+        debug(&self.debug_parts(), false, f)
+    }
+}
+
+impl Debug for Cancelled {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        debug_message(self, Some(Stop::by(self)), false, f)
     }
 }

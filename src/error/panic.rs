@@ -38,9 +38,11 @@ impl Panic {
             .into_inner()
             .unwrap_or_else(PoisonError::into_inner)
     }
+}
 
-    /// A copy with the message as its payload, since a payload cannot be cloned.
-    pub(super) fn duplicate(&self) -> Self {
+/// A copy has the message as its payload, since a payload cannot be cloned.
+impl Clone for Panic {
+    fn clone(&self) -> Self {
         Self::new(Box::new(self.message().to_owned()))
     }
 }
@@ -60,10 +62,14 @@ pub(crate) fn catch<R>(code: impl FnOnce() -> R) -> Result<R, Panic> {
 /// Runs user code whose panic has no caller to go to, and logs that panic.
 pub(crate) fn quietly(code: impl FnOnce()) {
     if let Err(panic) = catch(code) {
-        let log = move || tracing::error!(panic = panic.message(), "cleanup panicked");
-        // The subscriber or the payload's destructor may panic in turn, and so on for ever.
-        mem::forget(catch_unwind(AssertUnwindSafe(log)));
+        log_panic(panic);
     }
+}
+
+fn log_panic(panic: Panic) {
+    let log = move || tracing::error!(panic = panic.message(), "cleanup panicked");
+    // The subscriber or the payload's destructor may panic in turn, and so on for ever.
+    mem::forget(catch_unwind(AssertUnwindSafe(log)));
 }
 
 /// Drops values one by one: two panics within a collection's destructor would abort the process.

@@ -4,7 +4,7 @@ use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 
 use static_assertions::assert_impl_all;
-use taskgroup::{Cancelled, Error, Retry};
+use taskgroup::{Cancelled, Error, Interrupted, Retry};
 
 use crate::failures::chain;
 use crate::log::Log;
@@ -19,6 +19,7 @@ impl fmt::Display for OnlyDisplay {
 
 assert_impl_all!(Error<OnlyDisplay>: fmt::Display);
 assert_impl_all!(Error<()>: fmt::Debug, Send, Sync, Unpin, UnwindSafe, RefUnwindSafe);
+assert_impl_all!(Interrupted: std::error::Error, Send, Sync, Unpin, UnwindSafe, RefUnwindSafe);
 assert_impl_all!(Cancelled: Clone, Eq, UnwindSafe, RefUnwindSafe);
 
 #[expect(dead_code, reason = "compiling is the test")]
@@ -38,4 +39,18 @@ async fn a_retrys_error_may_borrow_and_still_shows_its_root_cause() {
     let error = Retry::new().run(attempt).await.unwrap_err();
     assert_eq!(chain(&error)[1..], [r#"Borrowing("connection refused")"#]);
     assert_eq!(error.try_into_task_error().unwrap().0, cause);
+}
+
+#[tokio::test(start_paused = true)]
+#[expect(
+    clippy::needless_late_init,
+    reason = "the order of the drops is the test"
+)]
+async fn an_error_may_be_dropped_after_what_its_tasks_error_borrows() {
+    let _log = Log::start();
+    let error;
+    let text = String::from("busy");
+    let attempt = || async { Err::<(), &str>(&text) };
+    error = Retry::new().run(attempt).await.unwrap_err();
+    assert_eq!(error.task_error(), Some(&"busy"));
 }

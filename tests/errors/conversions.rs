@@ -138,3 +138,27 @@ async fn try_into_task_error_gives_any_other_error_back_whole() {
     assert_eq!(error.kind(), ErrorKind::Cancelled);
     log.assert_no_warning_or_error();
 }
+
+#[tokio::test(start_paused = true)]
+async fn into_task_errors_gives_the_last_failure_of_a_retry_that_timed_out() {
+    let (log, _guard) = Log::start();
+    assert_eq!(retry_times_out(|| 503).await.into_task_errors(), [503]);
+    assert_eq!(log.count("ERROR"), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn into_task_errors_gives_them_in_order_and_logs_only_what_it_cannot_give() {
+    let (log, _guard) = Log::start();
+    let group: Group = Group::new();
+    group.spawn(after(1, Err("first")));
+    group.spawn_graceful(ms(50), |_| after(2, Err("second")));
+    group.spawn_graceful(ms(50), |_| async {
+        after(3, Ok(())).await?;
+        panic!("bang")
+    });
+    group.spawn_graceful(ms(50), |_| after(4, Err("third")));
+    let errors = group.wait().await.unwrap_err().into_task_errors();
+    assert_eq!(errors, ["first", "second", "third"]);
+    log.assert_line_with(&["ERROR", "bang"]);
+    assert_eq!(log.count("ERROR") + log.count("WARN"), 1);
+}

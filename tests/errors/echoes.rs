@@ -1,5 +1,6 @@
 //! A task that only passes on its group's cancellation was stopped, and did not fail.
 
+use std::fmt::{self, Debug, Formatter};
 use std::future::{pending, ready};
 use std::io;
 
@@ -14,13 +15,13 @@ use crate::failures::*;
 use crate::log::Log;
 use crate::support::*;
 
-fn cancelled_ctx() -> Ctx {
+pub(crate) fn cancelled_ctx() -> Ctx {
     let ctx = Ctx::new();
     ctx.cancel();
     ctx
 }
 
-fn cancelled() -> Cancelled {
+pub(crate) fn cancelled() -> Cancelled {
     cancelled_ctx().cause().unwrap()
 }
 
@@ -30,7 +31,9 @@ async fn stopped() -> Error<AppError> {
 }
 
 /// A cancelled group with a graceful task for each of `errors`, which return them in turn.
-async fn cancelled_group<E: TaskError>(errors: impl IntoIterator<Item = E>) -> TaskGroup<(), E> {
+pub(crate) async fn cancelled_group<E: TaskError>(
+    errors: impl IntoIterator<Item = E>,
+) -> TaskGroup<(), E> {
     let group = TaskGroup::new();
     for (delay, error) in (1..).zip(errors) {
         group.spawn_graceful(ms(50), move |ctx| async move {
@@ -44,7 +47,7 @@ async fn cancelled_group<E: TaskError>(errors: impl IntoIterator<Item = E>) -> T
     group
 }
 
-async fn kinds_after_cancel<E: TaskError>(error: E) -> Vec<ErrorKind> {
+pub(crate) async fn kinds_after_cancel<E: TaskError>(error: E) -> Vec<ErrorKind> {
     kinds(&cancelled_group([error]).await.wait().await.unwrap_err())
 }
 
@@ -83,8 +86,6 @@ async fn so_is_the_error_of_inner_work_that_was_stopped() {
     for way in waits() {
         let stop = async |parent| wait_until_stopped::<AppError>(way, parent).await;
         assert_is_an_echo_in_every_wrapper(async || stop(cancelled_ctx()).await).await;
-        let own_timeout = stop(Ctx::new().with_timeout(ms(1))).await;
-        assert_eq!(kinds_after_cancel(own_timeout).await, [ErrorKind::Failed]);
     }
     let flattened = wait_until_stopped::<BoxError>(Way::Group, cancelled_ctx())
         .await
@@ -123,6 +124,132 @@ async fn an_error_that_says_more_than_a_stop_is_a_failure() {
             "{message}"
         );
     }
+}
+
+/// Whether an attempt that returns `error` while its retry is cancelled counts as stopped.
+pub(crate) async fn is_an_echo_in_a_retry(error: impl Debug) -> bool {
+    let mut attempts = Retry::new().parent(cancelled_ctx()).start();
+    let error = attempts.back_off(error).await.unwrap_err();
+    error.into_task_errors().is_empty()
+}
+
+async fn assert_is_a_failure_in_every_wrapper<E: std::error::Error + TaskError>(make: fn() -> E) {
+    async fn check<E: TaskError>(make: impl Fn() -> E) {
+        assert_eq!(kinds_after_cancel(make()).await, [ErrorKind::Failed]);
+        assert!(!is_an_echo_in_a_retry(make()).await, "{:?}", make());
+    }
+    check(make).await;
+    check(|| BoxError::from(make())).await;
+    check(|| io::Error::other(make())).await;
+    check(|| anyhow::Error::from(make()).context("stopping")).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_list_that_begins_with_a_cancellation_is_a_failure() {
+    #[derive(thiserror::Error)]
+    #[error("several errors")]
+    struct List(Vec<BoxError>);
+    impl Debug for List {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            self.0.iter().try_for_each(|error| Debug::fmt(error, f))
+        }
+    }
+
+    let _log = Log::start();
+    assert_is_a_failure_in_every_wrapper(|| {
+        List(vec![cancelled().into(), "rollback failed".into()])
+    })
+    .await;
+    assert_is_a_failure_in_every_wrapper(|| {
+        let (padding, last) = (" ".repeat(20_000), "rollback failed");
+        List(vec![
+            cancelled().into(),
+            Verbatim(padding).into(),
+            last.into(),
+        ])
+    })
+    .await;
+}
+
+/// An error whose `Debug` neither quotes nor escapes its text.
+#[derive(thiserror::Error)]
+#[error("{0}")]
+pub(crate) struct Verbatim(pub(crate) String);
+
+impl Debug for Verbatim {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn text_that_looks_like_a_stop_is_a_failure() {
+    let _log = Log::start();
+    assert_is_a_failure_in_every_wrapper(|| Verbatim(format!("{:-#?}", cancelled()))).await;
+    assert_is_a_failure_in_every_wrapper(|| Verbatim("\u{fdd0}disk full".into())).await;
+    assert_is_a_failure_in_every_wrapper(|| Verbatim("\u{fffc}".into())).await;
+    assert_is_a_failure_in_every_wrapper(|| Verbatim("Interrupted(\u{fffc})".into())).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_type_that_looks_like_anyhows_context_and_holds_more_is_a_failure() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("{context}")]
+    struct Error {
+        context: &'static str,
+        source: Cancelled,
+        rollback: Option<&'static str>,
+    }
+
+    let _log = Log::start();
+    assert_is_a_failure_in_every_wrapper(|| Error {
+        context: "saving",
+        source: cancelled(),
+        rollback: Some("failed"),
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_value_itself_gives_away_a_failure_that_its_debug_leaves_out() {
+    #[derive(thiserror::Error)]
+    #[error("{0}")]
+    struct Both(Cancelled, #[source] io::Error);
+    impl Debug for Both {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            Debug::fmt(&self.0, f)
+        }
+    }
+
+    let _log = Log::start();
+    let both = || Both(cancelled(), io::Error::other("rollback failed"));
+    let mut all = vec![
+        kinds_after_cancel(both()).await,
+        kinds_after_cancel(BoxError::from(both())).await,
+        kinds_after_cancel(io::Error::other(both())).await,
+    ];
+    if cfg!(feature = "anyhow") {
+        all.push(kinds_after_cancel(anyhow::Error::from(both()).context("a")).await);
+    }
+    assert!(all.iter().all(|it| *it == [ErrorKind::Failed]), "{all:?}");
+    assert!(!is_an_echo_in_a_retry(both()).await);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_report_type_that_only_points_to_a_cancellation_is_an_echo() {
+    #[derive(thiserror::Error)]
+    #[error(transparent)]
+    struct Report(anyhow::Error);
+    impl Debug for Report {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            Debug::fmt(&self.0, f)
+        }
+    }
+
+    let _log = Log::start();
+    let report = || Report(cancelled().into());
+    assert_eq!(kinds_after_cancel(report()).await, [ErrorKind::Cancelled]);
+    assert!(is_an_echo_in_a_retry(report()).await);
 }
 
 #[tokio::test(start_paused = true)]

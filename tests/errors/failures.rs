@@ -81,6 +81,16 @@ pub(crate) enum Failure<E> {
     Shared(Error<Arc<E>>),
 }
 
+impl<E: TaskError> Failure<E> {
+    /// What `?` makes of it.
+    pub(crate) fn into_anyhow(self) -> anyhow::Error {
+        match self {
+            Self::Owned(error) => error.into(),
+            Self::Shared(error) => error.into(),
+        }
+    }
+}
+
 /// Runs one task that fails with `error`.
 pub(crate) async fn fail<E: TaskError>(way: Way, error: E) -> Failure<E> {
     let error = Mutex::new(Some(error));

@@ -174,6 +174,57 @@ async fn the_debug_form_is_the_source_only_where_it_says_more() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_source_that_is_only_the_name_of_a_type_is_a_cause() {
+    #[derive(Debug, thiserror::Error)]
+    enum Own {
+        #[error("query failed")]
+        Query(#[source] tokio::time::error::Elapsed),
+    }
+
+    let _log = Log::start();
+    for way in WAYS {
+        let elapsed = tokio::time::timeout(ms(1), pending::<()>()).await;
+        let error = fail(way, Own::Query(elapsed.unwrap_err()))
+            .await
+            .into_anyhow();
+        assert_eq!(error.root_cause().to_string(), "Query(Elapsed(()))");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_cause_that_is_only_a_part_of_a_word_in_the_message_is_kept() {
+    #[derive(Debug, thiserror::Error)]
+    #[error("no answer from port 8050")]
+    struct NoAnswer(#[source] BoxError);
+
+    let _log = Log::start();
+    let boxed = db_fails(BoxError::from(NoAnswer("50".into()))).await;
+    assert_eq!(chain(&boxed)[1..], ["50"]);
+    let own = db_fails(NoAnswer("50".into())).await;
+    assert_eq!(chain(&own)[1..], [r#"NoAnswer("50")"#]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_string_that_quotes_a_windows_path_is_not_its_own_cause() {
+    let _log = Log::start();
+    let text = || r#"cannot open "C:\temp\new""#.to_owned();
+    for way in WAYS {
+        let errors = [
+            fail(way, text()).await.into_anyhow(),
+            fail(way, BoxError::from(text())).await.into_anyhow(),
+            fail(way, io::Error::other(text())).await.into_anyhow(),
+            fail(way, AppError::Boxed(text().into()))
+                .await
+                .into_anyhow(),
+        ];
+        for error in errors {
+            assert_eq!(error.chain().count(), 1, "{way:?}: {error:#}");
+            assert!(error.to_string().ends_with(&text()), "{way:?}: {error}");
+        }
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn only_the_beginning_of_a_large_error_is_copied() {
     #[derive(Debug, thiserror::Error)]
     #[error("not sent")]
