@@ -118,7 +118,7 @@ async fn it_is_a_failure_in_items_jobs_and_attempts() {
 /// Passes on the timeout of an inner group, whose task goes on until after the time is up.
 async fn passes_its_timeout_on(ctx: Ctx) -> Result<(), BoxError> {
     let inner: TaskGroup = builder().parent(ctx).build();
-    inner.spawn_graceful(ms(100), |_| async { Ok(sleep(ms(20)).await) });
+    inner.spawn_graceful(ms(100), |_| async { Ok(after(20, Ok(())).await?) });
     let error = inner.wait().await.unwrap_err();
     assert_eq!(error.kind(), ErrorKind::TimedOut);
     Err(error.into())
