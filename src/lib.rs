@@ -14,6 +14,7 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
+#![allow(dead_code, reason = "snapshots will read the tree's labels and counts")]
 
 mod capacity;
 mod ctx;
@@ -33,6 +34,7 @@ mod shim;
 mod sync;
 mod task;
 mod time;
+mod tree;
 mod work;
 
 // After `group`, so that rustdoc lists the settings of `Builder` before its fan-outs.
@@ -42,7 +44,7 @@ mod in_place;
 pub use ctx::{Cancelled, Ctx, CtxGuard};
 pub use error::*;
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
-pub use group::{Builder, Spawner, TaskBuilder, TaskGroup};
+pub use group::{Builder, HandleBuilder, Spawner, TaskBuilder, TaskGroup, TaskHandle};
 pub use in_place::{InPlace, Scope, ScopeHandle};
 #[cfg(feature = "tower")]
 pub use layers::*;
@@ -56,4 +58,5 @@ pub use time::{
     Elapsed, IdleTimeout, StreamTimeoutExt, Timer, WithDeadline, timeout, wait_with_deadline,
 };
 pub use tokio_util::sync::CancellationToken;
+pub use tree::Counts;
 pub use work::OnError;

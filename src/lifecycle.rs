@@ -150,9 +150,9 @@ impl Lifecycle {
     {
         let location = Location::caller();
         async move {
-            let stages = Stages::new();
+            let (stages, mut service, leftovers) = start::prepare(location);
             let _close = stages.close_on_drop();
-            let leftovers = start::run_until_stopping(&stages, stop, start, location).await;
+            start::run_until_stopping(&stages, &mut service, &leftovers, stop, start).await;
             stop::end_steps(&stages, leftovers, self.stop_timeout).await
         }
     }

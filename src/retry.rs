@@ -1,6 +1,7 @@
 //! Trying again, with backoff.
 
 mod attempts;
+mod running;
 mod supervise;
 
 use std::borrow::Cow;
@@ -23,6 +24,9 @@ pub use attempts::Attempts;
 /// Attempts run one at a time, inside the caller's task. They may therefore hold shared borrows,
 /// and a panic in an attempt of `run` unwinds to the caller. All the timeouts and waits of a run
 /// share one [`Timer`](crate::Timer). For blocking code or other runtimes, use the `backon` crate.
+///
+/// An attempt's [`Ctx::current`] is a child of the caller's, with the policy's deadlines and
+/// [parent](Self::parent) added. So a call that passes its deadline on sends the attempt's.
 ///
 /// # Examples
 ///
@@ -194,9 +198,13 @@ impl Retry {
         let policy = self.clone();
         async move {
             let mut attempts = Attempts::new(policy, location);
+            let (mut owner, callers_ctx) = attempts.owner();
             let mut last = None;
             loop {
-                let error = match attempts.run_one(&mut attempt).await {
+                let error = match attempts
+                    .run_one(&mut owner, &callers_ctx, &mut attempt)
+                    .await
+                {
                     Ok(Ok(value)) => return Ok(value),
                     Ok(Err(error)) => error,
                     Err(cause) => return Err(attempts.stopped(cause).followed_by(last)),
@@ -206,6 +214,7 @@ impl Retry {
                 {
                     return Err(attempts.count(error));
                 }
+                owner.hand_over_dropped_groups();
                 // An error may hold a resource, so only the latest is kept during the wait.
                 drop(last);
                 last = Some(attempts.wait_after(error, None).await?);

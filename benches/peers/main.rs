@@ -8,6 +8,7 @@
 //! `peers FILTER --only SIDE RUNS` runs one side of a service's workload on one thread, for a
 //! profiler or for `count.py`. Side 0 is ours, and side 1 the first peer.
 
+mod bodies;
 mod fan_out;
 mod in_place;
 mod maps;
@@ -155,6 +156,7 @@ fn main() -> Result<(), BoxError> {
     traced.extend(in_place::all());
     let untraced = [
         overload::all(),
+        bodies::all(),
         timeouts::all(),
         fan_out::all(),
         maps::all(),

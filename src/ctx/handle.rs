@@ -168,6 +168,12 @@ impl Ctx {
         ctx
     }
 
+    /// A child with no timer, for a deadline at which a [timed wait](Self::limit_wait) expires an
+    /// ancestor.
+    pub(crate) fn with_deadline_kept_above(&self, deadline: Option<Instant>) -> Self {
+        Self::linked(Node::new(Some(Arc::clone(&self.0)), deadline, None))
+    }
+
     /// Makes a context, and from it the listener to its events, which `ctx_of` finds it in again.
     /// It has no timer until `start_timer`.
     #[inline]

@@ -6,7 +6,6 @@ mod waiter;
 
 mod bridge;
 mod cancelled;
-mod current;
 mod deadline;
 mod from_token;
 mod guard;
@@ -15,7 +14,6 @@ mod wait_limits;
 mod watchers;
 
 pub use cancelled::Cancelled;
-pub(crate) use current::{Source, with_ctx, with_own, with_source, with_task_source};
 pub use guard::CtxGuard;
 pub use handle::Ctx;
 pub(crate) use node::Listener;

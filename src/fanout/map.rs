@@ -1,9 +1,8 @@
 //! Parallel maps on reused workers.
 
 mod driver;
-mod queue;
+mod items;
 mod stream;
-mod worker;
 
 use std::fmt::Debug;
 use std::future::poll_fn;
@@ -14,10 +13,10 @@ use futures::Stream;
 
 use crate::error::{Error, catch};
 use crate::group::Builder;
-use crate::work::InInputOrder;
-use driver::Driver;
+use crate::work::{Failure, InInputOrder};
+use driver::Consumer;
+use items::Map;
 use stream::{Order, map_stream};
-use worker::Consumer;
 
 impl Builder {
     /// Runs `work` on each item in parallel, and returns the values in the order of the items.
@@ -273,10 +272,6 @@ impl Builder {
 }
 
 /// Runs a map to its end, and passes each value, with its item's index, to `store`.
-///
-/// The iterator and the item are parameters of their own, here and in `Driver`. As associated
-/// types, they would keep rustc from proving the caller `Send` if the input has a closure that
-/// takes a reference.
 async fn drive<I, U, E, F, Iter: Iterator<Item = I>>(
     builder: Builder,
     items: impl IntoIterator<Item = I, IntoIter = Iter>,
@@ -297,23 +292,21 @@ where
     } else {
         Consumer::Count
     };
-    let mut driver = Driver::new(builder, input, work, consumer, location);
-    let mut collect = |driver: &mut Driver<_, _, _, _, _>, cx: &Context<'_>| {
-        driver.collect(cx);
-        driver.released = driver.finished;
-        for (index, result) in driver.results.drain(..) {
+    let mut map = Map::new(builder, input, work, consumer, location);
+    let mut collect = |map: &mut Map<_, _, _, _, _>, cx: &Context<'_>| {
+        for (index, result) in map.collect(cx) {
             if let (Some(Ok(value)), Some(store)) = (result, &mut store) {
                 store(index, value);
             }
         }
+        map.driver.released = map.driver.finished;
     };
-    let ending = poll_fn(|cx| {
-        collect(&mut driver, cx);
-        driver.feed(cx);
-        let ending = ready!(driver.poll_end(cx));
-        collect(&mut driver, cx);
-        Poll::Ready(ending)
-    });
-    let ending = ending.await;
-    driver.conclude(ending)
+    poll_fn(|cx| {
+        collect(&mut map, cx);
+        map.feed(cx);
+        let result = ready!(map.driver.poll_end(cx));
+        collect(&mut map, cx);
+        Poll::Ready(result.map_err(Failure::typed))
+    })
+    .await
 }

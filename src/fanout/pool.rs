@@ -1,14 +1,15 @@
 //! A fixed number of workers behind a bounded queue.
 
 mod abandoned;
-mod queue;
+mod end;
+mod intake;
+mod jobs;
 mod ticket;
-mod worker;
-mod workers;
 
 use std::fmt::{self, Debug};
+use std::marker::PhantomData;
 use std::panic::Location;
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,14 +19,15 @@ use tokio::task::coop;
 
 pub use ticket::{SubmitError, Ticket};
 
+use super::workers::{Jobs, Rules, spawn_worker};
 use crate::error::{BoxError, Error};
-use crate::group::Builder;
+use crate::group::{Builder, Group};
 use crate::shim::Handle;
 use crate::time::{Expiry, timeout};
+use crate::tree::OwnerKind;
 use crate::work::{OnError, on_own_runtime_if_outside, wait_within};
-use queue::Queue;
-use worker::{Handler, Stateful, Stateless, Worker};
-use workers::Workers;
+use end::Workers;
+use intake::Intake;
 
 /// A fixed number of workers that take jobs from a queue of limited size.
 ///
@@ -56,7 +58,10 @@ use workers::Workers;
 /// # Ok(()) }
 /// ```
 #[must_use = "dropping the last handle cancels the pool"]
-pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers<J, T, E>>);
+pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers>, Types<J, T, E>);
+
+/// Gives a pool the auto traits and the variance of the jobs and results that it shares.
+type Types<J, T, E> = PhantomData<Arc<std::sync::Mutex<(J, T, E)>>>;
 
 impl Builder {
     /// Starts a [`WorkerPool`] with these settings. The arguments are those of [`WorkerPool::new`].
@@ -82,7 +87,7 @@ impl Builder {
         E: Debug + Send + 'static,
         F: Future<Output = Result<T, E>> + Send + 'static,
     {
-        WorkerPool::start(self, workers, queue, Stateless(handler))
+        WorkerPool::start(self, workers, queue, &jobs::stateless(handler))
     }
 
     /// Does the same as [`pool`](Self::pool), for workers that each own a state. The arguments are
@@ -104,7 +109,7 @@ impl Builder {
         S: Send + 'static,
         F: Future<Output = Result<S, E>> + Send + 'static,
     {
-        WorkerPool::start(self, workers, queue, Stateful { init, handler })
+        WorkerPool::start(self, workers, queue, &jobs::stateful(init, handler))
     }
 }
 
@@ -171,39 +176,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     }
 
     #[track_caller]
-    fn start(
-        mut builder: Builder,
-        workers: usize,
-        queue: usize,
-        handler: impl Handler<J, T, E>,
-    ) -> Self {
-        assert!(
-            workers > 0,
-            "a pool of 0 workers would never run a job: pass at least 1"
-        );
-        let workers = workers.min(builder.limit.take().unwrap_or(usize::MAX));
-        let job_timeout = builder.settings.task_timeout.take();
-        let pool_name = builder.settings.name.clone();
-        let runtime = match builder.settings.runtime.clone() {
-            Some(runtime) => runtime,
-            None => Handle::current(),
-        };
-        let group = builder.on_error(OnError::Continue).build();
-        let queue = Queue::new(workers, queue, group.ctx(), group.hold(), runtime);
-        group.name_tasks_by(queue.clone());
-        let handler = Arc::new(handler);
-        for number in 0..workers {
-            let worker = Worker {
-                number,
-                queue: Arc::clone(&queue),
-                handler: Arc::clone(&handler),
-                pool_name: pool_name.clone(),
-                job_timeout,
-            };
-            // In no span: each job has that of its submission, or none.
-            group.spawn_worker(Location::caller(), false, worker.run());
-        }
-        Self(Arc::new(Workers::new(group, queue)))
+    fn start(builder: Builder, workers: usize, queue: usize, new_worker: NewWorker<'_>) -> Self {
+        let workers = start(builder, workers, queue, Intake::new::<J, T, E>, new_worker);
+        Self(Arc::new(workers), PhantomData)
     }
 
     /// Waits until the queue has room, adds `job`, and returns the [`Ticket`] for its result.
@@ -237,18 +212,18 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
         duration: Duration,
     ) -> impl Future<Output = Result<Ticket<T, E>, SubmitError<J>>> {
         let location = Location::caller();
-        let queue = &self.0.queue;
+        let intake = &self.0.intake;
         async move {
             // Free room needs no place in line. While anyone waits, none is free.
             if coop::has_budget_remaining() {
-                if let Ok(room) = queue.room.try_acquire() {
+                if let Ok(room) = intake.room.try_acquire() {
                     coop::consume_budget().await;
-                    return queue.push(job, room, location);
+                    return intake.push(job, room, location);
                 }
             }
-            let room = timeout(duration, queue.room.acquire());
-            match on_own_runtime_if_outside(self.0.group.settings(), room).await {
-                Ok(Ok(room)) => queue.push(job, room, location),
+            let room = timeout(duration, intake.room.acquire());
+            match on_own_runtime_if_outside(&self.0.group.settings, room).await {
+                Ok(Ok(room)) => intake.push(job, room, location),
                 Ok(Err(_)) => Err(SubmitError::Closed(job)),
                 Err(_) => Err(SubmitError::TimedOut(job)),
             }
@@ -259,9 +234,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// the job in [`SubmitError::Full`].
     #[track_caller]
     pub fn try_submit(&self, job: J) -> Result<Ticket<T, E>, SubmitError<J>> {
-        let queue = &self.0.queue;
-        match queue.room.try_acquire() {
-            Ok(room) => queue.push(job, room, Location::caller()),
+        let intake = &self.0.intake;
+        match intake.room.try_acquire() {
+            Ok(room) => intake.push(job, room, Location::caller()),
             Err(TryAcquireError::NoPermits) if !self.0.ctx().is_cancelled() => {
                 Err(SubmitError::Full(job))
             }
@@ -285,9 +260,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// If you drop the future after its first poll, the pool stays closed, and goes on with the
     /// jobs that it has.
     pub async fn shutdown(&self, duration: Duration) -> Result<(), Error<E>> {
-        self.0.queue.close();
-        let (ctx, settings) = (self.0.ctx(), self.0.group.settings());
-        let (expiry, jobs) = (Expiry::After(duration), || self.0.queue.len());
+        self.0.intake.close();
+        let (ctx, settings) = (self.0.ctx(), &self.0.group.settings);
+        let (expiry, jobs) = (Expiry::After(duration), || self.0.intake.len());
         let mut ended = pin!(self.0.ended());
         if (wait_within(ctx, settings, expiry, ended.as_mut(), jobs).await).is_none() {
             ended.await;
@@ -296,16 +271,50 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     }
 }
 
+type NewWorker<'a> = &'a dyn Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>;
+
+#[track_caller]
+fn start(
+    mut builder: Builder,
+    workers: usize,
+    queue: usize,
+    new_intake: fn(&Arc<Group>, usize, Handle) -> Arc<Intake>,
+    new_worker: NewWorker<'_>,
+) -> Workers {
+    assert!(
+        workers > 0,
+        "a pool of 0 workers would never run a job: pass at least 1"
+    );
+    let workers = workers.min(builder.limit.take().unwrap_or(usize::MAX));
+    let rules = Rules {
+        job_timeout: builder.settings.task_timeout.take(),
+        failures_are_results: true,
+        is_in_span: false,
+    };
+    let runtime = match builder.settings.runtime.clone() {
+        Some(runtime) => runtime,
+        None => Handle::current(),
+    };
+    let builder = builder.on_error(OnError::Continue);
+    let group = builder.build_as(OwnerKind::Pool, Location::caller());
+    let intake = new_intake(&group, workers.saturating_add(queue), runtime);
+    let numbers = intake.queue.lock().add_workers(workers, workers);
+    for number in numbers {
+        spawn_worker(&group, &intake.queue, number, rules, new_worker(&intake));
+    }
+    Workers::new(group, intake)
+}
+
 impl<J, T, E> Clone for WorkerPool<J, T, E> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self(Arc::clone(&self.0), PhantomData)
     }
 }
 
 impl<J, T, E> Debug for WorkerPool<J, T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("WorkerPool")
-            .field("room", &self.0.queue.room.available_permits())
+            .field("room", &self.0.intake.room.available_permits())
             .field("ctx", self.0.ctx())
             .finish_non_exhaustive()
     }

@@ -1,16 +1,18 @@
 //! The first success wins.
 
 use std::fmt::Debug;
-use std::future::ready;
+use std::future::poll_fn;
 use std::panic::Location;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryFutureExt;
 
 use crate::error::{Error, Panic, catch};
-use crate::group::{Builder, TaskBuilder, TaskGroup};
+use crate::group::{Body, Builder, NewTask, OwnedGroup, Reservation};
 use crate::time::Timer;
-use crate::work::{OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
+use crate::tree::{FanOut, OwnerKind};
+use crate::work::{Failure, OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
 
 impl Builder {
     /// Runs `futures` in parallel, and returns the value of the first one that succeeds.
@@ -65,7 +67,7 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let race = Race::new(self, location);
+            let race = Race::new(self, FanOut::Race, location);
             let mut futures = match catch(|| futures.into_iter()) {
                 Ok(futures) => futures,
                 Err(panic) => return Err(Error::panicked(panic)),
@@ -141,14 +143,14 @@ impl Builder {
         assert_some_attempts(attempts);
         let location = Location::caller();
         async move {
-            let race = Race::new(self, location);
+            let race = Race::new(self, FanOut::Hedge, location);
             let mut timer = Timer::new();
             let mut replaced = 0;
             for index in 0..attempts {
                 if index > 0 {
-                    let failure = race.group.more_ended_than(replaced);
+                    let failure = poll_fn(|cx| race.0.poll_more_ended_than(replaced, cx));
                     let failure = timer.timeout(delay, failure);
-                    let failure = on_own_runtime_if_outside(race.group.settings(), failure);
+                    let failure = on_own_runtime_if_outside(&race.0.settings, failure);
                     replaced += usize::from(failure.await.is_ok());
                 }
                 let Some(slot) = race.next_slot().await else {
@@ -161,40 +163,50 @@ impl Builder {
     }
 }
 
-struct Race<T, E> {
-    group: TaskGroup<T, E>,
-    location: &'static Location<'static>,
-}
+struct Race(OwnedGroup);
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Race<T, E> {
-    fn new(builder: Builder, location: &'static Location<'static>) -> Self {
-        let group = builder.on_error(OnError::Continue).build();
-        Self { group, location }
+impl Race {
+    fn new(builder: Builder, method: FanOut, location: &'static Location<'static>) -> Self {
+        let builder = builder.on_error(OnError::Continue);
+        Self(builder.build_as(OwnerKind::FanOut(method), location))
     }
 
     /// Waits for room for an entrant. `None` once the race is won or stopped.
-    async fn next_slot(&self) -> Option<TaskBuilder<T, E>> {
-        let slot = self.group.reserve().await.ok();
-        if slot.is_none() {
+    async fn next_slot(&self) -> Option<NewTask> {
+        let mut new = NewTask::at(self.0.location);
+        new.reservation = Reservation::new(Arc::clone(&self.0)).await.ok();
+        if new.reservation.is_none() {
             // Stands for the entrants that were never made.
-            let stopped = ready(Outcome::Stopped);
-            self.group.spawn_at(self.location, stopped);
+            self.0.admit_ended(new, Outcome::Stopped);
+            return None;
         }
-        slot
+        Some(new)
     }
 
     /// Spawns an entrant, or reports the panic of the code that was to make one.
-    fn enter<F>(&self, slot: TaskBuilder<T, E>, entrant: Result<F, Panic>)
+    fn enter<F, T, E>(&self, slot: NewTask, entrant: Result<F, Panic>)
     where
         F: Future<Output = Result<T, E>> + Send + 'static,
+        T: Send + 'static,
+        E: Debug + Send + 'static,
     {
         // The winner cancels the rest itself, before its slot can pass to another.
-        let ctx = self.group.ctx().clone();
-        let entrant = entrant.map(|future| future.inspect_ok(move |_| ctx.cancel()));
-        slot.spawn_at(self.location, entrant.map_err(Error::panicked));
+        let ctx = self.0.ctx.clone();
+        match entrant {
+            Ok(future) => {
+                _ = self
+                    .0
+                    .spawn(slot, Body::plain(future.inspect_ok(move |_| ctx.cancel())))
+            }
+            Err(panic) => self
+                .0
+                .admit_ended(slot, Outcome::Failure(Error::panicked(panic))),
+        }
     }
 
-    async fn finish(mut self) -> Result<T, Error<E>> {
-        self.group.end().await.into_first_value()
+    async fn finish<T: 'static, E: 'static>(mut self) -> Result<T, Error<E>> {
+        let (ending, mut values) = self.0.end().await;
+        ending.into_race_result().map_err(Failure::typed)?;
+        Ok(values.pop().expect("a race that is `Ok` has a value"))
     }
 }

@@ -5,7 +5,8 @@ use std::panic::Location;
 use futures::TryFutureExt;
 
 use crate::error::Error;
-use crate::group::{Builder, TaskGroup};
+use crate::group::{Body, Builder, NewTask, TaskGroup};
+use crate::tree::{FanOut, OwnerKind};
 
 impl Builder {
     /// Runs a tuple of 2 to 12 futures in parallel, each as a task, and returns a tuple of their
@@ -47,7 +48,8 @@ impl Builder {
     ) -> impl Future<Output = Result<F::Values, Error<E>>> + Send {
         let location = Location::caller();
         async move {
-            let group = self.keeping_failures().build();
+            let kind = OwnerKind::FanOut(FanOut::TryJoin);
+            let group = TaskGroup::owning(self.keeping_failures().build_as(kind, location));
             futures.spawn_each(&group, location);
             group.wait().await.map(F::unbox)
         }
@@ -100,7 +102,10 @@ macro_rules! future_tuple {
 
             fn spawn_each(self, group: &TaskGroup<AnyValue, E>, location: &'static Location<'static>) {
                 let ($($binding,)+) = self;
-                $(group.spawn_at(location, $binding.map_ok(|value| AnyValue(Box::new(value))));)+
+                $(
+                    let boxed = $binding.map_ok(|value| AnyValue(Box::new(value)));
+                    group.group.spawn(NewTask::at(location), Body::plain(boxed));
+                )+
             }
 
             fn unbox(values: Vec<AnyValue>) -> Self::Values {

@@ -1,13 +1,17 @@
 use std::borrow::Cow;
 use std::fmt::Debug;
+use std::panic::Location;
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::Shared;
+use super::owned::OwnedGroup;
+use super::state::Group;
 use super::task_group::TaskGroup;
 use crate::ctx::Ctx;
 use crate::shim::{Handle, Instant};
 use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
+use crate::tree::{Node, OwnerKind, node_of_running_piece};
 use crate::work::{OnError, Settings};
 
 /// The settings for a group of tasks, or for a fan-out. [`TaskGroup::builder`] makes one.
@@ -23,6 +27,7 @@ use crate::work::{OnError, Settings};
 /// | [`map_stream`](Self::map_stream), [`map_stream_unordered`](Self::map_stream_unordered) | Runs a function on each item of a stream, and gives a stream of results. |
 /// | [`try_join`](Self::try_join) | Runs a few different futures, and returns all their values. |
 /// | [`race`](Self::race), [`hedge`](Self::hedge) | Returns the first success. |
+/// | [`blocking`](Self::blocking) | Runs one closure on tokio's blocking pool. |
 /// | [`pool`](Self::pool), [`pool_with_state`](Self::pool_with_state) | Starts a [`WorkerPool`](crate::WorkerPool). |
 /// | [`in_place`](Self::in_place) | Gives fan-outs that spawn nothing, so that their work may borrow. |
 ///
@@ -67,12 +72,14 @@ impl TaskGroup {
 
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// Makes a group with no limit, deadline or parent. You can call this outside a runtime.
+    #[track_caller]
     pub fn new() -> Self {
         Builder::default().build()
     }
 }
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Default for TaskGroup<T, E> {
+    #[track_caller]
     fn default() -> Self {
         Self::new()
     }
@@ -203,22 +210,42 @@ impl Builder {
     /// If it has a deadline of its own, and no runtime with timers enabled to keep it.
     #[track_caller]
     pub fn build<T: Send + 'static, E: Debug + Send + 'static>(self) -> TaskGroup<T, E> {
+        TaskGroup::owning(self.build_as(OwnerKind::Group, Location::caller()))
+    }
+
+    /// Makes a group that is a child of the running piece.
+    #[track_caller]
+    pub(crate) fn build_as(
+        self,
+        kind: OwnerKind,
+        location: &'static Location<'static>,
+    ) -> OwnedGroup {
+        self.build_under(node_of_running_piece(), kind, location)
+    }
+
+    #[track_caller]
+    pub(crate) fn build_under(
+        self,
+        parent_node: Option<Arc<Node>>,
+        kind: OwnerKind,
+        location: &'static Location<'static>,
+    ) -> OwnedGroup {
         let runtime = self.settings.runtime.clone();
         let _entered = runtime.as_ref().map(Handle::enter);
-        let start = self.start_time();
-        let deadline = start.and_then(|now| self.own_deadline(now));
-        let shared = |ctx| Shared::new(ctx, self.settings, self.limit);
-        let shared = Ctx::with_listener(self.parent, deadline, shared, |shared| &shared.ctx);
+        let now = Instant::now();
+        let deadline = self.own_deadline(now);
+        let group = |ctx| Group::new(ctx, self.settings, self.limit, kind, location, now);
+        let group = Ctx::with_listener(self.parent, deadline, group, |group| &group.ctx);
         // Made first, so that it ends the group if there is no timer and `start_timer` panics.
-        let group = TaskGroup::owning(shared);
-        if let Some(now) = start {
-            group.ctx().start_timer(now);
+        let group = OwnedGroup::new(group);
+        if parent_node.is_some() {
+            group.node_under(parent_node);
         }
+        group.ctx.start_timer(now);
         group
     }
 
     /// For a fan-out whose result has no way to leave a failed task out.
-    #[inline]
     pub(crate) fn keeping_failures(mut self) -> Self {
         if self.settings.on_error == OnError::Log {
             self.settings.on_error = OnError::Continue;
@@ -227,7 +254,6 @@ impl Builder {
     }
 
     /// Makes the context that a group would have, for work that needs no group.
-    #[inline]
     pub(crate) fn take_ctx(&mut self) -> Ctx {
         match (self.start_time(), self.parent.take()) {
             (Some(now), parent) => Ctx::until(parent, self.own_deadline(now), now),
@@ -236,13 +262,11 @@ impl Builder {
     }
 
     /// Reads the clock, unless there is no deadline of any kind.
-    #[inline]
     fn start_time(&self) -> Option<Instant> {
         let inherited = self.parent.as_ref().and_then(Ctx::deadline);
         (self.timeout.is_some() || self.deadline.or(inherited).is_some()).then(Instant::now)
     }
 
-    #[inline]
     fn own_deadline(&self, now: Instant) -> Option<Instant> {
         let timeout = self
             .timeout

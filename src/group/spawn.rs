@@ -2,14 +2,21 @@
 
 use std::borrow::Cow;
 use std::fmt::{self, Debug};
+use std::future::ready;
+use std::marker::PhantomData;
 use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::state::{Reservation, Shared, Spec};
+use super::run::{Body, Deferred};
+use super::state::{Group, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
 use crate::task::{Name, TaskId};
+
+/// Gives a handle to a group the auto traits and the variance that it would have if it held the
+/// values and errors.
+pub(super) type Types<T, E> = PhantomData<Arc<std::sync::Mutex<(T, E)>>>;
 
 /// A handle that adds tasks to a group. [`TaskGroup::spawner`](crate::TaskGroup::spawner) makes
 /// one.
@@ -34,7 +41,8 @@ use crate::task::{Name, TaskId};
 /// # }
 /// ```
 pub struct Spawner<T = (), E = BoxError> {
-    pub(super) shared: Arc<Shared<T, E>>,
+    pub(crate) group: Arc<Group>,
+    types: Types<T, E>,
 }
 
 /// A task that is about to be spawned, with a name, a reserved slot, or both.
@@ -62,14 +70,15 @@ pub struct Spawner<T = (), E = BoxError> {
 /// ```
 #[must_use = "no task starts until one of the spawn methods is called"]
 pub struct TaskBuilder<T = (), E = BoxError> {
-    pub(super) shared: Arc<Shared<T, E>>,
-    name: Option<Name>,
+    pub(super) group: Arc<Group>,
+    pub(super) name: Option<Name>,
     pub(super) reservation: Option<Reservation>,
+    types: Types<T, E>,
 }
 
-/// The four spawns. `$spec` describes the task, and may move out of `$this`.
+/// The four spawns. `$new` describes the task, and may move out of `$this`.
 macro_rules! spawn_methods {
-    ($this:ident: $receiver:ty, $spec:expr) => {
+    ($this:ident: $receiver:ty, $new:expr) => {
         /// Spawns `future` as a task of the group, and returns the task's id.
         ///
         /// This never waits. If the group is at its [limit](crate::Builder::limit), the task is
@@ -83,14 +92,13 @@ macro_rules! spawn_methods {
         ///
         /// Panics outside a tokio runtime, unless the group was [given
         /// one](crate::Builder::runtime).
-        #[inline]
         #[track_caller]
         #[doc(alias = "Go")]
         pub fn spawn(
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + Send + 'static,
         ) -> Option<TaskId> {
-            $this.shared.spawn($spec, future)
+            Some($this.group.spawn($new, Body::plain(future))?.1)
         }
 
         /// Spawns a task that gets time to clean up when the group is cancelled.
@@ -111,7 +119,8 @@ macro_rules! spawn_methods {
         where
             F: Future<Output = Result<T, E>> + Send + 'static,
         {
-            $this.shared.spawn_graceful($spec, grace, task)
+            let body = Deferred::<_, F, T, E>::boxed(task);
+            Some($this.group.spawn_graceful($new, grace, body)?.1)
         }
 
         /// Runs a closure on tokio's blocking pool, as a task of the group.
@@ -126,7 +135,8 @@ macro_rules! spawn_methods {
             $this: $receiver,
             task: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
         ) -> Option<TaskId> {
-            $this.shared.spawn_blocking($spec, task)
+            let body = Deferred::<_, _, T, E>::boxed(|ctx| ready(task(ctx)));
+            Some($this.group.spawn_blocking($new, body)?.1)
         }
 
         /// Spawns a future that need not be `Send`, on the current
@@ -146,7 +156,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + 'static,
         ) -> Option<TaskId> {
-            $this.shared.spawn_local($spec, future)
+            Some($this.group.spawn_local($new, Body::plain(future))?.1)
         }
     };
 }
@@ -155,12 +165,12 @@ macro_rules! spawn_methods {
 macro_rules! spawner_methods {
     ($type:ident) => {
         impl<T: Send + 'static, E: Debug + Send + 'static> $type<T, E> {
-            spawn_methods!(self: &Self, Spec::at(Location::caller()));
+            spawn_methods!(self: &Self, NewTask::at(Location::caller()));
 
             /// Starts a task with a name, as in `group.named("db").spawn(future)`. The name appears
             /// in errors, in tracing events and in [`TaskGroup::tasks`](crate::TaskGroup::tasks).
             pub fn named(&self, name: impl Into<Cow<'static, str>>) -> TaskBuilder<T, E> {
-                TaskBuilder::new(&self.shared, None).named(name)
+                TaskBuilder::new(&self.group, None).named(name)
             }
 
             /// Waits until there is room for one more task under the group's
@@ -181,16 +191,16 @@ macro_rules! spawner_methods {
             /// This method is cancel safe. If you drop the future, it only loses its place in the
             /// queue.
             pub async fn reserve(&self) -> Result<TaskBuilder<T, E>, Cancelled> {
-                let reservation = Reservation::new(self.shared.clone()).await?;
-                Ok(TaskBuilder::new(&self.shared, Some(reservation)))
+                let reservation = Reservation::new(self.group.clone()).await?;
+                Ok(TaskBuilder::new(&self.group, Some(reservation)))
             }
 
             /// Does the same as [`reserve`](Self::reserve), but never waits. Returns `None` if no
             /// slot is free, or if the group has been cancelled.
             #[doc(alias = "TryGo")]
             pub fn try_reserve(&self) -> Option<TaskBuilder<T, E>> {
-                let reservation = Reservation::try_new(self.shared.clone())?;
-                Some(TaskBuilder::new(&self.shared, Some(reservation)))
+                let reservation = Reservation::try_new(self.group.clone())?;
+                Some(TaskBuilder::new(&self.group, Some(reservation)))
             }
 
             /// Stops one task, and lets the others go on. Returns `true` if the task had not
@@ -209,7 +219,7 @@ macro_rules! spawner_methods {
             /// you may stop the wrong task.
             ///
             /// The group keeps the task's outcome until you collect it. In a group that runs for
-            /// ever, call [`try_join_next`](crate::TaskGroup::try_join_next) now and then.
+            /// ever, cancel tasks through a [`TaskHandle`](crate::TaskHandle), which leaves none.
             ///
             /// # Examples
             ///
@@ -224,7 +234,7 @@ macro_rules! spawner_methods {
             /// ```
             #[doc(alias = "abort")]
             pub fn cancel_task(&self, id: TaskId) -> bool {
-                self.shared.cancel_task(id)
+                self.group.cancel_task(id)
             }
 
             /// Returns the group's context. Cancelling it cancels the group.
@@ -233,7 +243,7 @@ macro_rules! spawner_methods {
             /// the deadline, or by the first failure under the default policy. It is also cancelled
             /// when the group ends.
             pub fn ctx(&self) -> &Ctx {
-                &self.shared.ctx
+                &self.group.ctx
             }
         }
     };
@@ -244,9 +254,10 @@ pub(super) use {spawn_methods, spawner_methods};
 spawner_methods!(Spawner);
 
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
-    pub(super) fn new(shared: &Arc<Shared<T, E>>, reservation: Option<Reservation>) -> Self {
+    pub(super) fn new(group: &Arc<Group>, reservation: Option<Reservation>) -> Self {
         Self {
-            shared: Arc::clone(shared),
+            group: Arc::clone(group),
+            types: PhantomData,
             name: None,
             reservation,
         }
@@ -259,24 +270,40 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
         self
     }
 
-    spawn_methods!(self: Self, Spec {
+    spawn_methods!(self: Self, NewTask {
         name: self.name,
+        completion: None,
         reservation: self.reservation,
         location: Location::caller(),
     });
 }
 
+impl<T, E> Spawner<T, E> {
+    /// The group's tasks must have the types `T` and `E`.
+    pub(crate) fn new(group: &Arc<Group>) -> Self {
+        let (group, types) = (Arc::clone(group), PhantomData);
+        Self { group, types }
+    }
+}
+
+#[cfg(feature = "tower")]
+impl<E> Spawner<(), E> {
+    #[track_caller]
+    pub(crate) fn for_external_tasks(&self, grace: Duration) -> super::ExternalSpawner {
+        super::ExternalSpawner::new(&self.group, grace)
+    }
+}
+
 impl<T, E> Clone for Spawner<T, E> {
     fn clone(&self) -> Self {
-        let shared = Arc::clone(&self.shared);
-        Self { shared }
+        Self::new(&self.group)
     }
 }
 
 impl<T, E> Debug for Spawner<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Spawner")
-            .field("group", &self.shared.settings.name)
+            .field("group", &self.group.settings.name)
             .finish_non_exhaustive()
     }
 }

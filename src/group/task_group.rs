@@ -1,24 +1,25 @@
 use std::borrow::Cow;
 use std::fmt::{self, Debug};
-use std::future::poll_fn;
+use std::future::{poll_fn, ready};
+use std::marker::PhantomData;
 use std::panic::Location;
-use std::pin::{Pin, pin};
-use std::sync::Arc;
+use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures::Stream;
-use tokio::task::coop;
 use tokio_util::sync::CancellationToken;
 
-use super::spawn::{Spawner, TaskBuilder, spawn_methods, spawner_methods};
-use super::state::{GiveUpTimer, Reservation, Shared, Spec, adopt, cause_of_host};
+use super::owned::OwnedGroup;
+use super::run::{Body, Deferred};
+use super::spawn::{Spawner, TaskBuilder, Types, spawn_methods, spawner_methods};
+use super::state::{NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{BoxError, Error};
 use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Expiry;
-use crate::work::{Ending, wait_within};
+use crate::work::{AnyError, Collected, Ending, Failure, Values};
 
 /// A group of tokio tasks that fail together and end together.
 ///
@@ -97,7 +98,8 @@ use crate::work::{Ending, wait_within};
 /// tasks end a moment later. Failures that you can no longer receive are logged with `tracing`.
 ///
 /// Groups can be nested. If a task of an outer group drops an inner group, the outer group takes
-/// over the inner one's unfinished tasks. So the outer wait covers the tasks at every depth.
+/// over the inner one's unfinished tasks. So the outer wait covers the tasks at every depth. The
+/// same goes for a group that a map's item, a pool's job or a request drops.
 ///
 /// # Memory
 ///
@@ -109,24 +111,16 @@ use crate::work::{Ending, wait_within};
 #[must_use = "dropping a group cancels its tasks"]
 #[doc(alias("errgroup", "ErrGroup", "nursery", "JoinSet", "scope"))]
 pub struct TaskGroup<T = (), E = BoxError> {
-    pub(super) shared: Arc<Shared<T, E>>,
-    give_up: GiveUpTimer,
-    /// `join_next` has reported the tasks that could not be stopped.
-    has_reported_stuck: bool,
-    /// What dropping the group has to do. Stored, so that the type itself needs no bounds.
-    on_drop: Option<fn(&Self)>,
+    pub(crate) group: OwnedGroup,
+    types: Types<T, E>,
 }
 
 spawner_methods!(TaskGroup);
 
 impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
-    pub(super) fn owning(shared: Arc<Shared<T, E>>) -> Self {
-        Self {
-            shared,
-            give_up: GiveUpTimer::default(),
-            has_reported_stuck: false,
-            on_drop: Some(Self::abandon),
-        }
+    pub(crate) fn owning(group: OwnedGroup) -> Self {
+        let types = PhantomData;
+        Self { group, types }
     }
 
     /// Waits until every task has ended, and returns their values in the order in which the tasks
@@ -142,7 +136,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// This method is not cancel safe. Dropping the future [drops the group](Self#dropping), which
     /// cancels its tasks.
     pub async fn wait(mut self) -> Result<Vec<T>, Error<E>> {
-        self.end().await.into_result()
+        typed_result(self.group.end().await)
     }
 
     /// Does the same as [`wait`](Self::wait), but cancels the group after `duration`. No task
@@ -162,7 +156,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// If a task has started, and is ready to run just as the time runs out, it gets one more turn,
     /// provided that it runs on the caller's thread. On a paused clock it always does.
     pub async fn wait_timeout(mut self, duration: Duration) -> Result<Vec<T>, Error<E>> {
-        self.end_within(Expiry::After(duration)).await.into_result()
+        typed_result(self.group.end_within(Expiry::After(duration)).await)
     }
 
     /// Does the same as [`wait_timeout`](Self::wait_timeout), but cancels the group at `deadline`.
@@ -171,7 +165,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         deadline: impl Into<Instant>,
     ) -> impl Future<Output = Result<Vec<T>, Error<E>>> {
         let expiry = Expiry::At(deadline.into());
-        async move { self.end_within(expiry).await.into_result() }
+        async move { typed_result(self.group.end_within(expiry).await) }
     }
 
     /// Cancels the group, and waits for at most `timeout` until its tasks have ended. Their values
@@ -209,7 +203,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// This method is not cancel safe. Dropping the future [drops the group](Self#dropping).
     pub async fn shutdown(mut self, timeout: Duration) -> Result<(), Error<E>> {
         self.cancel();
-        self.end_by_force(timeout).await.into_shutdown_result()
+        let ending = self.group.end_by_force(timeout).await;
+        ending.into_shutdown_result().map_err(Failure::typed)
     }
 
     /// Waits until every task has ended, and returns each task's own result, in the order in which
@@ -248,7 +243,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ///   `()` does, an `Err` may be out of order among the `Ok`s, because the group only counts
     ///   such values. Use [`Error::task`] to tell which task an error belongs to.
     pub async fn wait_all(mut self) -> Vec<Result<T, Error<E>>> {
-        self.end().await.into_each()
+        let (ending, mut values) = self.group.end().await;
+        let each = ending.into_each(values.sort()).into_iter();
+        Vec::from_iter(each.map(|outcome| match outcome {
+            Collected::Value => typed_outcome(Ok(()), values.pop()),
+            Collected::Error(error) => Err(error.typed()),
+        }))
     }
 
     /// Waits for the next task to end, and returns its result. Results come in the order in which
@@ -274,14 +274,15 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// Does the same as [`join_next`](Self::join_next), but never waits. Returns `None` if no
     /// result is ready, even if tasks are still running.
     pub fn try_join_next(&mut self) -> Option<Result<T, Error<E>>> {
-        self.shared.try_next()
+        let mut value = None;
+        let next = self.group.try_next(&mut |values| value = values.pop())?;
+        Some(typed_outcome(next, value))
     }
 
     /// Returns a handle that adds tasks to this group. Move it into a task that needs to spawn
     /// others.
     pub fn spawner(&self) -> Spawner<T, E> {
-        let shared = Arc::clone(&self.shared);
-        Spawner { shared }
+        Spawner::new(&self.group)
     }
 
     /// Returns the group's [context](Self::ctx) as a token, for libraries that take one. Cancelling
@@ -304,9 +305,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// Unlike `JoinSet::len`, this does not count a task that has ended and whose outcome you have
     /// not collected yet. For that, use [`uncollected`](Self::uncollected).
     pub fn len(&self) -> usize {
-        let (group, mut len) = (self.shared.as_any_group(), 0);
-        group.for_each_status(|status| len += status.tasks.len());
-        len
+        self.group.len()
     }
 
     /// Returns whether every task has ended. There may still be outcomes to collect.
@@ -340,7 +339,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// # Ok(()) }
     /// ```
     pub fn uncollected(&self) -> usize {
-        self.shared.uncollected()
+        self.group.uncollected()
     }
 
     /// Lists the unfinished tasks, which helps to find the one that hangs.
@@ -348,70 +347,30 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// The group's own tasks come first, in the order in which they were spawned. Those that it
     /// [took over](Self#dropping) from inner groups follow.
     pub fn tasks(&self) -> Vec<TaskInfo> {
-        self.shared.as_any_group().list_all_tasks(true)
+        self.group.list_all_tasks(true)
     }
 
     fn poll_join_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error<E>>>> {
-        let budget = ready!(coop::poll_proceed(cx));
-        let has_reported = &mut self.has_reported_stuck;
-        let next = ready!(self.shared.poll_next(&mut self.give_up, has_reported, cx));
-        budget.made_progress();
-        Poll::Ready(next)
-    }
-
-    /// Waits for the end. The group cannot be waited for again.
-    pub(crate) fn end(&mut self) -> impl Future<Output = Ending<T, E>> {
-        poll_fn(|cx| self.poll_end(cx))
-    }
-
-    pub(crate) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Ending<T, E>> {
-        let ending = ready!(self.shared.poll_end(&mut self.give_up, cx));
-        let ending = ending.expect("a group is waited for once");
-        if ending.still_running.is_empty() {
-            self.on_drop = None;
-        }
-        Poll::Ready(ending)
-    }
-
-    /// Gives `None` if the time runs out first, with the group's context expired.
-    pub(crate) async fn end_in_time(&mut self, expiry: Expiry) -> Option<Ending<T, E>> {
-        let shared = Arc::clone(&self.shared);
-        let unfinished = || shared.lock().status.tasks.len();
-        let end = pin!(self.end());
-        wait_within(&shared.ctx, &shared.settings, expiry, end, unfinished).await
-    }
-
-    async fn end_within(&mut self, expiry: Expiry) -> Ending<T, E> {
-        match self.end_in_time(expiry).await {
-            Some(ending) => ending,
-            None => self.end().await,
-        }
-    }
-
-    /// Ends a group that has been cancelled, and cuts its graces short at `timeout`.
-    pub(crate) async fn end_by_force(&mut self, timeout: Duration) -> Ending<T, E> {
-        if let Some(ending) = self.end_in_time(Expiry::After(timeout)).await {
-            return ending;
-        }
-        self.shared.as_any_group().cut_graces();
-        self.give_up.forget_graces();
-        self.end().await
-    }
-
-    fn abandon(&self) {
-        if let Some(ending) = self.shared.end_now() {
-            ending.discard(cause_of_host());
-        }
-        adopt(self.shared.clone());
+        let mut value = None;
+        let next = ready!(self.group.poll_next(&mut |values| value = values.pop(), cx));
+        Poll::Ready(next.map(|next| typed_outcome(next, value)))
     }
 }
 
-impl<T, E> Drop for TaskGroup<T, E> {
-    fn drop(&mut self) {
-        if let Some(abandon) = self.on_drop {
-            abandon(self);
-        }
-    }
+fn typed_outcome<T, E: 'static>(
+    outcome: Result<(), Failure>,
+    value: Option<T>,
+) -> Result<T, Error<E>> {
+    outcome.map_err(Failure::typed)?;
+    Ok(value.expect("each success has left a value"))
+}
+
+fn typed_result<T: 'static, E: 'static>(
+    (ending, mut values): (Ending<AnyError>, Values),
+) -> Result<Vec<T>, Error<E>> {
+    ending.into_result().map_err(Failure::typed)?;
+    values.sort();
+    Ok(values.into_vec())
 }
 
 impl<T: Send + 'static, E: Debug + Send + 'static> Stream for TaskGroup<T, E> {
@@ -424,11 +383,11 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Stream for TaskGroup<T, E> {
 
 impl<T, E> Debug for TaskGroup<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let tasks = self.shared.lock().status.tasks.len();
+        let tasks = self.group.own_len();
         f.debug_struct("TaskGroup")
-            .field("name", &self.shared.settings.name)
+            .field("name", &self.group.settings.name)
             .field("tasks", &tasks)
-            .field("ctx", &self.shared.ctx)
+            .field("ctx", &self.group.ctx)
             .finish()
     }
 }

@@ -84,7 +84,6 @@ pub struct InPlace(pub(super) Builder);
 impl Builder {
     /// Makes the fan-out that follows run inside the caller's task, so that its work may borrow.
     /// Call this after the settings. [`InPlace`] says when to choose it.
-    #[inline]
     pub fn in_place(self) -> InPlace {
         InPlace(self)
     }

@@ -24,7 +24,6 @@ pin_project! {
 }
 
 impl<Iter: Iterator> Input<stream::Iter<Iter>> {
-    #[inline]
     #[track_caller]
     pub(super) fn iter(items: impl IntoIterator<IntoIter = Iter>) -> Self {
         Self::new(catch(|| stream::iter(items)))
@@ -32,7 +31,6 @@ impl<Iter: Iterator> Input<stream::Iter<Iter>> {
 }
 
 impl<S: Stream> Input<S> {
-    #[inline]
     #[track_caller]
     pub(super) fn new(stream: Result<S, Panic>) -> Self {
         let (stream, panic) = match stream {
@@ -49,7 +47,6 @@ impl<S: Stream> Input<S> {
     }
 
     /// The next item, or what to tell the call instead.
-    #[inline]
     pub(super) fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
@@ -76,6 +73,10 @@ impl<S: Stream> Input<S> {
                 Err(ended.map_or_else(Taken::InputPanicked, |_| Taken::Ended))
             }
         }
+    }
+
+    pub(super) fn close(self: Pin<&mut Self>) {
+        self.project().stream.set(None);
     }
 
     pub(super) fn size_hint(&self) -> (usize, Option<usize>) {

@@ -2,7 +2,7 @@
 
 use std::fmt::Debug;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::Context;
 
 use futures::Stream;
 use pin_project_lite::pin_project;
@@ -10,10 +10,11 @@ use pin_project_lite::pin_project;
 use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
-use super::plan::{Boxes, Plan};
-use super::task::{Start, Step, Taken};
+use super::plan::{Boxes, Plan, Position, Values};
+use super::task::{Start, Taken};
 use crate::error::Error;
-use crate::work::{Ending, InInputOrder, Outcome};
+use crate::tree::FanOut;
+use crate::work::{InInputOrder, Work};
 
 impl InPlace {
     /// Runs `work` on each item concurrently, and returns the values in input order.
@@ -34,7 +35,6 @@ impl InPlace {
     /// assert_eq!(lengths.await?, [3, 5]);
     /// # Ok(()) }
     /// ```
-    #[inline]
     #[track_caller]
     #[doc(alias("buffered", "try_join_all"))]
     pub fn map<I, U, E, F, Iter>(
@@ -49,7 +49,11 @@ impl InPlace {
     {
         let input = Input::iter(items);
         let values = InInputOrder::expecting(input.size_hint().0);
-        Call::new(self.0.keeping_failures(), Map::new(input, work, values))
+        Call::new(
+            self.0.keeping_failures(),
+            FanOut::Map,
+            Map::new(input, work, values),
+        )
     }
 
     /// Does the same as [`map`](Self::map), for work that returns no value.
@@ -72,7 +76,6 @@ impl InPlace {
     /// assert_eq!(prices, [11, 21]);
     /// # Ok(()) }
     /// ```
-    #[inline]
     #[track_caller]
     #[doc(alias = "for_each_concurrent")]
     pub fn for_each<I, E, F, Iter>(
@@ -85,7 +88,11 @@ impl InPlace {
         F: Future<Output = Result<(), E>>,
         E: Debug + 'static,
     {
-        Call::new(self.0, Map::new(Input::iter(items), work, NoValues))
+        Call::new(
+            self.0,
+            FanOut::ForEach,
+            Map::new(Input::iter(items), work, NoValues),
+        )
     }
 
     /// Like [`for_each`](Self::for_each), over a stream. The stream is polled only while there is
@@ -104,7 +111,6 @@ impl InPlace {
     /// assert_eq!(total.get(), 6);
     /// # Ok(()) }
     /// ```
-    #[inline]
     #[track_caller]
     #[doc(alias = "try_for_each_concurrent")]
     pub fn for_each_stream<I, E, F>(
@@ -116,7 +122,11 @@ impl InPlace {
         F: Future<Output = Result<(), E>>,
         E: Debug + 'static,
     {
-        Call::new(self.0, Map::new(Input::new(Ok(items)), work, NoValues))
+        Call::new(
+            self.0,
+            FanOut::ForEach,
+            Map::new(Input::new(Ok(items)), work, NoValues),
+        )
     }
 }
 
@@ -127,6 +137,8 @@ trait Sink<U> {
     fn insert(&mut self, index: usize, value: U);
 
     fn finish(&mut self) -> Self::Output;
+
+    fn discard(&mut self) {}
 }
 
 struct NoValues;
@@ -142,7 +154,6 @@ impl Sink<()> for NoValues {
 impl<U> Sink<U> for InInputOrder<U> {
     type Output = Vec<U>;
 
-    #[inline]
     fn insert(&mut self, index: usize, value: U) {
         Self::insert(self, index, value);
     }
@@ -150,20 +161,23 @@ impl<U> Sink<U> for InInputOrder<U> {
     fn finish(&mut self) -> Vec<U> {
         self.take_all()
     }
+
+    fn discard(&mut self) {
+        *self = Self::expecting(0);
+    }
 }
 
 pin_project! {
-    struct Map<S, W, F, V> {
+    struct Map<S, W, F, U, E, V> {
         #[pin]
         input: Input<S>,
         work: W,
-        futures: Boxes<F>,
+        futures: Boxes<F, U, E>,
         values: V,
     }
 }
 
-impl<S, W, F, V> Map<S, W, F, V> {
-    #[inline]
+impl<S, W, F, U, E, V> Map<S, W, F, U, E, V> {
     fn new(input: Input<S>, work: W, values: V) -> Self {
         Self {
             input,
@@ -174,7 +188,7 @@ impl<S, W, F, V> Map<S, W, F, V> {
     }
 }
 
-impl<S, W, F, V, U, E> Plan<E> for Map<S, W, F, V>
+impl<S, W, F, V, U, E> Plan<E> for Map<S, W, F, U, E, V>
 where
     S: Stream,
     W: FnMut(S::Item) -> F,
@@ -182,36 +196,51 @@ where
     V: Sink<U>,
     E: Debug + 'static,
 {
-    type Output = V::Output;
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
+        let (this, slot) = (self.project(), start.slot);
+        let mut item = match this.input.next(start, cx) {
+            Ok(item) => Some(item),
+            Err(instead) => return instead,
+        };
+        start.make(&mut || {
+            if let Some(item) = item.take() {
+                this.futures.insert(slot, || (this.work)(item));
+            }
+        })
+    }
 
-    #[inline]
-    fn take(
-        self: Pin<&mut Self>,
-        slot: usize,
-        mut start: Start<'_>,
-        cx: &mut Context<'_>,
-    ) -> Taken {
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+        self.project().futures.get(task.slot)
+    }
+
+    fn keep_value(self: Pin<&mut Self>, task: Position) {
         let this = self.project();
-        match this.input.next(&mut start, cx) {
-            Ok(item) => start.make(|| this.futures.get(slot).set(Some((this.work)(item)))),
-            Err(instead) => instead,
+        if let Some((index, value)) = task.index.zip(this.futures.get(task.slot).take_value()) {
+            this.values.insert(index, value);
         }
     }
 
-    #[inline]
-    fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
-        let (this, index) = (self.project(), step.index());
-        step.run(this.futures.get(slot), |value| {
-            this.values.insert(index, value)
-        })
+    fn compact(self: Pin<&mut Self>, slots: &[usize]) {
+        self.project().futures.compact(slots);
     }
 
     fn has_input_left(&self) -> bool {
         self.input.may_have_more()
     }
 
-    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<V::Output, Error<E>> {
-        ending.into_verdict()?;
-        Ok(self.project().values.finish())
+    fn drop_input(self: Pin<&mut Self>) {
+        self.project().input.close();
+    }
+
+    fn drop_values(self: Pin<&mut Self>) {
+        self.project().values.discard();
+    }
+}
+
+impl<S, W, F, U, E, V: Sink<U>> Values for Map<S, W, F, U, E, V> {
+    type Output = V::Output;
+
+    fn take_values(self: Pin<&mut Self>) -> V::Output {
+        self.project().values.finish()
     }
 }

@@ -1,5 +1,5 @@
-//! Fan-outs that run inside the caller's task. `call` is the future of them all, and each kind is
-//! a `Plan` for it.
+//! Fan-outs that run inside the caller's task. `call` is the future of them all, `driver` does
+//! its work, and each kind is a `Plan` for that.
 
 // In the order in which rustdoc is to list the methods.
 mod handle;
@@ -12,12 +12,17 @@ mod race;
 mod scope;
 
 mod call;
+mod driver;
 mod input;
 mod plan;
+mod round;
+mod scope_handle;
+mod scope_plan;
 mod slots;
 mod task;
 mod tuple;
 mod wakers;
 
 pub use handle::InPlace;
-pub use scope::{Scope, ScopeHandle};
+pub use scope::Scope;
+pub use scope_handle::ScopeHandle;

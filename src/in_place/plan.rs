@@ -1,36 +1,52 @@
-//! What sets one kind of in-place call apart from the others.
+//! What sets one kind of in-place call apart from the others, and all of it that knows the types of
+//! the futures and their values.
 //!
 //! No type that a call holds has an associated type in a field: the input, the futures and the
 //! values are each a parameter of their own. Otherwise rustc could not prove a call `Send` where a
 //! closure takes a reference, and would say that `FnOnce` "is not general enough".
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::Context;
 
-use pin_project_lite::pin_project;
-
-use super::task::{Start, Step, Taken};
-use crate::error::Error;
+use super::task::{Start, Taken};
 use crate::task::TaskInfo;
-use crate::work::{Ending, Outcome};
+use crate::tree::Owner;
+use crate::work::{Slot, Work};
+
+/// A task's slot, and its place in the input unless it is a scope's body.
+#[derive(Clone, Copy)]
+pub(super) struct Position {
+    pub(super) slot: usize,
+    pub(super) index: Option<usize>,
+}
 
 /// Supplies a call's futures, stores each in the slot that it is told, and keeps their values.
 pub(super) trait Plan<E> {
-    type Output;
+    /// Puts the next future in `start.slot`, which is free. Slots are numbered from 0 without gaps.
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken;
 
-    /// The first value stops all other work.
-    const IS_RACE: bool = false;
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>>;
 
-    /// Puts the next future in `slot`, which is free. Slots are numbered from 0 without gaps.
-    fn take(self: Pin<&mut Self>, slot: usize, start: Start<'_>, cx: &mut Context<'_>) -> Taken;
+    /// Moves a task's value out of its slot.
+    fn keep_value(self: Pin<&mut Self>, _task: Position) {}
 
-    /// Whether `take` would say `Ended`, if that costs nothing to tell.
-    fn is_known_empty(&self) -> bool {
-        false
+    /// Moves the futures in `slots`, which ascend, to the first slots, and frees the rest.
+    fn compact(self: Pin<&mut Self>, _slots: &[usize]) {}
+
+    /// How many futures exist and have not been taken.
+    fn queued(&self) -> usize {
+        0
     }
 
-    /// Passes the future in `slot` to `step`, and keeps its value.
-    fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>>;
+    /// Drops the queued tasks that their handles have cancelled, and returns how many those were and
+    /// the indices of the other cancelled tasks. With `cx`, it is woken when there are more.
+    fn take_cancelled(
+        self: Pin<&mut Self>,
+        _: &mut Owner,
+        _cx: Option<&Context<'_>>,
+    ) -> (u64, Vec<usize>) {
+        (0, Vec::new())
+    }
 
     /// Accepts no more work, and lists the futures that exist but have not been taken. Those are
     /// still taken, only to be dropped.
@@ -43,61 +59,53 @@ pub(super) trait Plan<E> {
         false
     }
 
-    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<Self::Output, Error<E>>;
+    fn drop_input(self: Pin<&mut Self>) {}
+
+    /// For a call that has failed.
+    fn drop_values(self: Pin<&mut Self>);
 }
 
-/// Futures up to this size are allocated four at a time.
-const SMALL: usize = 512;
+pub(super) trait Values {
+    type Output;
+
+    /// For a call that has succeeded.
+    fn take_values(self: Pin<&mut Self>) -> Self::Output;
+}
 
 /// Futures of one type. Each slot's memory is used again by the next future.
-pub(super) struct Boxes<F> {
-    small: Vec<Pin<Box<Four<Option<F>>>>>,
-    large: Vec<Pin<Box<Option<F>>>>,
-}
+pub(super) struct Boxes<F, T, E>(Vec<Pin<Box<Slot<F, T, E>>>>);
 
-type Four<T> = Pair<Pair<T>>;
-
-pin_project! {
-    /// An element of a pinned array cannot be pinned without `unsafe`.
-    #[derive(Default)]
-    struct Pair<T> {
-        #[pin]
-        even: T,
-        #[pin]
-        odd: T,
-    }
-}
-
-impl<T> Pair<T> {
-    #[inline(always)]
-    fn pick(self: Pin<&mut Self>, index: usize) -> Pin<&mut T> {
-        let this = self.project();
-        if index % 2 == 0 { this.even } else { this.odd }
-    }
-}
-
-impl<F> Boxes<F> {
+impl<F, T, E> Boxes<F, T, E> {
     pub(super) fn new() -> Self {
-        let (small, large) = (Vec::new(), Vec::new());
-        Self { small, large }
+        Self(Vec::new())
     }
 
-    #[inline(always)]
-    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Option<F>> {
-        if size_of::<F>() > SMALL {
-            if slot == self.large.len() {
-                self.large.push(Box::pin(None));
-            }
-            return self.large[slot].as_mut();
+    pub(super) fn insert(&mut self, slot: usize, make: impl FnOnce() -> F) {
+        if slot == self.0.len() {
+            self.add();
         }
-        if slot / 4 == self.small.len() {
-            self.add_four();
-        }
-        self.small[slot / 4].as_mut().pick(slot / 2).pick(slot)
+        self.0[slot].set(Slot::Running { future: make() });
     }
 
-    #[inline(never)]
-    fn add_four(&mut self) {
-        self.small.push(Box::pin(Four::default()));
+    fn add(&mut self) {
+        self.0.reserve(if self.0.is_empty() { 8 } else { 1 });
+        self.0.push(Box::pin(Slot::EMPTY));
     }
+
+    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Slot<F, T, E>> {
+        self.0[slot].as_mut()
+    }
+
+    pub(super) fn compact(&mut self, slots: &[usize]) {
+        compact(&mut self.0, slots);
+    }
+}
+
+/// Keeps only the elements at `slots`, which ascend.
+pub(super) fn compact<T>(all: &mut Vec<T>, slots: &[usize]) {
+    for (new, &old) in slots.iter().enumerate() {
+        all.swap(new, old);
+    }
+    all.truncate(slots.len());
+    all.shrink_to_fit();
 }

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::Context;
 use std::time::Duration;
 
 use futures::Stream;
@@ -12,12 +12,13 @@ use pin_project_lite::pin_project;
 use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
-use super::plan::{Boxes, Plan};
-use super::task::{Start, Step, Taken};
-use crate::error::{Error, catch, drop_each};
+use super::plan::{Boxes, Plan, Position, Values};
+use super::task::{Start, Taken};
+use crate::error::{Error, catch};
 use crate::shim::Instant;
 use crate::time::deadline_after;
-use crate::work::{Ending, OnError, Outcome, assert_some_attempts};
+use crate::tree::FanOut;
+use crate::work::{OnError, Work, assert_some_attempts};
 
 impl InPlace {
     /// Runs `futures` concurrently, and returns the first success once the others have been
@@ -49,7 +50,7 @@ impl InPlace {
         F: Future<Output = Result<T, E>>,
         E: Debug + 'static,
     {
-        self.first_success(Input::iter(futures))
+        self.first_success(FanOut::Race, Input::iter(futures))
     }
 
     /// Calls `attempt`, and calls it again each time `delay` passes or an attempt fails, up to
@@ -84,18 +85,22 @@ impl InPlace {
         E: Debug + 'static,
     {
         assert_some_attempts(attempts);
-        self.first_success(Hedge {
-            attempt,
-            delay,
-            attempts,
-            made: 0,
-            replaced: 0,
-            next: Next::Now,
-            location: Location::caller(),
-        })
+        self.first_success(
+            FanOut::Hedge,
+            Hedge {
+                attempt,
+                delay,
+                attempts,
+                made: 0,
+                replaced: 0,
+                next: Next::Now,
+                location: Location::caller(),
+            },
+        )
     }
 
-    fn first_success<S, F, T, E>(self, entrants: S) -> Call<Race<S, F, T>, E>
+    #[track_caller]
+    fn first_success<S, F, T, E>(self, method: FanOut, entrants: S) -> Call<Race<S, F, T, E>, E>
     where
         S: Entrants<F>,
         F: Future<Output = Result<T, E>>,
@@ -106,13 +111,16 @@ impl InPlace {
             futures: Boxes::new(),
             winner: None,
         };
-        Call::new(self.0.on_error(OnError::Continue), race)
+        Call::new(self.0.on_error(OnError::Continue), method, race)
     }
 }
 
 trait Entrants<F> {
     /// The next entrant, or what to tell the call instead.
     fn next(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Result<F, Taken>;
+
+    /// Drops the entrants that have not been taken.
+    fn close(self: Pin<&mut Self>) {}
 }
 
 impl<S: Stream> Entrants<S::Item> for Input<S> {
@@ -122,6 +130,10 @@ impl<S: Stream> Entrants<S::Item> for Input<S> {
         cx: &mut Context<'_>,
     ) -> Result<S::Item, Taken> {
         Self::next(self, start, cx)
+    }
+
+    fn close(self: Pin<&mut Self>) {
+        Self::close(self);
     }
 }
 
@@ -148,7 +160,7 @@ enum Next {
 
 impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
     fn next(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Result<F, Taken> {
-        let (this, failures) = (self.project(), start.ended);
+        let (this, failures) = (self.project(), start.failed);
         match *this.next {
             _ if this.made == this.attempts => return Err(Taken::Ended),
             Next::Now => {}
@@ -170,57 +182,62 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
 }
 
 pin_project! {
-    struct Race<S, F, T> {
+    struct Race<S, F, T, E> {
         #[pin]
         entrants: S,
-        futures: Boxes<F>,
+        futures: Boxes<F, T, E>,
         winner: Option<T>,
     }
 }
 
-impl<S, F, T, E> Plan<E> for Race<S, F, T>
+impl<S, F, T, E> Plan<E> for Race<S, F, T, E>
 where
     S: Entrants<F>,
     F: Future<Output = Result<T, E>>,
     E: Debug + 'static,
 {
-    type Output = T;
-
-    const IS_RACE: bool = true;
-
-    fn take(
-        self: Pin<&mut Self>,
-        slot: usize,
-        mut start: Start<'_>,
-        cx: &mut Context<'_>,
-    ) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
-        match this.entrants.next(&mut start, cx) {
+        match this.entrants.next(start, cx) {
             Ok(future) => {
-                this.futures.get(slot).set(Some(future));
+                this.futures.insert(start.slot, || future);
                 start.begin()
             }
             Err(instead) => instead,
         }
     }
 
-    fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+        self.project().futures.get(task.slot)
+    }
+
+    fn keep_value(self: Pin<&mut Self>, task: Position) {
         let this = self.project();
-        step.run(this.futures.get(slot), |value| *this.winner = Some(value))
+        *this.winner = this.futures.get(task.slot).take_value();
+    }
+
+    fn compact(self: Pin<&mut Self>, slots: &[usize]) {
+        self.project().futures.compact(slots);
     }
 
     fn has_input_left(&self) -> bool {
         true
     }
 
-    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<T, Error<E>> {
+    fn drop_input(self: Pin<&mut Self>) {
+        self.project().entrants.close();
+    }
+
+    fn drop_values(self: Pin<&mut Self>) {
+        *self.project().winner = None;
+    }
+}
+
+impl<S, F, T, E> Values for Race<S, F, T, E> {
+    type Output = T;
+
+    fn take_values(self: Pin<&mut Self>) -> T {
         let winner = self.project().winner.take();
-        match ending.into_first_value() {
-            Ok(()) => Ok(winner.expect("the call notes a value when it is kept here")),
-            Err(error) => {
-                drop_each(winner);
-                Err(error)
-            }
-        }
+        winner.expect("a race that is `Ok` has a winner")
     }
 }

@@ -3,24 +3,23 @@
 use std::collections::VecDeque;
 use std::fmt::{self, Debug};
 use std::panic::Location;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 
 use futures::TryFutureExt;
 use futures::future::BoxFuture;
-use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
+use tracing::{Instrument, Span, dispatcher, span};
 
 use super::call::Call;
 use super::handle::InPlace;
-use super::plan::Plan;
-use super::task::{Start, Step, Taken};
+use super::scope_handle::{ScopeHandle, Signals};
+use super::scope_plan::ScopePlan;
 use crate::ctx::Ctx;
-use crate::error::{BoxError, Error, drop_each};
+use crate::error::{BoxError, Error};
 use crate::shim::Mutex;
 use crate::task::TaskInfo;
-use crate::work::{Ending, OnError, Outcome};
+use crate::tree::FanOut;
+use crate::work::OnError;
 
 impl InPlace {
     /// Runs `body`, which can [spawn](Scope::spawn) tasks that borrow. Returns the body's value
@@ -55,7 +54,7 @@ impl InPlace {
     /// If a task or the body fails, everything else in the scope is dropped and that failure is
     /// returned, whatever [`on_error`](crate::Builder::on_error) says. A cancellation or the
     /// deadline ends the scope in the same way. If the body failed, [`Error::task`] is `None`.
-    #[inline]
+    #[track_caller]
     #[doc(alias("FuturesUnordered", "nursery"))]
     pub fn scope<'env, R, E, F>(
         self,
@@ -65,15 +64,11 @@ impl InPlace {
         F: Future<Output = Result<R, E>>,
         E: Debug + 'static,
     {
-        let plan = ScopePlan {
-            make_body: Some(body),
-            body: None,
-            value: None,
-            scope: None,
-            next_up: VecDeque::new(),
-            tasks: Vec::new(),
-        };
-        Call::new(self.0.on_error(OnError::Cancel), plan)
+        Call::new(
+            self.0.on_error(OnError::Cancel),
+            FanOut::Scope,
+            ScopePlan::new(body),
+        )
     }
 }
 
@@ -104,28 +99,57 @@ impl InPlace {
 /// assert_eq!(total.await?, 8);
 /// # Ok(()) }
 /// ```
-pub struct Scope<'env, E = BoxError>(Arc<Shared<'env, E>>);
+pub struct Scope<'env, E = BoxError>(pub(super) Arc<Shared<'env, E>>);
 
-struct Shared<'env, E> {
+pub(super) struct Shared<'env, E> {
     ctx: Ctx,
-    queue: Mutex<Queue<'env, E>>,
+    /// The span in which the scope is polled, which tasks need not enter again.
+    span: Option<span::Id>,
+    pub(super) queue: Mutex<Queue<'env, E>>,
+    pub(super) signals: Arc<Signals>,
 }
 
-type Tasks<'env, E> = VecDeque<(TaskInfo, BoxFuture<'env, Result<(), E>>)>;
+pub(super) type TaskFuture<'env, E> = BoxFuture<'env, Result<(), E>>;
+
+/// In the order of their ids. A future is `None` once its handle has cancelled it.
+pub(super) type Tasks<'env, E> = VecDeque<(TaskInfo, Option<TaskFuture<'env, E>>)>;
 
 /// The tasks that have been spawned and have not started.
-struct Queue<'env, E> {
-    tasks: Tasks<'env, E>,
+pub(super) struct Queue<'env, E> {
+    pub(super) tasks: Tasks<'env, E>,
     spawned: usize,
-    is_closed: bool,
-    call: Option<Waker>,
+    pub(super) is_closed: bool,
+    /// The call has found the queue empty, and must be woken for the next task.
+    pub(super) call_is_waiting: bool,
+}
+
+fn current_span() -> Option<span::Id> {
+    dispatcher::get_default(|subscriber| subscriber.current_span().id().cloned())
+}
+
+impl<E> Scope<'_, E> {
+    pub(super) fn new(ctx: Ctx) -> Self {
+        let queue = Mutex::new(Queue {
+            tasks: VecDeque::with_capacity(16),
+            spawned: 0,
+            is_closed: false,
+            call_is_waiting: false,
+        });
+        let (span, signals) = (current_span(), Signals::new());
+        Self(Arc::new(Shared {
+            ctx,
+            span,
+            queue,
+            signals,
+        }))
+    }
 }
 
 impl<'env, E: 'env> Scope<'env, E> {
     /// Adds a task, and returns a handle that gives its value.
     ///
-    /// This never waits: past the limit, the task is queued. If the task fails, the whole scope
-    /// does, so the handle has no error to give. If the scope has ended, `future` is dropped
+    /// This never waits: past the limit, the task is queued. It runs in the caller's current
+    /// tracing span. If the task fails, the whole scope does, so the handle has no error to give. If the scope has ended, `future` is dropped
     /// without being polled.
     ///
     /// A task keeps its place under the limit while it awaits a sibling's handle. If every running
@@ -137,18 +161,37 @@ impl<'env, E: 'env> Scope<'env, E> {
     ) -> ScopeHandle<T> {
         let (sender, receiver) = oneshot::channel();
         let task = Box::pin(future.map_ok(|value| _ = sender.send(value)));
+        let index = self.push(task, Location::caller());
+        ScopeHandle {
+            value: index.map(|_| receiver),
+            index: index.unwrap_or_default(),
+            scope: Arc::clone(&self.0.signals),
+        }
+    }
+
+    /// Returns the task's index, unless the scope has ended.
+    fn push(
+        &self,
+        mut task: TaskFuture<'env, E>,
+        location: &'static Location<'static>,
+    ) -> Option<usize> {
+        if current_span() != self.0.span {
+            task = Box::pin(task.instrument(Span::current()));
+        }
         let mut queue = self.0.queue.lock();
         if queue.is_closed {
             drop(queue);
-            return ScopeHandle(None);
+            return None;
         }
-        let info = TaskInfo::new(queue.spawned, None, Location::caller());
+        let index = queue.spawned;
         queue.spawned += 1;
-        queue.tasks.push_back((info, task));
-        let call = queue.call.take();
+        (queue.tasks).push_back((TaskInfo::new(index, None, location), Some(task)));
+        let must_wake = std::mem::take(&mut queue.call_is_waiting);
         drop(queue);
-        call.into_iter().for_each(Waker::wake);
-        ScopeHandle(Some(receiver))
+        if must_wake {
+            self.0.signals.call.wake();
+        }
+        Some(index)
     }
 }
 
@@ -169,150 +212,5 @@ impl<E> Clone for Scope<'_, E> {
 impl<E> Debug for Scope<'_, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         (f.debug_struct("Scope").field("ctx", self.ctx())).finish_non_exhaustive()
-    }
-}
-
-/// A future that gives the value of a task in a [`Scope`]. Dropping it leaves the task running.
-///
-/// Await it inside its scope. If the task fails or is dropped, the handle never resolves. Inside
-/// the scope that does no harm, because the scope ends and drops the code that was waiting. Outside
-/// it, that code would wait for ever.
-pub struct ScopeHandle<T>(Option<oneshot::Receiver<T>>);
-
-impl<T> Future for ScopeHandle<T> {
-    type Output = T;
-
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        match self.0.as_mut().map(|receiver| Pin::new(receiver).poll(cx)) {
-            Some(Poll::Ready(Ok(value))) => return Poll::Ready(value),
-            Some(Poll::Ready(Err(_))) => self.0 = None,
-            Some(Poll::Pending) | None => {}
-        }
-        Poll::Pending
-    }
-}
-
-impl<T> Debug for ScopeHandle<T> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ScopeHandle").finish_non_exhaustive()
-    }
-}
-
-pin_project! {
-    struct ScopePlan<'env, B, F, R, E> {
-        make_body: Option<B>,
-        #[pin]
-        body: Option<F>,
-        value: Option<R>,
-        // Made with the body.
-        scope: Option<Scope<'env, E>>,
-        // Taken from the scope's queue, all at once.
-        next_up: Tasks<'env, E>,
-        // By slot.
-        tasks: Vec<Option<BoxFuture<'env, Result<(), E>>>>,
-    }
-}
-
-impl<'env, E> Queue<'env, E> {
-    fn close(&mut self) -> Option<Waker> {
-        self.is_closed = true;
-        self.call.take()
-    }
-}
-
-impl<'env, B, F, R, E> Plan<E> for ScopePlan<'env, B, F, R, E>
-where
-    B: FnOnce(Scope<'env, E>) -> F,
-    F: Future<Output = Result<R, E>>,
-    E: Debug + 'static,
-{
-    type Output = R;
-
-    fn take(
-        self: Pin<&mut Self>,
-        slot: usize,
-        mut start: Start<'_>,
-        cx: &mut Context<'_>,
-    ) -> Taken {
-        let mut this = self.project();
-        let Some(scope) = this.scope else {
-            let queue = Mutex::new(Queue {
-                tasks: VecDeque::with_capacity(16),
-                spawned: 0,
-                is_closed: false,
-                call: None,
-            });
-            let ctx = start.ctx.clone();
-            let scope = this.scope.insert(Scope(Arc::new(Shared { ctx, queue })));
-            let make = this.make_body.take();
-            return start.make(|| this.body.set(make.map(|make| make(scope.clone()))));
-        };
-        let mut waker = None;
-        loop {
-            if let Some((info, future)) = this.next_up.pop_front() {
-                if this.tasks.len() <= slot {
-                    this.tasks.resize_with(2 * slot.max(16), || None);
-                }
-                this.tasks[slot] = Some(future);
-                start.identify(info.id().index(), info.location());
-                return start.begin();
-            }
-            let mut queue = scope.0.queue.lock();
-            if !queue.tasks.is_empty() {
-                std::mem::swap(&mut queue.tasks, this.next_up);
-                continue;
-            }
-            // Under the lock that found the queue empty, so that no spawn slips in.
-            let (_previous, taken) = if start.running == 0 {
-                (queue.close(), Taken::Ended)
-            } else if (queue.call.as_ref()).is_some_and(|call| call.will_wake(cx.waker())) {
-                (None, Taken::Pending)
-            } else if let Some(waker) = waker.take() {
-                (queue.call.replace(waker), Taken::Pending)
-            } else {
-                drop(queue);
-                waker = Some(cx.waker().clone());
-                continue;
-            };
-            drop(queue);
-            return taken;
-        }
-    }
-
-    #[inline]
-    fn step(self: Pin<&mut Self>, slot: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
-        let this = self.project();
-        if step.task.is_body() {
-            step.run(this.body, |value| *this.value = Some(value))
-        } else {
-            step.run(Pin::new(&mut this.tasks[slot]), drop)
-        }
-    }
-
-    fn close(self: Pin<&mut Self>) -> Vec<TaskInfo> {
-        let Some(scope) = &self.scope else {
-            return Vec::new();
-        };
-        let mut queue = scope.0.queue.lock();
-        let _call = queue.close();
-        let waiting = self.next_up.iter().chain(&queue.tasks);
-        let waiting = Vec::from_iter(waiting.map(|(info, _)| info.clone()));
-        drop(queue);
-        waiting
-    }
-
-    fn has_input_left(&self) -> bool {
-        self.value.is_none()
-    }
-
-    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<R, Error<E>> {
-        let value = self.project().value.take();
-        match ending.into_verdict() {
-            Ok(()) => Ok(value.expect("a scope whose body has no value was cut short")),
-            Err(error) => {
-                drop_each(value);
-                Err(error)
-            }
-        }
     }
 }

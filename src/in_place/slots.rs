@@ -1,8 +1,9 @@
 //! The running tasks of a call, and which of them to poll next.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::task::Waker;
 
+use super::plan::compact;
 use super::task::Task;
 use super::wakers::SlotWakers;
 use crate::shim::Instant;
@@ -12,6 +13,9 @@ use crate::task::TaskInfo;
 /// less than making a waker for each. `futures::future::join_all` draws the same line.
 const NARROW: usize = 30;
 
+/// So many slots are kept however few are in use.
+const KEPT: usize = 256;
+
 #[derive(Default)]
 pub(super) struct Slots {
     slots: Vec<Slot>,
@@ -20,19 +24,25 @@ pub(super) struct Slots {
     running: usize,
     /// In a narrow call, one bit for each slot in use.
     in_use: u32,
-    /// Those of `in_use` that are still to be polled in this pass.
+    /// Those of `in_use` that are still to be polled in this round.
     to_poll: u32,
-    /// Where the next pass of a narrow call begins, so that no task always finds the budget spent.
+    /// Where the next round of a narrow call begins, so that no task always finds the budget spent.
     cursor: usize,
     wakers: Option<Box<SlotWakers>>,
     /// The tasks' timeouts and their slots, oldest first. Those of ended tasks are skipped.
     timeouts: VecDeque<(Instant, usize)>,
+    /// The slot for each task's index. Kept up from the first lookup on.
+    by_index: Option<BTreeMap<Option<usize>, usize>>,
 }
 
 struct Slot {
     task: Task,
     is_in_use: bool,
     next_free: usize,
+}
+
+fn in_use(slots: &[Slot]) -> impl Iterator<Item = (usize, &Slot)> {
+    slots.iter().enumerate().filter(|(_, its)| its.is_in_use)
 }
 
 impl Slots {
@@ -42,7 +52,7 @@ impl Slots {
     }
 
     /// The slot that `occupy` will take, and its task to fill in.
-    #[inline(always)]
+    #[inline]
     pub(super) fn vacant(&mut self) -> (usize, &mut Task) {
         if self.free == self.slots.len() {
             self.grow();
@@ -50,7 +60,6 @@ impl Slots {
         (self.free, &mut self.slots[self.free].task)
     }
 
-    #[inline(never)]
     fn grow(&mut self) {
         if self.slots.len() == self.slots.capacity() {
             self.slots.reserve(8);
@@ -62,7 +71,7 @@ impl Slots {
         });
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn occupy(&mut self) -> &Task {
         let slot = self.free;
         self.running += 1;
@@ -71,8 +80,11 @@ impl Slots {
         } else if self.wakers.is_none() {
             self.wakers = Some(SlotWakers::new(NARROW));
         }
-        if let Some(limit) = self.slots[slot].task.limit {
-            self.add_timeout(limit.deadline, slot);
+        if let Some(deadline) = self.slots[slot].task.piece.deadline {
+            self.add_timeout(deadline, slot);
+        }
+        if let Some(by_index) = &mut self.by_index {
+            by_index.insert(self.slots[slot].task.index(), slot);
         }
         let slot = &mut self.slots[slot];
         (slot.is_in_use, self.free) = (true, slot.next_free);
@@ -80,12 +92,15 @@ impl Slots {
     }
 
     /// The task stays there until the slot is next taken.
-    #[inline(always)]
+    #[inline]
     pub(super) fn vacate(&mut self, slot: usize) -> &Task {
         self.running -= 1;
         if slot < NARROW {
             self.in_use &= !(1 << slot);
             self.to_poll &= self.in_use;
+        }
+        if let Some(by_index) = &mut self.by_index {
+            by_index.remove(&self.slots[slot].task.index());
         }
         let next_free = std::mem::replace(&mut self.free, slot);
         let slot = &mut self.slots[slot];
@@ -94,7 +109,7 @@ impl Slots {
     }
 
     /// The task in `slot`, and its own waker if it has one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&mut self, slot: usize) -> Option<(&mut Task, Option<&Waker>)> {
         let content = self.slots.get_mut(slot).filter(|its| its.is_in_use)?;
         Some((
@@ -105,26 +120,60 @@ impl Slots {
 
     /// The slots in use and their tasks, in the order in which those were started.
     pub(super) fn list(&self) -> Vec<(usize, Option<TaskInfo>)> {
-        let in_use = self
-            .slots
-            .iter()
-            .enumerate()
-            .filter(|(_, its)| its.is_in_use);
-        let mut list = Vec::from_iter(in_use.map(|(slot, its)| (slot, its.task.info())));
+        let mut list =
+            Vec::from_iter(in_use(&self.slots).map(|(slot, its)| (slot, its.task.info())));
         list.sort_by_key(|(_, info)| info.as_ref().map(TaskInfo::id));
         list
     }
 
-    /// Begins a pass over the tasks that may have been woken.
+    pub(super) fn is_body(&self, slot: usize) -> bool {
+        (self.slots.get(slot)).is_some_and(|its| its.is_in_use && its.task.index().is_none())
+    }
+
+    pub(super) fn find(&mut self, index: usize) -> Option<usize> {
+        let all =
+            || BTreeMap::from_iter(in_use(&self.slots).map(|(slot, its)| (its.task.index(), slot)));
+        self.by_index
+            .get_or_insert_with(all)
+            .get(&Some(index))
+            .copied()
+    }
+
     #[inline]
-    pub(super) fn begin_pass(&mut self) {
+    pub(super) fn is_mostly_free(&self) -> bool {
+        self.slots.len() > KEPT && self.running < self.slots.len() / 4
+    }
+
+    /// Moves the tasks to the first slots and frees the rest, after a burst. Returns the slots that
+    /// they had.
+    pub(super) fn compact(&mut self) -> Vec<usize> {
+        let old = Vec::from_iter(in_use(&self.slots).map(|(slot, _)| slot));
+        let Self {
+            mut slots, wakers, ..
+        } = std::mem::take(self);
+        compact(&mut slots, &old);
+        self.wakers = wakers;
+        self.wakers
+            .iter_mut()
+            .for_each(|wakers| wakers.compact(&old));
+        for Slot { task, .. } in slots {
+            *self.vacant().1 = task;
+            self.occupy();
+        }
+        self.timeouts.make_contiguous().sort_unstable();
+        old
+    }
+
+    /// Begins a round over the tasks that may have been woken.
+    #[inline]
+    pub(super) fn begin_round(&mut self) {
         match &mut self.wakers {
             Some(wakers) => wakers.collect(),
             None => self.to_poll = self.in_use,
         }
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn next_to_poll(&mut self) -> Option<usize> {
         if let Some(wakers) = &mut self.wakers {
             return wakers.next();
@@ -155,12 +204,8 @@ impl Slots {
         // Behind one slow task, the entries of ended ones would pile up.
         if self.timeouts.len() >= 2 * self.slots.len() {
             self.timeouts.clear();
-            let in_use = self
-                .slots
-                .iter()
-                .enumerate()
-                .filter(|(_, its)| its.is_in_use);
-            let live = in_use.filter_map(|(slot, its)| Some((its.task.limit?.deadline, slot)));
+            let live = in_use(&self.slots)
+                .filter_map(|(slot, its)| Some((its.task.piece.deadline?, slot)));
             self.timeouts.extend(live);
             self.timeouts.make_contiguous().sort_unstable();
         }
@@ -175,7 +220,7 @@ impl Slots {
             let Slot {
                 task, is_in_use, ..
             } = &self.slots[slot];
-            if *is_in_use && task.limit.is_some_and(|its| its.deadline == deadline) {
+            if *is_in_use && task.piece.deadline == Some(deadline) {
                 return Some((deadline, slot));
             }
             self.timeouts.pop_front();

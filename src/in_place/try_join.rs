@@ -3,18 +3,19 @@
 use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::Context;
 
 use pin_project_lite::pin_project;
 
 use super::call::Call;
 use super::handle::InPlace;
-use super::plan::Plan;
-use super::task::{Start, Step, Taken};
-use super::tuple::{List, Tuple, Visitor};
-use crate::error::Error;
+use super::plan::{self, Plan, Position};
+use super::task::{Start, Taken};
+use super::tuple::{List, Tuple};
+use crate::error::{Error, quietly};
 use crate::task::TaskInfo;
-use crate::work::{Ending, Outcome};
+use crate::tree::FanOut;
+use crate::work::Work;
 
 impl InPlace {
     /// Runs a tuple of 2 to 12 futures concurrently, and returns a tuple of their values.
@@ -36,7 +37,6 @@ impl InPlace {
     /// assert_eq!(both.await?, ("Ada", vec![3]));
     /// # Ok(()) }
     /// ```
-    #[inline]
     #[track_caller]
     pub fn try_join<F, Values, E, L>(
         self,
@@ -53,7 +53,7 @@ impl InPlace {
             taken: 0,
             location: Location::caller(),
         };
-        Call::new(self.0.keeping_failures(), join)
+        Call::new(self.0.keeping_failures(), FanOut::TryJoin, join)
     }
 }
 
@@ -67,50 +67,50 @@ pin_project! {
     }
 }
 
-impl<E: Debug + 'static> Visitor<E> for Step<'_, '_> {
-    type Output = Poll<Outcome<(), E>>;
-
-    #[inline]
-    fn visit<F, T>(self, future: Pin<&mut Option<F>>, value: &mut Option<T>) -> Self::Output
-    where
-        F: Future<Output = Result<T, E>>,
-    {
-        self.run(future, |kept| *value = Some(kept))
-    }
-}
-
-impl<L: List<E>, Values, E: Debug + 'static> Plan<E> for Join<L, Values> {
-    type Output = Values;
-
-    #[inline]
-    fn take(self: Pin<&mut Self>, _: usize, mut start: Start<'_>, _: &mut Context<'_>) -> Taken {
+impl<L: List<E>, Values, E> Plan<E> for Join<L, Values> {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
-        if *this.taken == L::LEN {
-            return Taken::Ended;
-        }
         start.identify(*this.taken, this.location);
         *this.taken += 1;
-        start.begin()
+        start.begin();
+        if *this.taken == L::LEN {
+            Taken::LastTask
+        } else {
+            Taken::Task
+        }
     }
 
-    #[inline]
-    fn is_known_empty(&self) -> bool {
-        self.taken == L::LEN
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+        self.project().list.get(task.index.unwrap_or(L::LEN)).0
     }
 
-    #[inline]
-    fn step(self: Pin<&mut Self>, _: usize, step: Step<'_, '_>) -> Poll<Outcome<(), E>> {
-        self.project().list.visit(step.index(), step)
+    fn queued(&self) -> usize {
+        L::LEN - self.taken
     }
 
     fn close(self: Pin<&mut Self>) -> Vec<TaskInfo> {
-        Vec::from_iter((self.taken..L::LEN).map(|index| TaskInfo::new(index, None, self.location)))
+        list(self.taken..L::LEN, self.location)
     }
 
-    #[inline]
-    fn finish(self: Pin<&mut Self>, ending: Ending<(), E>) -> Result<Values, Error<E>> {
-        ending.into_verdict()?;
+    fn drop_values(self: Pin<&mut Self>) {
+        let mut list = self.project().list;
+        (0..L::LEN).for_each(|index| clear(list.as_mut().get(index).0));
+    }
+}
+
+fn list(indices: std::ops::Range<usize>, location: &'static Location<'static>) -> Vec<TaskInfo> {
+    Vec::from_iter(indices.map(|index| TaskInfo::new(index, None, location)))
+}
+
+fn clear<E>(work: Pin<&mut dyn Work<E>>) {
+    quietly(|| work.clear());
+}
+
+impl<L, Values> plan::Values for Join<L, Values> {
+    type Output = Values;
+
+    fn take_values(self: Pin<&mut Self>) -> Values {
         let this = self.project();
-        Ok((this.take_values)(this.list))
+        (this.take_values)(this.list)
     }
 }

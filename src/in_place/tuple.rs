@@ -2,11 +2,13 @@
 //!
 //! Users cannot name anything here, which keeps `Tuple` sealed.
 
+use std::fmt::Debug;
 use std::pin::Pin;
 
 use pin_project_lite::pin_project;
 
 use crate::error::drop_each;
+use crate::work::{Slot, Work};
 
 #[diagnostic::on_unimplemented(
     message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",
@@ -25,41 +27,35 @@ pub trait Tuple<E> {
 pub trait List<E> {
     const LEN: usize;
 
-    fn visit<V: Visitor<E>>(self: Pin<&mut Self>, index: usize, visitor: V) -> V::Output;
+    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_, E>;
 }
 
-pub trait Visitor<E> {
-    type Output;
-
-    fn visit<F, T>(self, future: Pin<&mut Option<F>>, value: &mut Option<T>) -> Self::Output
-    where
-        F: Future<Output = Result<T, E>>;
-}
+/// Keeps the crate's `Work` out of the signature of a trait that has to be `pub`.
+#[expect(missing_debug_implementations, reason = "users cannot name it")]
+pub struct Element<'a, E>(pub(super) Pin<&'a mut dyn Work<E>>);
 
 #[derive(Debug)]
 pub struct End;
 
 pin_project! {
-    pub struct Link<F, T, Rest> {
+    pub struct Link<F, T, E, Rest> {
         #[pin]
-        future: Option<F>,
-        value: Option<T>,
+        slot: Slot<F, T, E>,
         #[pin]
         rest: Rest,
     }
 
-    impl<F, T, Rest> PinnedDrop for Link<F, T, Rest> {
+    impl<F, T, E, Rest> PinnedDrop for Link<F, T, E, Rest> {
         fn drop(this: Pin<&mut Self>) {
-            drop_each(this.project().value.take());
+            drop_each(this.project().slot.take_value());
         }
     }
 }
 
-impl<F, T, Rest> Link<F, T, Rest> {
-    #[inline]
+impl<F, T, E, Rest> Link<F, T, E, Rest> {
     fn split(self: Pin<&mut Self>) -> (T, Pin<&mut Rest>) {
         let this = self.project();
-        let value = this.value.take();
+        let value = this.slot.take_value();
         (
             value.expect("a join that is `Ok` has every value"),
             this.rest,
@@ -70,33 +66,37 @@ impl<F, T, Rest> Link<F, T, Rest> {
 impl<E> List<E> for End {
     const LEN: usize = 0;
 
-    fn visit<V: Visitor<E>>(self: Pin<&mut Self>, _: usize, _: V) -> V::Output {
+    fn get(self: Pin<&mut Self>, _: usize) -> Element<'_, E> {
         unreachable!("a join has no task past its last future")
     }
 }
 
-impl<F: Future<Output = Result<T, E>>, T, E, Rest: List<E>> List<E> for Link<F, T, Rest> {
+impl<F, T, E, Rest> List<E> for Link<F, T, E, Rest>
+where
+    F: Future<Output = Result<T, E>>,
+    E: Debug + 'static,
+    Rest: List<E>,
+{
     const LEN: usize = 1 + Rest::LEN;
 
-    #[inline]
-    fn visit<V: Visitor<E>>(self: Pin<&mut Self>, index: usize, visitor: V) -> V::Output {
+    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_, E> {
         let this = self.project();
         match index {
-            0 => visitor.visit(this.future, this.value),
-            _ => this.rest.visit(index - 1, visitor),
+            0 => Element(this.slot),
+            _ => this.rest.get(index - 1),
         }
     }
 }
 
 macro_rules! list_type {
     () => { End };
-    ($future:ident $value:ident $($rest:ident)*) => { Link<$future, $value, list_type!($($rest)*)> };
+    ($future:ident $value:ident $($rest:ident)*) => { Link<$future, $value, E, list_type!($($rest)*)> };
 }
 
 macro_rules! list {
     () => { End };
     ($future:ident $($rest:ident)*) => {
-        Link { future: Some($future), value: None, rest: list!($($rest)*) }
+        Link { slot: Slot::Running { future: $future }, rest: list!($($rest)*) }
     };
 }
 
@@ -109,13 +109,11 @@ macro_rules! tuple {
             type Values = ($($value,)+);
             type List = list_type!($($future $value)+);
 
-            #[inline]
             fn into_list(self) -> Self::List {
                 let ($($binding,)+) = self;
                 list!($($binding)+)
             }
 
-            #[inline]
             fn take_values(_rest: Pin<&mut Self::List>) -> Self::Values {
                 $(let ($binding, _rest) = _rest.split();)+
                 ($($binding,)+)

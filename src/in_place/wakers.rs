@@ -3,12 +3,14 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::task::{Wake, Waker};
 
+use super::plan::compact;
 use crate::shim::Mutex;
 
 pub(super) struct SlotWakers {
-    wakers: Vec<Waker>,
+    wakers: Vec<(Arc<SlotWaker>, Waker)>,
     woken: Arc<Mutex<Woken>>,
     /// Taken from `woken`, and not yet polled.
     to_poll: VecDeque<usize>,
@@ -24,8 +26,12 @@ struct Woken {
     call: Option<Waker>,
 }
 
+/// The slot of a waker whose slot has been freed.
+const FREED: usize = usize::MAX;
+
 struct SlotWaker {
-    slot: usize,
+    /// Relaxed: it is used under the lock of `woken`.
+    slot: AtomicUsize,
     woken: Arc<Mutex<Woken>>,
 }
 
@@ -36,11 +42,15 @@ impl Wake for SlotWaker {
 
     fn wake_by_ref(self: &Arc<Self>) {
         let mut woken = self.woken.lock();
-        if woken.is_listed.len() <= self.slot {
-            woken.is_listed.resize(2 * self.slot + 1, false);
+        let slot = self.slot.load(Relaxed);
+        if slot == FREED {
+            return;
         }
-        if !mem::replace(&mut woken.is_listed[self.slot], true) {
-            woken.slots.push_back(self.slot);
+        if woken.is_listed.len() <= slot {
+            woken.is_listed.resize(2 * slot + 1, false);
+        }
+        if !mem::replace(&mut woken.is_listed[slot], true) {
+            woken.slots.push_back(slot);
         }
         let call = woken.call.take();
         drop(woken);
@@ -61,18 +71,35 @@ impl SlotWakers {
         Box::new(this)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&mut self, slot: usize) -> &Waker {
         if slot == self.wakers.len() {
             self.add();
         }
-        &self.wakers[slot]
+        &self.wakers[slot].1
     }
 
-    #[inline(never)]
     fn add(&mut self) {
-        let (slot, woken) = (self.wakers.len(), Arc::clone(&self.woken));
-        self.wakers.push(Arc::new(SlotWaker { slot, woken }).into());
+        let (slot, woken) = (self.wakers.len().into(), Arc::clone(&self.woken));
+        let waker = Arc::new(SlotWaker { slot, woken });
+        self.wakers.push((Arc::clone(&waker), waker.into()));
+    }
+
+    /// Gives the wakers of `slots`, which ascend, to the first slots, and frees the rest. Call it
+    /// between two rounds.
+    pub(super) fn compact(&mut self, slots: &[usize]) {
+        let new_slot = |old: usize| slots.binary_search(&old).ok();
+        let mut woken = self.woken.lock();
+        for (old, (waker, _)) in self.wakers.iter().enumerate() {
+            waker.slot.store(new_slot(old).unwrap_or(FREED), Relaxed);
+        }
+        woken.slots = woken.slots.iter().copied().filter_map(new_slot).collect();
+        let mut is_listed = vec![false; slots.len()];
+        woken.slots.iter().for_each(|&slot| is_listed[slot] = true);
+        woken.is_listed = is_listed;
+        drop(woken);
+        compact(&mut self.wakers, slots);
+        self.to_poll = VecDeque::new();
     }
 
     /// Takes the wake-ups so far, unless some that were taken before are still to be polled.

@@ -1,22 +1,25 @@
 //! A request that a server layer has accepted: its context, its time limits and its group.
 
 use std::mem;
+use std::panic::Location;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::refusal::Refusal;
 use super::request_line::RequestLine;
-use crate::ctx::{Ctx, with_ctx};
+use crate::ctx::Ctx;
 use crate::error::quietly;
-use crate::group::{ExternalSpawner, ExternalTask};
+use crate::group::{ExternalEnd, ExternalSpawner, ExternalTask};
 use crate::shim::Instant;
+use crate::tree::{Owner, OwnerKind, Piece, is_any_running};
 use crate::work::TimeLimit;
 
 /// The handler holds this, and then a streamed body does. The holder ends it with `finish`, `cut`
 /// or `abandon`, drops the user's values inside `enter`, and then drops it, which leaves the group.
 pub(super) struct RunningRequest {
-    /// `None` while it is current.
-    ctx: Option<Ctx>,
+    piece: Piece,
+    /// Its group, or else the request itself.
+    owner: Owner,
     line: RequestLine,
     timeout: Option<TimeLimit>,
     task: Option<Box<ExternalTask>>,
@@ -49,16 +52,29 @@ impl RunningRequest {
         now: Instant,
         deadline: Option<Instant>,
         group: Option<&ExternalSpawner>,
+        location: &'static Location<'static>,
     ) -> Result<Self, Refusal> {
         if deadline.is_some_and(|deadline| deadline <= now) {
             log_timeout(&line, Duration::ZERO, false);
             return Err(Refusal::TimedOut);
         }
         let join = |group: &ExternalSpawner| group.admit(line.to_name()).ok_or(Refusal::Stopping);
+        let task = group.map(join).transpose()?.map(Box::new);
+        let (owner, mut piece) = task.as_deref().map_or_else(
+            || {
+                // Only a snapshot of the work around it could show the name.
+                let name = is_any_running().then(|| line.to_name());
+                let owner = Owner::call(OwnerKind::Request, name.as_ref(), location, None);
+                (owner, Piece::default())
+            },
+            ExternalTask::as_piece,
+        );
+        // Not a child of the group's context, because it has to stay intact during the grace.
+        piece.ctx = Some(Ctx::until(None, deadline, now));
         Ok(Self {
-            task: group.map(join).transpose()?.map(Box::new),
-            // Not a child of the group's context, because it has to stay intact during the grace.
-            ctx: Some(Ctx::until(None, deadline, now)),
+            piece,
+            owner,
+            task,
             line,
             timeout: deadline.map(|deadline| TimeLimit {
                 duration: deadline - now,
@@ -70,15 +86,17 @@ impl RunningRequest {
 
     /// All of the request's user code runs in here: the call, every poll and every destructor.
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
-        let code = || with_ctx(&mut self.ctx, code);
-        match &self.task {
-            Some(task) => task.run(code),
-            None => code(),
-        }
+        let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
+        self.owner.set_polling(true);
+        let result = self.owner.enter(&mut self.piece, code);
+        self.owner.set_polling(false);
+        // With no group, nobody waits for the request either.
+        self.owner.hand_over_dropped_groups();
+        result
     }
 
     pub(super) fn ctx(&self) -> &Ctx {
-        self.ctx.as_ref().expect("`enter` has put it back")
+        self.piece.ctx.as_ref().expect("`enter` has put it back")
     }
 
     pub(super) fn is_past_deadline(&self) -> bool {
@@ -112,8 +130,13 @@ impl RunningRequest {
         Poll::Ready(Ok(()))
     }
 
+    fn count_as(&mut self, end: ExternalEnd) {
+        self.task.iter_mut().for_each(|task| task.set_end(end));
+    }
+
     /// Ends a request that has given its whole answer. Its context is left alone.
     pub(super) fn finish(&mut self) {
+        self.count_as(ExternalEnd::Succeeded);
         self.phase = Phase::Ended;
     }
 
@@ -121,10 +144,12 @@ impl RunningRequest {
     pub(super) fn cut(&mut self, refusal: Refusal, replaced_failure: bool) {
         let phase = mem::replace(&mut self.phase, Phase::Ended);
         if let (Refusal::TimedOut, Some(timeout)) = (refusal, self.timeout) {
+            self.count_as(ExternalEnd::Failed);
             log_timeout(&self.line, timeout.duration, replaced_failure);
             return quietly(|| self.ctx().expire());
         }
         if phase == Phase::Started {
+            self.count_as(ExternalEnd::OverranGrace);
             let (method, path) = (self.line.method(), self.line.path());
             quietly(|| tracing::warn!(method, path, "request overran its grace"));
         }

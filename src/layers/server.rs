@@ -1,3 +1,4 @@
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -87,6 +88,7 @@ use crate::time::{deadline_after, earlier};
 #[must_use = "a layer does nothing until it is added to a service"]
 pub struct DeadlineLayer {
     longest: Duration,
+    location: &'static Location<'static>,
     headers: TimeoutHeaders,
     group: Option<Arc<ExternalSpawner>>,
 }
@@ -94,8 +96,10 @@ pub struct DeadlineLayer {
 impl DeadlineLayer {
     /// Makes a layer that gives a request at most `longest`, from when it reaches the layer. With
     /// `Duration::MAX`, a request has a deadline only if its caller sets one.
+    #[track_caller]
     pub fn new(longest: Duration) -> Self {
         Self {
+            location: Location::caller(),
             longest,
             headers: TimeoutHeaders::default(),
             group: None,
@@ -194,7 +198,7 @@ impl DeadlineLayer {
         let outer = request.extensions().get().and_then(Ctx::deadline);
         let deadline = earlier(deadline_after(now, timeout), outer);
         let line = RequestLine::of(request);
-        RunningRequest::admit(line, now, deadline, self.group.as_deref())
+        RunningRequest::admit(line, now, deadline, self.group.as_deref(), self.location)
     }
 }
 

@@ -15,6 +15,7 @@ use crate::error::{BoxError, drop_each};
 use crate::group::{Builder, Spawner};
 use crate::shim::Mutex;
 use crate::task::Name;
+use crate::tree::Node;
 
 /// Adds stages and clean-ups to a running [`Lifecycle`](crate::Lifecycle). They end in the reverse
 /// of the order in which they were added. `E` is the error type of their tasks.
@@ -54,6 +55,8 @@ pub struct Stages<E = BoxError> {
     /// `None` once no more are accepted.
     steps: Arc<Mutex<Option<Vec<Step<E>>>>>,
     pub(super) failures: Arc<Failures<E>>,
+    /// The service's, which is the parent of each step's.
+    node: Option<Arc<Node>>,
 }
 
 impl<E: Debug + Send + 'static> Stages<E> {
@@ -65,6 +68,7 @@ impl<E: Debug + Send + 'static> Stages<E> {
     ///
     /// If a task fails, the whole service begins to stop at once. But until the stage's turn comes,
     /// its other tasks keep running and it accepts new ones.
+    #[track_caller]
     pub fn add(&self, name: impl Into<Cow<'static, str>>) -> Spawner<(), E> {
         self.add_with(Builder::default().name(name))
     }
@@ -89,8 +93,14 @@ impl<E: Debug + Send + 'static> Stages<E> {
         let location = Location::caller();
         let name = &mut settings.settings.name;
         let name = name.get_or_insert_with(|| Name::new(location.to_string()));
-        let stage = Step::new(Kind::Stage(name.clone()), settings, &self.failures);
-        let spawner = stage.group.spawner();
+        let stage = Step::new(
+            Kind::Stage(name.clone()),
+            settings,
+            &self.failures,
+            self.node.clone(),
+            location,
+        );
+        let spawner = Spawner::new(&stage.group);
         self.push(stage);
         spawner
     }
@@ -102,7 +112,8 @@ impl<E: Debug + Send + 'static> Stages<E> {
     /// goes on to the next step.
     ///
     /// [`stopping`](Self::stopping) is already cancelled when a clean-up runs. If the clean-up needs
-    /// a context, use [`Ctx::current`], whose deadline is the end of the grace.
+    /// a context, use [`Ctx::current`], whose deadline is the end of the grace, or of the [stop
+    /// timeout](crate::Lifecycle::stop_timeout) if that is earlier.
     #[track_caller]
     pub fn on_stop(
         &self,
@@ -111,13 +122,18 @@ impl<E: Debug + Send + 'static> Stages<E> {
         cleanup: impl Future<Output = Result<(), E>> + Send + 'static,
     ) {
         let task = CleanUpTask {
-            location: Location::caller(),
             span: Span::current(),
             future: std::sync::Mutex::new(Box::pin(cleanup)),
         };
         let kind = Kind::CleanUp(Name::new(name), Some(task));
         let settings = Builder::default().name("clean-up").task_timeout(grace);
-        self.push(Step::new(kind, settings, &self.failures));
+        self.push(Step::new(
+            kind,
+            settings,
+            &self.failures,
+            self.node.clone(),
+            Location::caller(),
+        ));
     }
 }
 
@@ -130,10 +146,11 @@ impl<E> Stages<E> {
         &self.failures.stopping
     }
 
-    pub(super) fn new() -> Self {
+    pub(super) fn new(failures: Arc<Failures<E>>, node: Option<Arc<Node>>) -> Self {
         Self {
             steps: Arc::new(Mutex::new(Some(Vec::new()))),
-            failures: Arc::new(Failures::new()),
+            failures,
+            node,
         }
     }
 
@@ -181,6 +198,7 @@ impl<E> Clone for Stages<E> {
         Self {
             steps: Arc::clone(&self.steps),
             failures: Arc::clone(&self.failures),
+            node: self.node.clone(),
         }
     }
 }

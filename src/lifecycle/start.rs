@@ -4,65 +4,97 @@ use std::fmt::Debug;
 use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
+use std::sync::Arc;
 use std::task::Poll;
 
+use futures::FutureExt;
+
+use super::failures::Failures;
 use super::log;
 use super::stages::Stages;
 use super::step::{Kind, Step};
 use crate::ctx::Waiter;
-use crate::group::{Builder, FailureSink};
+use crate::group::Builder;
 use crate::shim::Instant;
-use crate::task::{Name, TaskInfo};
-use crate::work::{Outcome, drop_work, poll_to_end, poll_work};
+use crate::task::{Name, TaskId, TaskInfo};
+use crate::tree::{Counts, Owner, OwnerKind, Piece, PieceId, Place, Subject};
+use crate::work::{BorrowedSlot, Outcome, poll_guarded};
 
-/// Returns once the stop has begun, with `stop` and `start` dropped. The step that it returns has
-/// adopted the groups that `start` dropped.
+/// Makes a service: the handle for its start, the owner of that start and of the steps, and the
+/// step that waits for the groups which the start drops.
+pub(super) fn prepare<E: Debug + Send + 'static>(
+    location: &'static Location<'static>,
+) -> (Stages<E>, Owner, Step<E>) {
+    let failures = Arc::new(Failures::new());
+    let settings = Builder::default().parent(&failures.stopping);
+    let step = Step::new(Kind::Start, settings, &failures, None, location);
+    let service = Owner::call(
+        OwnerKind::Service,
+        None,
+        location,
+        Some(step.group.ctx.clone()),
+    );
+    let mut service = service.with_adopter(Arc::clone(&step.group));
+    (
+        Stages::new(failures, service.node().cloned()),
+        service,
+        step,
+    )
+}
+
+/// Returns once the stop has begun, with `stop` and `start` dropped.
 pub(super) async fn run_until_stopping<E, F>(
     stages: &Stages<E>,
+    service: &mut Owner,
+    step: &Step<E>,
     stop: impl Future,
     start: impl FnOnce(Stages<E>) -> F,
-    location: &'static Location<'static>,
-) -> Step<E>
-where
+) where
     E: Debug + Send + 'static,
     F: Future<Output = Result<(), E>>,
 {
     let (stopping, began) = (stages.stopping(), Instant::now());
-    let settings = Builder::default().parent(stopping);
-    let step = Step::new(Kind::Start, settings, &stages.failures);
-    let report = |name: &'static str, outcome: Outcome<(), E>| {
+    let report = |name: &'static str, outcome: Outcome<E>| {
         if let Outcome::Failure(error) = outcome {
-            let task = TaskInfo::new(0, Some(Name::new(name)), location);
-            step.reporter.task_failed(error.in_task(task));
+            let task = TaskInfo::new(0, Some(Name::new(name)), step.group.location);
+            step.reporter.report(error.in_task(task));
         }
     };
-    let report_start = |outcome| {
-        let (completed, duration) = (
-            matches!(outcome, Outcome::Value(())),
-            Instant::now() - began,
-        );
+    let report_start = |service: &Owner, outcome| {
+        let (completed, duration) = (matches!(outcome, Outcome::Value), Instant::now() - began);
+        service.publish(&Counts::default());
         report("start", outcome);
         log!(INFO, completed, ?duration, "start ended");
     };
 
-    let host = step.group.hold();
-    let mut stop = pin!(Some(stop));
+    let mut piece = Piece::new(PieceId::Numbered(0));
+    let subject = Subject::Piece(TaskId(0), Some(Name::new("start")));
+    piece.place = Some(Place::new(subject, service.node().cloned()));
+    service.publish(&Counts {
+        running: 1,
+        ..Counts::default()
+    });
+
+    let mut stop = pin!(Some(stop.map(|_| Ok(()))));
     let mut start = pin!(Some(async { start(stages.clone()).await }));
-    let (mut ctx, mut waiter) = (None, Waiter::new(stopping));
+    let mut waiter = Waiter::new(stopping);
     poll_fn(|cx| {
         // First, since a busy `start` may leave nothing of tokio's budget.
-        let ignore_output = |_| Outcome::Value(());
-        let polled = poll_to_end(stop.as_mut(), |stop| stop.poll(cx).map(ignore_output));
-        if let Poll::Ready(outcome) = polled {
-            report("stop", outcome);
+        if let Poll::Ready(result) = poll_guarded(stop.as_mut(), cx) {
+            report(
+                "stop",
+                result.map_or_else(Outcome::Failure, |()| Outcome::Value),
+            );
             stopping.cancel_with("the service was asked to stop");
         }
         // Even if the stop has begun: what `start` has just opened should get its clean-up.
         if start.is_some() {
-            host.dropping(|| {
-                let polled = poll_work(start.as_mut(), &mut ctx, None, |it| it.poll(cx).map(Some));
-                _ = polled.map(report_start);
+            service.set_polling(true);
+            let (polled, _) = BorrowedSlot::lend(start.as_mut(), |work| {
+                service.poll(&mut piece, work, |work| work.poll(cx))
             });
+            service.set_polling(false);
+            _ = polled.map(|outcome| report_start(service, outcome));
         }
         waiter.poll(cx).map(drop)
     })
@@ -71,8 +103,8 @@ where
     // The cause may be set and not yet announced.
     stopping.announce();
     if start.is_some() {
-        host.dropping(|| report_start(drop_work(start, ctx, || stopping.cause())));
+        let (outcome, _) = BorrowedSlot::lend(start, |work| service.stop(&mut piece, work));
+        report_start(service, outcome);
     }
-    report("stop", drop_work(stop, None, || None));
-    step
+    report("stop", Outcome::Stopped.after_cleanup(|| stop.set(None)));
 }

@@ -2,8 +2,10 @@
 
 use std::fmt::Debug;
 use std::panic::Location;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -11,15 +13,17 @@ use tracing::Span;
 
 use super::failures::Failures;
 use super::log;
+use crate::ctx::Ctx;
 use crate::error::{Error, Stop, quietly};
-use crate::group::{Builder, FailureSink, TaskGroup};
+use crate::group::{Body, Builder, FailureSink, NewTask, OwnedGroup};
 use crate::shim::Instant;
 use crate::task::{Name, TaskInfo};
 use crate::time::Expiry;
-use crate::work::{Ending, OnError, Outcome, Settings};
+use crate::tree::{Node, OwnerKind, with_ctx};
+use crate::work::{AnyError, Ending, Failure, OnError, Outcome, Settings};
 
 pub(super) struct Step<E> {
-    pub(super) group: TaskGroup<(), E>,
+    pub(super) group: OwnedGroup,
     pub(super) reporter: Arc<Reporter<E>>,
     kind: Kind<E>,
     /// When its turn came, from then until it has ended.
@@ -35,23 +39,54 @@ pub(super) enum Kind<E> {
 }
 
 pub(super) struct CleanUpTask<E> {
-    pub(super) location: &'static Location<'static>,
     pub(super) span: Span,
     /// Never locked: the mutex only makes the future of `run` `Sync`.
     pub(super) future: Mutex<BoxFuture<'static, Result<(), E>>>,
 }
 
+/// A clean-up's future. Its context also has the end of the stop timeout, which the step's wait keeps.
+struct WithinStop<F> {
+    future: F,
+    stop_deadline: Option<Instant>,
+    ctx: Option<Ctx>,
+}
+
+impl<F: Future + Unpin> Future for WithinStop<F> {
+    type Output = F::Output;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
+        let Self {
+            future,
+            stop_deadline,
+            ctx,
+        } = &mut *self;
+        ctx.get_or_insert_with(|| Ctx::current().with_deadline_kept_above(*stop_deadline));
+        with_ctx(ctx, || Pin::new(future).poll(cx))
+    }
+}
+
 impl<E: Debug + Send + 'static> Step<E> {
     #[track_caller]
-    pub(super) fn new(kind: Kind<E>, settings: Builder, failures: &Arc<Failures<E>>) -> Self {
-        let group = settings.build();
+    pub(super) fn new(
+        kind: Kind<E>,
+        settings: Builder,
+        failures: &Arc<Failures<E>>,
+        service: Option<Arc<Node>>,
+        location: &'static Location<'static>,
+    ) -> Self {
+        let owner_kind = match kind {
+            Kind::Start => OwnerKind::Service,
+            Kind::Stage(_) => OwnerKind::Stage,
+            Kind::CleanUp(..) => OwnerKind::CleanUp,
+        };
+        let group = settings.build_under(service, owner_kind, location);
         let reporter = Arc::new(Reporter {
             failures: Arc::clone(failures),
-            settings: group.settings().clone(),
+            settings: group.settings.clone(),
             may_echo_the_stop: !matches!(kind, Kind::CleanUp(..)),
             has_missed_deadline: AtomicBool::new(false),
         });
-        group.send_failures_to(reporter.clone());
+        group.sink.get_or_init(|| reporter.clone());
         Self {
             group,
             reporter,
@@ -60,22 +95,23 @@ impl<E: Debug + Send + 'static> Step<E> {
         }
     }
 
-    /// Gives the step its turn. Returns `None` if it has not ended by `expiry`.
-    pub(super) async fn end_within(&mut self, expiry: Expiry) -> Option<Vec<TaskInfo>> {
+    /// Gives the step its turn. Returns `None` if it has not ended by `deadline`.
+    pub(super) async fn end_by(&mut self, deadline: Option<Instant>) -> Option<Vec<TaskInfo>> {
         self.began = Some(Instant::now());
-        self.begin();
-        let ending = self.group.end_in_time(expiry).await?;
+        self.begin(deadline);
+        let expiry = deadline.map_or(Expiry::Never, Expiry::At);
+        let (ending, _) = self.group.end_in_time(expiry).await?;
         Some(self.finish(ending))
     }
 
     /// Tells the step that the time for the stop is up, whether or not its turn has come.
     pub(super) fn time_out(&mut self) {
-        let mut unfinished = self.group.tasks();
-        self.group.ctx().expire();
-        if let Kind::CleanUp(name, Some(task)) = &self.kind {
-            unfinished.push(TaskInfo::new(0, Some(name.clone()), task.location));
+        let mut unfinished = self.group.list_all_tasks(true);
+        self.group.ctx.expire();
+        if let Kind::CleanUp(name, Some(_)) = &self.kind {
+            unfinished.push(TaskInfo::new(0, Some(name.clone()), self.group.location));
             let error = Error::missed_deadline(unfinished.clone());
-            let group = self.group.settings().name.as_ref();
+            let group = self.group.settings.name.as_ref();
             self.reporter.deadline_missed(error.in_group(group));
         }
         if let Some(first) = unfinished.first() {
@@ -89,7 +125,7 @@ impl<E: Debug + Send + 'static> Step<E> {
             );
         }
         // The group now refuses a clean-up, and drops it as it does any task.
-        self.begin();
+        self.begin(None);
     }
 
     /// Ends a step that has timed out.
@@ -98,24 +134,33 @@ impl<E: Debug + Send + 'static> Step<E> {
         self.finish(ending)
     }
 
-    fn begin(&mut self) {
+    fn begin(&mut self, stop_deadline: Option<Instant>) {
         match &mut self.kind {
-            Kind::Start | Kind::Stage(_) => self.group.cancel(),
+            Kind::Start | Kind::Stage(_) => self.group.ctx.cancel(),
             Kind::CleanUp(name, task) => {
                 if let Some(task) = task.take() {
                     let future = task
                         .future
                         .into_inner()
                         .unwrap_or_else(PoisonError::into_inner);
-                    self.group
-                        .spawn_named_at(name.clone(), task.location, task.span, future);
+                    let future = WithinStop {
+                        future,
+                        stop_deadline,
+                        ctx: None,
+                    };
+                    let new = NewTask {
+                        name: Some(name.clone()),
+                        ..NewTask::at(self.group.location)
+                    };
+                    task.span
+                        .in_scope(|| self.group.spawn(new, Body::plain(future)));
                 }
             }
         }
     }
 
     /// Returns the tasks that could not be stopped.
-    fn finish(&mut self, ending: Ending<(), E>) -> Vec<TaskInfo> {
+    fn finish(&mut self, ending: Ending<AnyError>) -> Vec<TaskInfo> {
         if let Some(began) = self.began.take() {
             let (name, duration) = (self.name(), Instant::now() - began);
             match self.kind {
@@ -125,7 +170,7 @@ impl<E: Debug + Send + 'static> Step<E> {
             }
         }
         let result = match self.kind {
-            Kind::CleanUp(..) => ending.into_verdict(),
+            Kind::CleanUp(..) => ending.into_result(),
             Kind::Start | Kind::Stage(_) => ending.into_shutdown_result(),
         };
         // The reporter has had every failure of a task, so this can only be a stop.
@@ -155,7 +200,7 @@ impl<E> Drop for Step<E> {
         };
         let name = name.as_str();
         if let Some(task) = task.take() {
-            log!(ERROR, name, location = %task.location, "clean-up skipped");
+            log!(ERROR, name, location = %self.group.location, "clean-up skipped");
             quietly(|| drop(task));
         } else if self.began.is_some() && self.group.own_len() > 0 {
             log!(ERROR, name, "clean-up interrupted");
@@ -179,11 +224,11 @@ impl<E> Reporter<E> {
     }
 }
 
-impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
-    fn task_failed(&self, error: Error<E>) {
+impl<E: Debug> Reporter<E> {
+    pub(super) fn report(&self, error: Error<E>) {
         let task = error.task().cloned();
         let stop = || Stop::of(&self.failures.stopping).filter(|_| self.may_echo_the_stop);
-        let Outcome::<(), E>::Failure(mut error) = Outcome::Failure(error).unless_echo(stop) else {
+        let Outcome::Failure(mut error) = Outcome::Failure(error).unless_echo(stop) else {
             return;
         };
         // It may now be the panic of the echo's destructor, which names no task.
@@ -195,10 +240,17 @@ impl<E: Debug + Send> FailureSink<E> for Reporter<E> {
                 .keep_if(|| true, error, self.begins_the_stop());
         }
     }
+}
 
-    fn deadline_missed(&self, error: Error<E>) {
+impl<E: Debug + Send + 'static> FailureSink for Reporter<E> {
+    fn task_failed(&self, error: Failure) {
+        self.report(error.typed());
+    }
+
+    fn deadline_missed(&self, error: Failure) {
         // Relaxed: the flag is only used under the lock of the failures.
         let is_new = || !self.has_missed_deadline.swap(true, Ordering::Relaxed);
-        self.failures.keep_if(is_new, error, self.begins_the_stop());
+        self.failures
+            .keep_if(is_new, error.typed(), self.begins_the_stop());
     }
 }

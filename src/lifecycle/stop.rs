@@ -10,7 +10,7 @@ use super::stages::Stages;
 use super::step::Step;
 use crate::error::Error;
 use crate::shim::Instant;
-use crate::time::{Expiry, deadline_after};
+use crate::time::deadline_after;
 
 /// Ends `first`, and then the steps of `stages`.
 pub(super) async fn end_steps<E: Debug + Send + 'static>(
@@ -29,8 +29,7 @@ pub(super) async fn end_steps<E: Debug + Send + 'static>(
         if deadline.is_some_and(|deadline| deadline < Instant::now()) {
             break;
         }
-        let expiry = deadline.map_or(Expiry::Never, Expiry::At);
-        match step.end_within(expiry).await {
+        match step.end_by(deadline).await {
             Some(stuck) => still_running.extend(stuck),
             None => break,
         }

@@ -42,7 +42,7 @@ fn the_last_tasks_end_reaches_the_wait() {
 }
 
 #[test]
-fn values_that_go_by_way_of_the_mailbox_reach_the_wait() {
+fn values_reach_the_wait_in_spawn_order() {
     model(2, || {
         let group = Group::new();
         (0..3).for_each(|value| _ = group.spawn(async move { Ok(value) }));
@@ -51,7 +51,7 @@ fn values_that_go_by_way_of_the_mailbox_reach_the_wait() {
 }
 
 #[test]
-fn a_value_on_its_way_to_the_mailbox_is_not_lost_to_a_drop() {
+fn values_that_race_the_drop_of_their_group_are_not_lost() {
     model(2, || {
         let (outer, inner, alive) = (Group::new(), Group::new(), Alive::default());
         inner.spawn(std::future::ready(Ok(alive.guard())));

@@ -2,17 +2,19 @@ use std::fmt::{self, Debug};
 use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
-use std::task::Poll;
+use std::task::{Poll, ready};
 use std::time::Duration;
 
 use tokio::task::coop;
 
 use super::Retry;
+use super::running::Running;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, Reason, Stop};
 use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::time::{Expiry, Timer, deadline_after, earlier};
+use crate::tree::{Owner, OwnerKind, ctx_of_running_piece};
 
 /// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
 ///
@@ -146,9 +148,25 @@ impl Attempts {
         self.next_delay = self.policy.first_delay;
     }
 
+    /// The owner of a run's attempts, and the caller's context.
+    pub(super) fn owner(&self) -> (Owner, Option<Ctx>) {
+        let callers = ctx_of_running_piece();
+        let parent = match (&callers, &self.policy.parent) {
+            (Some(callers), Some(own)) => Some(callers.merge(own)),
+            (callers, own) => callers.clone().or(own.clone()),
+        };
+        let name = self.policy.name.as_ref();
+        (
+            Owner::call(OwnerKind::Retry, name, self.location, parent),
+            callers,
+        )
+    }
+
     /// Runs one attempt under the policy's limits. The outer error ends the whole run.
     pub(super) async fn run_one<T, E: Debug, F: Future<Output = Result<T, E>>>(
         &mut self,
+        owner: &mut Owner,
+        callers_ctx: &Option<Ctx>,
         make_attempt: &mut impl FnMut() -> F,
     ) -> Result<Result<T, Error<E>>, Cancelled> {
         let timeout = self.policy.attempt_timeout;
@@ -160,21 +178,56 @@ impl Attempts {
             Some(limit) => Expiry::Counting(limit),
         };
         // Made at its first poll, which a cancelled parent prevents.
-        let mut attempt = pin!(async { make_attempt().await });
+        let future = pin!(Some(async { make_attempt().await }));
+        let mut attempt = Running::new(owner, self.failures, future);
+        attempt.piece.deadline = limit;
+        if limit.is_none() && self.policy.parent.is_none() {
+            (attempt.piece.ctx, attempt.borrows_ctx) = (callers_ctx.clone(), callers_ctx.is_some());
+        }
         // Busy workers make the timer late, so each poll also asks the clock.
         let until_the_limit = poll_fn(|cx| {
             let had_budget = coop::has_budget_remaining();
-            match attempt.as_mut().poll(cx) {
+            let Running {
+                owner,
+                piece,
+                future,
+                ..
+            } = &mut attempt;
+            owner.set_polling(true);
+            let polled = owner.enter(piece, || {
+                let output = ready!(
+                    future
+                        .as_mut()
+                        .as_pin_mut()
+                        .expect("it is running")
+                        .poll(cx)
+                );
+                future.set(None);
+                Poll::Ready(output)
+            });
+            owner.set_polling(false);
+            match polled {
                 Poll::Pending if had_budget && has_passed(limit) => Poll::Ready(None),
                 poll => poll.map(Some),
             }
         });
         let timed = self.timer.within(expiry, until_the_limit);
         match self.policy.unless_cancelled(timed).await? {
-            Ok(Some(Ok(value))) => Ok(Ok(value)),
-            Ok(Some(Err(error))) => self.unless_echo(error).map(Err),
-            _ if limit == self.deadline => Err(Cancelled::DEADLINE),
-            _ => Ok(Err(Error::new(Reason::TimedOut(timeout)))),
+            Ok(Some(Ok(value))) => return Ok(Ok(value)),
+            Ok(Some(Err(error))) => {
+                let error = self.unless_echo(error)?;
+                // Its context has the same deadline, so the attempt may have heard of it first.
+                if !(error.is_echo() && limit.is_some_and(|limit| limit <= Instant::now())) {
+                    return Ok(Err(error));
+                }
+            }
+            _ => {}
+        }
+        // Before the attempt is dropped, so that its context has the right cause.
+        attempt.piece.ctx.iter().for_each(Ctx::expire);
+        match limit == self.deadline {
+            true => Err(Cancelled::DEADLINE),
+            false => Ok(Err(Error::new(Reason::TimedOut(timeout)))),
         }
     }
 

@@ -4,15 +4,17 @@ use std::fmt::Debug;
 use std::future::poll_fn;
 use std::panic::Location;
 use std::pin::pin;
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::running::Running;
 use super::{Attempts, Retry};
-use crate::ctx::{Ctx, Waiter};
+use crate::ctx::{Cancelled, Ctx, Waiter};
 use crate::error::{Error, Stop};
+use crate::group::GiveUpTimer;
 use crate::shim::Instant;
-use crate::time::Timer;
-use crate::work::{Outcome, TimeLimit, poll_work};
+use crate::tree::{Owner, OwnerKind};
+use crate::work::{BorrowedSlot, Outcome, TimeLimit};
 
 impl Retry {
     /// Keeps a long-lived task running. If it fails or panics, it is restarted after the policy's
@@ -27,6 +29,9 @@ impl Retry {
     /// when the run ends. If `ctx` or the policy's [`parent`](Self::parent) is cancelled, the running
     /// task is not dropped, so that it can finish gracefully, and it is not restarted. Call this in
     /// a [graceful task](crate::TaskGroup::spawn_graceful), whose grace limits how long that takes.
+    ///
+    /// A restart also waits for the tasks of any group that the last run dropped, so two runs never
+    /// overlap.
     ///
     /// The policy's [`timeout`](Self::timeout) and [`attempt_timeout`](Self::attempt_timeout) do
     /// drop the task, as they do in [`run`](Self::run).
@@ -92,6 +97,8 @@ impl Retry {
             let own_limit = TimeLimit::start(policy.timeout);
             // The backoffs keep to the deadline of `ctx`. Its cancellation is watched here.
             policy.timeout = policy.timeout.min(ctx.remaining().unwrap_or(Duration::MAX));
+            let name = policy.name.as_ref();
+            let mut owner = Owner::call(OwnerKind::Supervisor, name, location, Some(ctx.clone()));
             let mut attempts = Attempts::new(policy, location);
             let mut cancellation = Waiter::new(&ctx);
             loop {
@@ -102,11 +109,12 @@ impl Retry {
                 let attempt_limit = TimeLimit::start(attempt_timeout);
                 let limits = attempt_limit.into_iter().chain(own_limit);
                 let limit = limits.min_by_key(|limit| limit.deadline);
-                let error = match run_once(&mut task, &ctx, limit, &mut attempts.timer).await {
-                    Outcome::Value(value) => return Ok(value),
-                    Outcome::Failure(error) => error,
+                let error = match run_once(&mut task, &mut owner, &ctx, limit, &mut attempts).await
+                {
+                    Some(Ok(value)) => return Ok(value),
+                    Some(Err(error)) => error,
                     // The next turn returns the cause.
-                    Outcome::Stopped | Outcome::Reported => continue,
+                    None => continue,
                 };
                 let ended = Instant::now();
                 // By the clock, since a task may see its deadline and return an error of its own.
@@ -118,10 +126,13 @@ impl Retry {
                     return Err(attempts.count(error));
                 }
                 // Polled first, so that it logs the failure even if the cancellation has come.
-                let mut backoff = pin!(attempts.wait_after(error, None));
-                poll_fn(|cx| match backoff.as_mut().poll(cx) {
-                    Poll::Ready(waited) => Poll::Ready(waited.map(Error::drop_quietly)),
+                let mut pause = pin!(async {
+                    attempts.wait_after(error, None).await?.drop_quietly();
+                    wait_for_dropped_groups(&mut owner, own_limit, &mut attempts).await
+                });
+                poll_fn(|cx| match pause.as_mut().poll(cx) {
                     Poll::Pending => cancellation.poll(cx).map(|_| Ok(())),
+                    waited => waited,
                 })
                 .await?;
             }
@@ -129,25 +140,63 @@ impl Retry {
     }
 }
 
-/// Runs the task to its end or to `limit`. It was `Stopped` if it passed on the cause of `parent`.
+/// Fails if `limit` comes first.
+async fn wait_for_dropped_groups<E>(
+    owner: &mut Owner,
+    limit: Option<TimeLimit>,
+    attempts: &mut Attempts,
+) -> Result<(), Error<E>> {
+    let mut give_up = GiveUpTimer::default();
+    let has_ended = poll_fn(|cx| {
+        let ended = |cx: &mut Context<'_>| owner.poll_dropped_groups(&mut give_up, cx);
+        let polled = ready!(TimeLimit::poll_within(
+            limit,
+            &mut attempts.timer,
+            cx,
+            ended
+        ));
+        // The clock decides, since the timer may be late.
+        Poll::Ready(polled.is_some() && !limit.is_some_and(TimeLimit::has_run_out))
+    });
+    match has_ended.await {
+        true => Ok(()),
+        false => Err(attempts.stopped(Cancelled::DEADLINE)),
+    }
+}
+
+/// Runs the task to its end or to `limit`. Gives `None` if it passed on the cause of `parent`.
 async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
     task: &mut impl FnMut(Ctx) -> F,
+    owner: &mut Owner,
     parent: &Ctx,
     limit: Option<TimeLimit>,
-    timer: &mut Timer,
-) -> Outcome<T, E> {
+    attempts: &mut Attempts,
+) -> Option<Result<T, Error<E>>> {
     let ctx = match limit {
         Some(limit) => parent.with_deadline(limit.deadline),
         None => parent.child(),
     };
-    let (mut current, _cancel_at_the_end) = (Some(ctx.clone()), ctx.clone().drop_guard());
+    let (current, _cancel_at_the_end) = (ctx.clone(), ctx.clone().drop_guard());
     // Called at the first poll, so that a panic in the closure is caught too.
-    let mut run = pin!(Some(async { task(ctx).await }));
-    let outcome = poll_fn(|cx| {
-        poll_work(run.as_mut(), &mut current, limit, |run| {
-            TimeLimit::poll_within(limit, timer, cx, |cx| run.poll(cx))
+    let future = pin!(Some(async { task(ctx).await }));
+    let mut run = Running::new(owner, attempts.failures(), future);
+    run.piece.ctx = Some(current);
+    poll_fn(|cx| {
+        let Running {
+            owner,
+            piece,
+            future,
+            ..
+        } = &mut run;
+        owner.set_polling(true);
+        let (polled, value) = BorrowedSlot::lend(future.as_mut(), |work| {
+            owner.poll_timed(piece, work, limit, &mut attempts.timer, cx)
+        });
+        owner.set_polling(false);
+        polled.map(|outcome| match outcome.unless_echo(|| Stop::of(parent)) {
+            Outcome::Failure(error) => Some(Err(error)),
+            _ => value.map(Ok),
         })
     })
-    .await;
-    outcome.unless_echo(|| Stop::of(parent))
+    .await
 }

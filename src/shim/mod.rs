@@ -11,15 +11,21 @@ pub(crate) use parts::*;
 
 /// A mutex without poisoning: destructors take our locks, and must not panic on them.
 #[derive(Default)]
-pub(crate) struct Mutex<T>(PoisoningMutex<T>);
+pub(crate) struct Mutex<T: ?Sized>(PoisoningMutex<T>);
 
 impl<T> Mutex<T> {
     pub(crate) fn new(value: T) -> Self {
         Self(PoisoningMutex::new(value))
     }
+}
 
+impl<T: ?Sized> Mutex<T> {
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub(crate) fn try_lock(&self) -> Option<MutexGuard<'_, T>> {

@@ -3,15 +3,15 @@
 use std::collections::BTreeMap;
 use std::fmt::Debug;
 
-use super::outcomes::{Outcomes, StoredError, Values};
+use super::outcomes::{Collected, Outcomes, StoredError};
 use super::settings::OnError;
 use crate::ctx::Cancelled;
 use crate::error::{Error, ErrorKind, Reason};
 use crate::task::{Name, TaskId, TaskInfo};
 
 /// All there is to know about a group that has ended, or that its wait has given up on.
-pub(crate) struct Ending<T, E> {
-    pub(crate) outcomes: Outcomes<T, E>,
+pub(crate) struct Ending<E> {
+    pub(crate) outcomes: Outcomes<E>,
     pub(crate) cause: Cancelled,
     pub(crate) group: Option<Name>,
     pub(crate) on_error: OnError,
@@ -23,9 +23,8 @@ pub(crate) struct Ending<T, E> {
     pub(crate) is_cut_short: bool,
 }
 
-impl<T, E: Debug> Ending<T, E> {
-    #[inline]
-    pub(crate) fn new(outcomes: Outcomes<T, E>, cause: Cancelled, group: Option<Name>) -> Self {
+impl<E: Debug> Ending<E> {
+    pub(crate) fn new(outcomes: Outcomes<E>, cause: Cancelled, group: Option<Name>) -> Self {
         Self {
             outcomes,
             cause,
@@ -38,85 +37,67 @@ impl<T, E: Debug> Ending<T, E> {
         }
     }
 
-    /// The result of a wait.
-    pub(crate) fn into_result(self) -> Result<Vec<T>, Error<E>> {
-        match self.split() {
-            (values, None) => Ok(values.into_spawn_order()),
-            (values, Some(error)) => {
-                values.discard();
-                Err(error)
-            }
-        }
-    }
-
-    /// The result of a race: the value that came first, unless it came after the deadline or a
-    /// loser could not be stopped. If there is a winner, the losers' failures are logged.
-    pub(crate) fn into_first_value(self) -> Result<T, Error<E>> {
+    /// The result of a race, which is `Ok` if the value that came first has won. It has not if it
+    /// came after the deadline, or a loser could not be stopped. If it has, the losers' failures
+    /// are logged.
+    pub(crate) fn into_race_result(self) -> Result<(), Error<E>> {
         let was_in_time = !self.cause.is_timeout() && self.still_running.is_empty();
-        let (mut values, error) = self.split();
-        let first = (was_in_time || error.is_none()).then(|| values.pop());
-        values.discard();
-        match (first.flatten(), error) {
-            (Some(value), Some(losers)) => {
+        let has_value = self.outcomes.values > 0;
+        match self.into_result() {
+            Ok(()) if has_value => Ok(()),
+            Ok(()) => Err(Error::new(Reason::EmptyRace)),
+            Err(losers) if has_value && was_in_time => {
                 losers.log_superseded();
                 losers.drop_quietly();
-                Ok(value)
+                Ok(())
             }
-            (Some(value), None) => Ok(value),
-            (None, error) => Err(error.unwrap_or_else(|| Error::new(Reason::EmptyRace))),
+            Err(error) => Err(error),
         }
     }
 
-    /// Logs the failures and drops the rest, for a group that nobody will wait for. `outer` is the
-    /// cause of the enclosing group, if that has been cancelled.
+    /// Logs the failures, for a group that nobody will wait for. `outer` is the cause of the
+    /// enclosing work, if that has been cancelled.
     pub(crate) fn discard(self, outer: Option<Cancelled>) {
         let group = self.group.clone();
-        let (values, error) = self.split();
-        values.discard();
-        match (error.filter(|it| it.kind() != ErrorKind::Cancelled), outer) {
-            (Some(error), _) => error.discard(),
-            (None, Some(cause)) => Error::<E>::stopped(cause)
+        match (self.into_shutdown_result(), outer) {
+            (Err(error), _) => error.discard(),
+            (Ok(()), Some(cause)) => Error::<E>::stopped(cause)
                 .in_group(group.as_ref())
                 .log_stop(),
-            (None, None) => {}
+            (Ok(()), None) => {}
         }
     }
 
     /// The result of a wait, without the values.
-    #[inline]
-    pub(crate) fn into_verdict(self) -> Result<(), Error<E>> {
-        let (values, error) = self.split();
-        values.discard();
-        error.map_or(Ok(()), Err)
+    pub(crate) fn into_result(self) -> Result<(), Error<E>> {
+        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
+        if is_complete && self.outcomes.errors.is_empty() && self.outcomes.missed.is_none() {
+            return Ok(());
+        }
+        self.rank().map_or(Ok(()), Err)
+    }
+
+    /// Takes in how the groups that the work dropped have ended.
+    pub(crate) fn add_dropped_groups<Never>(&mut self, dropped: Ending<Never>) {
+        match (&mut self.outcomes.missed, dropped.outcomes.missed) {
+            (Some((_, ours)), Some((_, theirs))) => ours.extend(theirs),
+            (None, Some((_, theirs))) => self.outcomes.push_missed_deadline(theirs),
+            (_, None) => {}
+        }
+        self.still_running.extend(dropped.still_running);
     }
 
     /// The result of a shutdown, for which being cancelled is success.
     pub(crate) fn into_shutdown_result(self) -> Result<(), Error<E>> {
-        match self.into_verdict() {
+        match self.into_result() {
             Err(error) if error.kind() == ErrorKind::Cancelled => Ok(()),
             result => result,
         }
     }
 
-    #[inline]
-    fn is_success(&self) -> bool {
-        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
-        is_complete && self.outcomes.errors.is_empty() && self.outcomes.missed.is_none()
-    }
-
-    #[inline]
-    fn split(self) -> (Values<T>, Option<Error<E>>) {
-        if self.is_success() {
-            return (self.outcomes.values, None);
-        }
-        self.rank()
-    }
-
     /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
-    #[cold]
-    fn rank(self) -> (Values<T>, Option<Error<E>>) {
+    fn rank(self) -> Option<Error<E>> {
         let Outcomes {
-            values,
             errors,
             errors_taken,
             mut missed,
@@ -156,13 +137,14 @@ impl<T, E: Debug> Ending<T, E> {
         };
         // A sibling's reaction to a failure can come first, and so hide it.
         match self.on_error {
-            OnError::Cancel => (values, error.map(Error::warning_of_unread_others)),
-            _ => (values, error),
+            OnError::Cancel => error.map(Error::warning_of_unread_others),
+            _ => error,
         }
     }
 
     /// Each task's outcome in spawn order, then one error for descendants that are still running.
-    pub(crate) fn into_each(mut self) -> Vec<Result<T, Error<E>>> {
+    /// `ids` are those of the values, in order, unless the values are zero-sized.
+    pub(crate) fn into_each(mut self, ids: &[TaskId]) -> Vec<Collected<E>> {
         let descendants = self.still_running.split_off(self.own_still_running);
         let group = self.group.as_ref();
         let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
@@ -178,28 +160,26 @@ impl<T, E: Debug> Ending<T, E> {
         }
 
         let values = self.outcomes.values;
-        let mut ids: Vec<TaskId> = values.identified.iter().map(|(id, _)| *id).collect();
-        ids.sort();
-        // Anonymous values have lost their places. Take the tasks that are absent, because they
+        // Zero-sized values have lost their places. Take the tasks that are absent, because they
         // were handed out or logged, to be the earliest.
-        let absent = self.spawned - values.len() - errors.len();
-        let mut each = Vec::with_capacity(values.len() + errors.len());
-        let mut values = values.into_spawn_order().into_iter().map(Ok);
+        let absent = self.spawned - values - errors.len();
+        let mut each = Vec::with_capacity(values + errors.len());
+        let mut values = (0..values).map(|_| Collected::Value);
         for (errors_before, (id, error)) in errors.into_iter().enumerate() {
             let id = id.expect("only a task's failure is stored");
-            let values_before = if size_of::<T>() == 0 {
+            let values_before = if ids.is_empty() {
                 id.index().saturating_sub(errors_before + absent)
             } else {
                 ids.partition_point(|value| *value < id)
             };
             let missing = (errors_before + values_before).saturating_sub(each.len());
             each.extend(values.by_ref().take(missing));
-            each.push(Err(error));
+            each.push(Collected::Error(error));
         }
         each.extend(values);
         if !descendants.is_empty() {
             let error = Error::missed_deadline(descendants.clone()).in_group(group);
-            each.push(Err(error.with_still_running(descendants)));
+            each.push(Collected::Error(error.with_still_running(descendants)));
         }
         each
     }

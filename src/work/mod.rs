@@ -1,19 +1,27 @@
-//! The rules that all work follows, whether it is spawned or runs in place: the settings, how a
-//! user's future is polled, and how the outcomes become one result.
+//! The parts of all work, whether it is spawned or runs in place: the settings, where a user's
+//! future lies, and how the outcomes become one result.
 
+mod any_error;
 mod ending;
+mod input_order;
 mod outcome;
 mod outcomes;
-mod poll;
 mod settings;
+mod slot;
+mod time_limit;
+mod tuples;
 mod values;
 mod wait;
 
+pub(crate) use any_error::{AnyError, Failure};
 pub(crate) use ending::Ending;
+pub(crate) use input_order::InInputOrder;
 pub(crate) use outcome::Outcome;
-pub(crate) use outcomes::Outcomes;
-pub(crate) use poll::{Runner, TimeLimit, drop_work, poll_guarded, poll_to_end, poll_work};
+pub(crate) use outcomes::{Collected, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts};
-pub(crate) use values::{InInputOrder, for_each_tuple};
+pub(crate) use slot::{BorrowedSlot, ErasedSlot, Slot, Work, poll_guarded, poll_to_end};
+pub(crate) use time_limit::TimeLimit;
+pub(crate) use tuples::for_each_tuple;
+pub(crate) use values::Values;
 pub(crate) use wait::{on_own_runtime_if_outside, wait_within};

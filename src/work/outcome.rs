@@ -1,10 +1,10 @@
-use std::fmt::Debug;
+use super::any_error::AnyError;
+use crate::error::{Error, Stop, catch};
 
-use crate::error::{Error, Stop, catch, quietly};
-
-/// How a task ended.
-pub(crate) enum Outcome<T, E> {
-    Value(T),
+/// How a piece of work ended.
+pub(crate) enum Outcome<E = AnyError> {
+    /// The value is still in the work's [`Slot`](super::Slot).
+    Value,
     Failure(Error<E>),
     /// Dropped or refused by a cancellation.
     Stopped,
@@ -12,29 +12,8 @@ pub(crate) enum Outcome<T, E> {
     Reported,
 }
 
-impl<T, E: Debug + 'static> From<Result<T, E>> for Outcome<T, E> {
-    #[inline]
-    fn from(result: Result<T, E>) -> Self {
-        match result {
-            Ok(value) => Self::Value(value),
-            Err(error) => Self::Failure(Error::returned(error)),
-        }
-    }
-}
-
-impl<T, E> Outcome<T, E> {
-    #[inline]
-    pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Outcome<U, E> {
-        match self {
-            Self::Value(value) => Outcome::Value(convert(value)),
-            Self::Failure(error) => Outcome::Failure(error),
-            Self::Stopped => Outcome::Stopped,
-            Self::Reported => Outcome::Reported,
-        }
-    }
-
+impl<E> Outcome<E> {
     /// Runs a destructor that belongs to the task, and counts its panic as the task's failure.
-    #[inline]
     pub(crate) fn after_cleanup(self, cleanup: impl FnOnce()) -> Self {
         let Err(panic) = catch(cleanup) else {
             return self;
@@ -42,32 +21,17 @@ impl<T, E> Outcome<T, E> {
         let panic = Error::panicked(panic);
         Self::Failure(match self {
             Self::Failure(first) => first.followed_by([panic]),
-            other => {
-                quietly(|| drop(other));
-                panic
-            }
+            _ => panic,
         })
     }
 
     /// A task that only passes on its own stop was stopped, and has not failed.
-    #[inline]
     pub(crate) fn unless_echo(self, its_own: impl FnOnce() -> Option<Stop>) -> Self {
         match self {
             Self::Failure(error) if error.is_echo_of(its_own) => {
                 Self::Stopped.after_cleanup(|| drop(error))
             }
             other => other,
-        }
-    }
-
-    /// Logs a failure, or drops a value, that no caller will see.
-    pub(crate) fn discard(self)
-    where
-        E: Debug,
-    {
-        match self {
-            Self::Failure(error) => error.discard(),
-            other => quietly(|| drop(other)),
         }
     }
 }

@@ -1,16 +1,15 @@
 //! What finished tasks left behind.
 
 use std::collections::VecDeque;
-use std::iter;
 
 use crate::capacity::ShrinkIfEmpty;
 use crate::ctx::Cancelled;
-use crate::error::{Error, drop_each};
-use crate::task::{TaskId, TaskInfo};
+use crate::error::Error;
+use crate::task::TaskInfo;
 
-/// Outcomes that nobody has collected, in the order they happened.
-pub(crate) struct Outcomes<T, E> {
-    pub(super) values: Values<T>,
+/// Outcomes that nobody has collected, in the order they happened. Values are only counted.
+pub(crate) struct Outcomes<E> {
+    pub(super) values: usize,
     values_taken: usize,
     /// Each with the number of values that came before it.
     pub(super) errors: VecDeque<(usize, StoredError<E>)>,
@@ -27,46 +26,17 @@ pub(super) enum StoredError<E> {
     CancelledAlone(TaskInfo),
 }
 
-/// Zero-sized values go without their ids, so that any number of them takes no memory.
-pub(super) struct Values<T> {
-    pub(super) identified: VecDeque<(TaskId, T)>,
-    anonymous: VecDeque<T>,
+/// The oldest outcome.
+pub(crate) enum Collected<E> {
+    /// The oldest of the values, which are kept elsewhere.
+    Value,
+    Error(Error<E>),
 }
 
-impl<T> Values<T> {
-    pub(super) fn len(&self) -> usize {
-        self.identified.len() + self.anonymous.len()
-    }
-
-    pub(super) fn pop(&mut self) -> Option<T> {
-        let identified = self.identified.pop_front().map(|(_, value)| value);
-        self.identified.shrink_if_empty();
-        identified.or_else(|| self.anonymous.pop_front())
-    }
-
-    pub(super) fn into_spawn_order(mut self) -> Vec<T> {
-        if size_of::<T>() == 0 {
-            return self.anonymous.into();
-        }
-        self.identified.make_contiguous().sort_by_key(|(id, _)| *id);
-        self.identified
-            .into_iter()
-            .map(|(_, value)| value)
-            .collect()
-    }
-
-    pub(super) fn discard(mut self) {
-        drop_each(iter::from_fn(|| self.pop()));
-    }
-}
-
-impl<T, E> Outcomes<T, E> {
+impl<E> Outcomes<E> {
     pub(crate) fn new() -> Self {
         Self {
-            values: Values {
-                identified: VecDeque::new(),
-                anonymous: VecDeque::new(),
-            },
+            values: 0,
             values_taken: 0,
             errors: VecDeque::new(),
             errors_taken: 0,
@@ -74,13 +44,8 @@ impl<T, E> Outcomes<T, E> {
         }
     }
 
-    #[inline]
-    pub(crate) fn push_value(&mut self, id: TaskId, value: T) {
-        if size_of::<T>() == 0 {
-            self.values.anonymous.push_back(value);
-        } else {
-            self.values.identified.push_back((id, value));
-        }
+    pub(crate) fn push_value(&mut self) {
+        self.values += 1;
     }
 
     pub(crate) fn push_failure(&mut self, error: Error<E>) {
@@ -97,7 +62,7 @@ impl<T, E> Outcomes<T, E> {
 
     fn push_error(&mut self, error: StoredError<E>) {
         self.errors
-            .push_back((self.values_taken + self.values.len(), error));
+            .push_back((self.values_taken + self.values, error));
     }
 
     pub(crate) fn push_missed_deadline(&mut self, unfinished: Vec<TaskInfo>) {
@@ -110,15 +75,15 @@ impl<T, E> Outcomes<T, E> {
 
     /// How many outcomes `pop` has to give.
     pub(crate) fn len(&self) -> usize {
-        self.values.len() + self.errors.len()
+        self.values + self.errors.len()
     }
 
     /// The oldest outcome. `cause` is the group's, which is set if any task was stopped.
-    pub(crate) fn pop(&mut self, cause: Option<&Cancelled>) -> Option<Result<T, Error<E>>> {
+    pub(crate) fn pop(&mut self, cause: Option<&Cancelled>) -> Option<Collected<E>> {
         if !matches!(self.errors.front(), Some((after, _)) if *after <= self.values_taken) {
-            let value = self.values.pop()?;
+            self.values = self.values.checked_sub(1)?;
             self.values_taken += 1;
-            return Some(Ok(value));
+            return Some(Collected::Value);
         }
         self.errors_taken += 1;
         let cause = cause.unwrap_or(&Cancelled::PLAIN);
@@ -127,7 +92,7 @@ impl<T, E> Outcomes<T, E> {
         if cause.is_timeout() && matches!(error, StoredError::Stopped(_)) {
             self.forget_missed_deadline();
         }
-        Some(Err(error.into_error(cause)))
+        Some(Collected::Error(error.into_error(cause)))
     }
 
     /// The caller has been told of the deadline in another way.

@@ -1,64 +1,120 @@
-//! The values of a map, and the shapes of a join.
+//! The values of a group's tasks, with their type hidden.
 
-use std::mem;
+use std::any::Any;
+use std::collections::VecDeque;
 
-use crate::capacity::KEPT_CAPACITY;
-use crate::error::drop_each;
+use crate::capacity::ShrinkIfEmpty;
+use crate::error::quietly;
+use crate::task::TaskId;
 
-/// The values so far, by their items' indices.
-pub(crate) struct InInputOrder<U> {
-    values: Vec<Option<U>>,
-    expected: usize,
+/// Oldest first. Dropping this drops them one at a time.
+#[derive(Default)]
+pub(crate) struct Values {
+    list: Option<Box<dyn List>>,
+    /// Zero-sized values go without their ids, so that any number of them takes no memory.
+    ids: VecDeque<TaskId>,
 }
 
-impl<U> InInputOrder<U> {
-    #[inline]
-    pub(crate) fn expecting(items: usize) -> Self {
-        Self {
-            values: Vec::new(),
-            // An endless input promises `usize::MAX`.
-            expected: items.min(KEPT_CAPACITY),
-        }
+/// A `VecDeque` of the values.
+trait List: Send {
+    fn as_any(&mut self) -> &mut dyn Any;
+
+    fn swap(&mut self, a: usize, b: usize);
+
+    /// How many have a destructor that is yet to run.
+    fn left_to_drop(&self) -> usize;
+
+    fn drop_oldest(&mut self);
+}
+
+impl<T: Send + 'static> List for VecDeque<T> {
+    fn as_any(&mut self) -> &mut dyn Any {
+        self
     }
 
-    #[inline]
-    pub(crate) fn insert(&mut self, index: usize, value: U) {
-        if self.values.len() <= index {
-            self.values.reserve(mem::take(&mut self.expected));
-            self.values.resize_with(index, || None);
-            self.values.push(Some(value));
+    fn swap(&mut self, a: usize, b: usize) {
+        Self::swap(self, a, b);
+    }
+
+    fn left_to_drop(&self) -> usize {
+        if std::mem::needs_drop::<T>() {
+            self.len()
         } else {
-            self.values[index] = Some(value);
+            0
         }
     }
 
-    pub(crate) fn take_all(&mut self) -> Vec<U> {
-        let values = mem::take(&mut self.values).into_iter();
-        values
-            .map(|value| value.expect("a map that is `Ok` has every value"))
-            .collect()
+    fn drop_oldest(&mut self) {
+        self.pop_front();
     }
 }
 
-impl<U> Drop for InInputOrder<U> {
+impl Values {
+    fn list<T: 'static>(&mut self) -> Option<&mut VecDeque<T>> {
+        let list = self.list.as_mut()?.as_any().downcast_mut();
+        Some(list.expect("all the tasks of a group have its value type"))
+    }
+
+    pub(crate) fn push<T: Send + 'static>(&mut self, id: TaskId, value: T) {
+        if self.list.is_none() {
+            self.list = Some(Box::new(VecDeque::<T>::new()));
+        }
+        if let Some(list) = self.list() {
+            list.push_back(value);
+        }
+        if size_of::<T>() > 0 {
+            self.push_id(id);
+        }
+    }
+
+    fn push_id(&mut self, id: TaskId) {
+        self.ids.push_back(id);
+    }
+
+    pub(crate) fn pop<T: 'static>(&mut self) -> Option<T> {
+        self.ids.pop_front();
+        self.ids.shrink_if_empty();
+        let list = self.list()?;
+        let value = list.pop_front();
+        if size_of::<T>() > 0 {
+            list.shrink_if_empty();
+        }
+        value
+    }
+
+    pub(crate) fn into_vec<T: 'static>(mut self) -> Vec<T> {
+        self.list().map(std::mem::take).unwrap_or_default().into()
+    }
+
+    /// Puts the values in spawn order, and returns their ids, unless they are zero-sized.
+    pub(crate) fn sort(&mut self) -> &[TaskId] {
+        let ids = self.ids.make_contiguous();
+        let Some(list) = self.list.as_mut().filter(|_| !ids.is_sorted()) else {
+            return ids;
+        };
+        // For each place, the value that belongs there.
+        let mut sources = Vec::from_iter(0..ids.len());
+        sources.sort_by_key(|&source| ids[source]);
+        for start in 0..sources.len() {
+            let mut place = start;
+            loop {
+                let source = std::mem::replace(&mut sources[place], place);
+                if source == start || source == place {
+                    break;
+                }
+                list.swap(place, source);
+                ids.swap(place, source);
+                place = source;
+            }
+        }
+        ids
+    }
+}
+
+impl Drop for Values {
     fn drop(&mut self) {
-        drop_each(self.values.drain(..));
+        if let Some(list) = &mut self.list {
+            (0..list.left_to_drop()).for_each(|_| quietly(|| list.drop_oldest()));
+        }
     }
 }
-
-/// Calls `$each!` for the tuples of 2 to 12 futures, with a future's type, its value's type and a
-/// binding for each element.
-macro_rules! for_each_tuple {
-    ($each:ident) => {
-        $crate::work::for_each_tuple!($each:
-            F1 T1 f1, F2 T2 f2, F3 T3 f3, F4 T4 f4, F5 T5 f5, F6 T6 f6,
-            F7 T7 f7, F8 T8 f8, F9 T9 f9, F10 T10 f10, F11 T11 f11, F12 T12 f12
-        );
-    };
-    ($each:ident: $only:ident $value:ident $binding:ident) => {};
-    ($each:ident: $first:ident $value:ident $binding:ident, $($rest:tt)+) => {
-        $each!($first $value $binding, $($rest)+);
-        $crate::work::for_each_tuple!($each: $($rest)+);
-    };
-}
-pub(crate) use for_each_tuple;

@@ -2,28 +2,52 @@
 //!
 //! The workers are the tasks of a group, which stops them and ranks their items' failures.
 
-use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
-use futures::Stream;
-
-use super::queue::{Finished, WorkQueue};
-use super::worker::{Consumer, Worker, Workers};
-use crate::error::{Error, catch, drop_each};
-use crate::group::{Builder, Reservation, TaskGroup};
-use crate::work::{Ending, OnError};
+use crate::error::{Error, catch, quietly};
+use crate::fanout::workers::{Jobs, Queue, Rules, State, spawn_worker};
+use crate::group::{Builder, Group, OwnedGroup, Reservation};
+use crate::task::TaskInfo;
+use crate::tree::{FanOut, OwnerKind};
+use crate::work::{Failure, OnError};
 
 /// The most items pulled in one poll, so that other tasks get their turn.
 const BATCH: usize = 128;
 
-pub(super) struct Driver<S, I, U, E, F> {
-    group: TaskGroup<(), E>,
-    workers: CloseOnDrop<I, U, E, F>,
-    /// The input while it has more to give, with a hold that keeps the group open meanwhile.
-    input: Option<(Pin<Box<S>>, Option<Reservation>)>,
+/// Who takes a map's results.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Consumer {
+    /// A future that only wants to know that every item is done.
+    Count,
+    /// A future that wants the values at the end.
+    Future,
+    /// A stream, which wants each result as it comes.
+    Stream,
+}
+
+/// What the driver needs that depends on the types of the items.
+pub(super) trait Input {
+    /// Adds the next item to the batch, with room for `room` more. `false` is the input's end.
+    fn poll_item(&mut self, room: usize, cx: &mut Context<'_>) -> Poll<bool>;
+
+    fn move_batch(&mut self, state: &mut State);
+
+    fn new_worker(&self) -> Pin<Box<dyn Jobs>>;
+
+    /// Drops the input.
+    fn close(&mut self);
+}
+
+pub(super) struct Driver {
+    group: OwnedGroup,
+    queue: CloseOnDrop,
+    rules: Rules,
+    /// Keeps the group open while the input has more to give.
+    _open: Option<Reservation>,
+    input_ended: bool,
     input_ran_out: bool,
     limit: usize,
     read_ahead: usize,
@@ -31,71 +55,63 @@ pub(super) struct Driver<S, I, U, E, F> {
     pub(super) finished: usize,
     /// How many pulled items the consumer is done with. At most `limit + read_ahead` are not.
     pub(super) released: usize,
-    /// Results for the consumer to take.
-    pub(super) results: Vec<Finished<U, E>>,
-    batch: Vec<I>,
     wakers: Vec<Waker>,
 }
 
-struct CloseOnDrop<I, U, E, F>(Arc<Workers<I, U, E, F>>);
+/// The group keeps the queue alive, and whoever cancels the group may be the last to let go of it.
+/// So users' values must not stay there.
+struct CloseOnDrop {
+    queue: Arc<Queue>,
+    drop_backlog: fn(&Queue),
+}
 
-impl<I, U, E, F> Drop for CloseOnDrop<I, U, E, F> {
+impl Drop for CloseOnDrop {
     fn drop(&mut self) {
-        self.0.queue.close();
+        (self.drop_backlog)(&self.queue);
+        let _driver = self.queue.lock().driver.take();
+        self.queue.close();
     }
 }
 
-impl<S, I, U, E, F, Fut> Driver<S, I, U, E, F>
-where
-    S: Stream<Item = I>,
-    I: Send + 'static,
-    U: Send + 'static,
-    E: Debug + Send + 'static,
-    F: Fn(I) -> Fut + Send + Sync + 'static,
-    Fut: Future<Output = Result<U, E>> + Send + 'static,
-{
+impl Driver {
     pub(super) fn new(
         mut builder: Builder,
-        input: S,
-        work: F,
+        new_queue: fn(&Group, bool, usize) -> Arc<Queue>,
+        drop_backlog: fn(&Queue),
         consumer: Consumer,
         location: &'static Location<'static>,
     ) -> Self {
+        let read_ahead = builder.read_ahead.or(builder.limit).unwrap_or(usize::MAX);
         // These two apply to the items, not to the workers.
         let limit = builder.limit.take().unwrap_or(usize::MAX);
-        let task_timeout = builder.settings.task_timeout.take();
-        let read_ahead = builder.read_ahead.unwrap_or(limit);
-        let is_stream = consumer == Consumer::Stream;
-        let yields_failures = is_stream && builder.settings.on_error == OnError::Continue;
-        let wake_at_backlog = if is_stream {
-            usize::MAX
-        } else {
-            read_ahead / 2
+        let rules = Rules {
+            job_timeout: builder.settings.task_timeout.take(),
+            failures_are_results: consumer == Consumer::Stream
+                && builder.settings.on_error == OnError::Continue,
+            is_in_span: true,
         };
-        let queue = Arc::new(WorkQueue::new(wake_at_backlog, location));
-        let group = builder.build();
-        group.name_tasks_by(queue.clone());
-        let workers = Workers {
-            queue,
-            work,
-            group: group.spawner(),
-            ctx: group.ctx().clone(),
-            task_timeout,
-            yields_failures,
-            consumer,
+        let (method, wake_at_backlog) = match consumer {
+            Consumer::Count => (FanOut::ForEach, read_ahead / 2),
+            Consumer::Future => (FanOut::Map, read_ahead / 2),
+            Consumer::Stream => (FanOut::MapStream, usize::MAX),
         };
+        let group = builder.build_as(OwnerKind::FanOut(method), location);
+        let queue = new_queue(&group, consumer != Consumer::Count, wake_at_backlog);
         Self {
-            input: Some((Box::pin(input), group.hold_until_cancelled())),
+            _open: Reservation::try_new(Arc::clone(&group)),
+            input_ended: false,
             group,
-            workers: CloseOnDrop(Arc::new(workers)),
+            queue: CloseOnDrop {
+                queue,
+                drop_backlog,
+            },
+            rules,
             input_ran_out: false,
             limit,
             read_ahead,
             pulled: 0,
             finished: 0,
             released: 0,
-            results: Vec::new(),
-            batch: Vec::new(),
             wakers: Vec::new(),
         }
     }
@@ -104,68 +120,76 @@ where
         self.read_ahead > 0
     }
 
-    /// Fetches the results that are in, once `results` is empty, and has `cx` woken for more.
-    pub(super) fn collect(&mut self, cx: &Context<'_>) {
-        let queue = &self.workers.0.queue;
-        queue.driver.register(cx.waker());
-        self.finished = queue.collect(&mut self.results);
+    /// Lets `take` fetch the results that are in, and has `cx` woken for more.
+    pub(super) fn collect(&mut self, take: &mut dyn FnMut(&mut State), cx: &Context<'_>) {
+        let waker = cx.waker().clone();
+        let mut state = self.queue.queue.lock();
+        take(&mut state);
+        (self.finished, state.has_new_results) = (state.finished(), false);
+        let _previous = state.driver.replace(waker);
+        drop(state);
     }
 
     /// Pulls as much input as there is room for, and passes it to the workers.
-    pub(super) fn feed(&mut self, cx: &mut Context<'_>) {
-        let (workers, ctx) = (&self.workers.0, self.group.ctx());
+    pub(super) fn feed(&mut self, input: &mut dyn Input, cx: &mut Context<'_>) {
         let room = self.limit.saturating_add(self.read_ahead) - (self.pulled - self.released);
-        let Some((input, _)) = self.input.as_mut().filter(|_| room > 0) else {
+        if room == 0 || self.input_ended {
             return;
-        };
-        ctx.is_too_late_to_start();
-        let mut ended = false;
-        while !ended && self.batch.len() < room && ctx.marked().is_none() {
-            if self.batch.len() == BATCH {
+        }
+        self.group.ctx.is_too_late_to_start();
+        let (mut batch, mut ended) = (0, false);
+        while !ended && batch < room && !self.group.is_cancelled() {
+            if batch == BATCH {
                 // By way of tokio's yield, which lets the timers run before we do.
                 let _ = pin!(tokio::task::yield_now()).poll(cx);
                 break;
             }
-            match catch(|| input.as_mut().poll_next(cx)) {
+            match catch(|| input.poll_item(if batch == 0 { room.min(16) } else { 1 }, cx)) {
                 Ok(Poll::Pending) => break,
-                Ok(Poll::Ready(Some(item))) => {
-                    if self.batch.capacity() == 0 {
-                        self.batch.reserve(room.min(16));
-                    }
-                    self.batch.push(item);
-                    self.pulled += 1;
-                }
-                Ok(Poll::Ready(None)) => (ended, self.input_ran_out) = (true, true),
+                Ok(Poll::Ready(true)) => batch += 1,
+                Ok(Poll::Ready(false)) => (ended, self.input_ran_out) = (true, true),
                 Err(panic) => {
                     // Kept under every policy: the rest of the input is missing.
-                    let error = Error::panicked(panic).in_task(workers.queue.item(self.pulled));
+                    let item = TaskInfo::new(self.pulled + batch, None, self.group.location);
+                    let error = Error::panicked(panic).in_task(item);
                     error.log_occurred();
-                    workers.group.keep(error);
+                    self.group.keep(error);
                     ended = true;
                 }
             }
         }
-        if self.batch.is_empty() && !ended {
-            return;
-        }
-        let queue = &workers.queue;
-        for number in queue.supply(&mut self.batch, ended, self.limit, &mut self.wakers) {
-            let worker = Worker::new(Arc::clone(workers), number);
-            self.group.spawn_worker(queue.location, true, worker);
+        self.pulled += batch;
+        if batch > 0 || ended {
+            self.supply(input, batch, ended);
         }
         if ended {
-            drop_each(self.input.take());
+            quietly(|| input.close());
+            (self.input_ended, self._open) = (true, None);
         }
     }
 
-    /// Ready once the workers have ended. Results may still be left to `collect`.
-    pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Ending<(), E>> {
-        self.group.poll_end(cx)
+    /// Queues the batch, and finds each item a worker: an idle one, or else a new one.
+    fn supply(&mut self, input: &mut dyn Input, batch: usize, is_last: bool) {
+        let queue = &self.queue.queue;
+        let mut state = queue.lock();
+        input.move_batch(&mut state);
+        (state.added, state.is_closed) = (self.pulled, is_last);
+        let wanted = if is_last { usize::MAX } else { batch };
+        self.wakers
+            .extend(std::iter::from_fn(|| state.take_idle_worker()).take(wanted));
+        let new = state.add_workers(batch.saturating_sub(self.wakers.len()), self.limit);
+        drop(state);
+        self.wakers.drain(..).for_each(Waker::wake);
+        for number in new {
+            spawn_worker(&self.group, queue, number, self.rules, input.new_worker());
+        }
     }
 
-    /// The map's verdict, once the last results have been collected.
-    pub(super) fn conclude(self, mut ending: Ending<(), E>) -> Result<(), Error<E>> {
-        ending.is_cut_short = !self.input_ran_out || self.finished < self.pulled;
-        ending.into_verdict()
+    /// Ready with the map's verdict once the workers have ended. Results may be left to `collect`.
+    pub(super) fn poll_end(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        let (mut ending, _no_values) = ready!(self.group.poll_end(cx));
+        let finished = self.queue.queue.lock().finished();
+        ending.is_cut_short = !self.input_ran_out || finished < self.pulled;
+        Poll::Ready(ending.into_result())
     }
 }

@@ -8,8 +8,8 @@ use std::task::{Context, Poll, ready};
 use futures::{Stream, stream};
 use tokio::task::coop;
 
-use super::driver::Driver;
-use super::worker::Consumer;
+use super::driver::Consumer;
+use super::items::Map;
 use crate::error::{Error, Unseen, drop_each};
 use crate::group::Builder;
 use crate::work::OnError;
@@ -106,43 +106,34 @@ where
 
     let mut advance = move |cx: &mut Context<'_>| {
         if let Some((builder, input, work)) = unstarted.take() {
-            running = Some(Driver::new(
-                builder,
-                input,
-                work,
-                Consumer::Stream,
-                location,
-            ));
+            running = Some(Map::new(builder, input, work, Consumer::Stream, location));
         }
         let collect =
-            |driver: &mut Driver<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
-                driver.collect(cx);
-                for (index, result) in driver.results.drain(..) {
+            |map: &mut Map<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
+                for (index, result) in map.collect(cx) {
                     if result.is_some() || !failure_is_a_gap {
                         waiting.insert(index, result);
                     }
                 }
             };
-        if let Some(driver) = &mut running {
+        if let Some(map) = &mut running {
             let mut next = waiting.pop();
             if next.is_none() {
-                collect(driver, &mut waiting, cx);
+                collect(map, &mut waiting, cx);
                 next = waiting.pop();
             }
-            driver.released = waiting.front;
-            if next.is_none() || driver.reads_ahead() {
-                driver.feed(cx);
+            map.driver.released = waiting.front;
+            if next.is_none() || map.driver.reads_ahead() {
+                map.feed(cx);
             }
             if next.is_some() {
                 return Poll::Ready(next);
             }
-            let ending = ready!(driver.poll_end(cx));
-            collect(driver, &mut waiting, cx);
+            let result = ready!(map.driver.poll_end(cx));
+            collect(map, &mut waiting, cx);
             waiting.close();
-            last = running
-                .take()
-                .and_then(|driver| driver.conclude(ending).err())
-                .map(Unseen::new);
+            running = None;
+            last = result.err().map(|error| Unseen::new(error.typed()));
         }
         Poll::Ready(waiting.pop().or_else(|| Some(Err(last.take()?.deliver()))))
     };

@@ -1,77 +1,67 @@
 //! Blocking tasks: closures on tokio's blocking pool, which watch a context.
 
-use std::fmt::Debug;
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
 use futures::FutureExt;
 
-use super::task::Task;
+use super::body::SendBody;
+use super::task::{Role, Task};
 use super::watchdog::StopSignal;
-use crate::ctx::{Ctx, with_ctx};
-use crate::group::state::{Key, Kind, Launch, Launched, Shared, Spec, Unstarted};
+use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask, Unstarted};
 use crate::shim::{Handle, Mutex};
 use crate::task::TaskId;
-use crate::work::Outcome;
+use crate::work::{Outcome, Work};
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
+impl Group {
     #[track_caller]
     pub(crate) fn spawn_blocking(
         self: &Arc<Self>,
-        spec: Spec,
-        work: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
-    ) -> Option<TaskId> {
-        let extras = self.first_span.extras(None);
-        self.admit(spec, Kind::Blocking, |member| {
-            let (group, key) = (Arc::clone(&member.group), member.key);
-            let run = async move { run(&group, key, work) };
-            Blocking(Task::new(member, Kind::Blocking, extras, run))
-        })
+        new: NewTask,
+        body: SendBody,
+    ) -> Option<(Key, TaskId)> {
+        let assemble = Task::assembler(self, Role::Blocking, body);
+        self.admit(new, Kind::Blocking, |key| Blocking(assemble(key)))
     }
 }
 
-fn run<T: Send + 'static, E: Debug + Send + 'static>(
-    group: &Arc<Shared<T, E>>,
-    key: Key,
-    work: impl FnOnce(Ctx) -> Result<T, E>,
-) -> Outcome<T, E> {
-    if group.is_cancelled() {
-        return Outcome::Stopped;
-    }
-    let (stop, was_cancelled_alone) = StopSignal::start(group, key);
-    if was_cancelled_alone {
-        return Outcome::Stopped;
-    }
-    let ctx = stop.ctx().child();
-    let result = with_ctx(&mut Some(ctx.clone()), || work(ctx));
+/// The one poll of a blocking task.
+pub(super) fn run_blocking(work: Pin<&mut dyn Work>, cx: &mut Context<'_>) -> Poll<Outcome> {
+    let started = StopSignal::start_for_running_task(|group| !group.is_cancelled());
+    let Some((stop, false)) = started else {
+        return Poll::Ready(Outcome::Stopped);
+    };
+    let polled = work.poll(cx);
     stop.ctx().has_missed_deadline();
-    result.into()
+    polled
 }
 
 /// A task whose future does all its work in one poll.
-struct Blocking<F>(F);
+struct Blocking(Task);
 
 /// tokio cannot take a closure back out of its queue. So the task lies where both that closure and
 /// the group can reach it, and goes to whichever of them first uses or drops its claim.
-struct Claim<F>(Arc<Mutex<Option<F>>>);
+struct Claim(Arc<Mutex<Option<Task>>>);
 
-impl<F> Claim<F> {
-    fn take(&self) -> Option<F> {
+impl Claim {
+    fn take(&self) -> Option<Task> {
         self.0.lock().take()
     }
 }
 
-impl<F> Drop for Claim<F> {
+impl Drop for Claim {
     fn drop(&mut self) {
         drop(self.take());
     }
 }
 
-impl<F: Future<Output = ()> + Send + 'static> Launch for Blocking<F> {
+impl Launch for Blocking {
     fn launch(self, runtime: Option<&Handle>) -> Launched {
         let runtime = runtime.cloned().unwrap_or_else(Handle::current);
         let task = Arc::new(Mutex::new(Some(self.0)));
         let (threads, groups) = (Claim(Arc::clone(&task)), Claim(task));
-        runtime.spawn_blocking(move || _ = threads.take().map(F::now_or_never));
+        runtime.spawn_blocking(move || _ = threads.take().map(Task::now_or_never));
         Launched::Blocking(Unstarted::new(Some(runtime), move |_| drop(groups)))
     }
 }

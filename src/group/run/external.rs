@@ -3,7 +3,7 @@
 //! The group cannot abort one. It only signals, and the task's poller does the dropping.
 
 use std::fmt::Debug;
-use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -11,13 +11,14 @@ use std::time::Duration;
 
 use super::graceful::Grace;
 use crate::ctx::{Ctx, Waiter};
-use crate::group::state::{AnyGroup, ExternalMember, Shared, hosting};
+use crate::group::state::{ExternalEnd, ExternalMember, Group, NewTask};
 use crate::task::Name;
+use crate::tree::{Owner, Piece, PieceId, PollingTask};
 use crate::work::TimeLimit;
 
 /// Adds external tasks to a group, whatever the types of its own tasks.
 pub(crate) struct ExternalSpawner {
-    group: Arc<dyn AnyGroup>,
+    group: Arc<Group>,
     grace: Duration,
     location: &'static Location<'static>,
     pub(crate) task_timeout: Option<Duration>,
@@ -25,7 +26,7 @@ pub(crate) struct ExternalSpawner {
 
 impl ExternalSpawner {
     #[track_caller]
-    pub(crate) fn new<E: Send + 'static>(group: &Arc<Shared<(), E>>, grace: Duration) -> Self {
+    pub(crate) fn new(group: &Arc<Group>, grace: Duration) -> Self {
         Self {
             group: group.clone(),
             grace,
@@ -36,11 +37,15 @@ impl ExternalSpawner {
 
     /// Gives `None` if the group has been cancelled.
     pub(crate) fn admit(&self, name: Name) -> Option<ExternalTask> {
-        if self.group.ctx().is_cancelled() {
+        if self.group.ctx.is_cancelled() {
             return None;
         }
-        let stop = self.group.ctx().child();
-        let member = ExternalMember::admit(&self.group, name, self.location, self.grace, &stop)?;
+        let stop = self.group.ctx.child();
+        let new = NewTask {
+            name: Some(name),
+            ..NewTask::at(self.location)
+        };
+        let member = ExternalMember::admit(&self.group, new, self.grace, &stop)?;
         let grace = Grace::NotBegun(self.grace, Waiter::new(stop.clone()));
         Some(ExternalTask {
             member,
@@ -89,11 +94,20 @@ impl ExternalTask {
         Poll::Ready(has_slot)
     }
 
-    /// Runs the task's code, so that the group adopts the groups which that drops. A panic goes on
-    /// to the poller.
-    pub(crate) fn run<R>(&self, code: impl FnOnce() -> R) -> R {
-        let caught = || catch_unwind(AssertUnwindSafe(code));
-        let (_, result) = hosting(Arc::clone(&self.member.group), None, caught);
-        result.unwrap_or_else(|panic| resume_unwind(panic))
+    /// What the task's code is to run as.
+    pub(crate) fn as_piece(&self) -> (Owner, Piece) {
+        let ExternalMember { group, key, .. } = &self.member;
+        (
+            Owner::Group(Arc::clone(group)),
+            Piece::new(PieceId::Task(*key)),
+        )
+    }
+
+    pub(crate) fn begin_poll(&self) -> PollingTask {
+        PollingTask::begin(&self.member.group, self.member.key)
+    }
+
+    pub(crate) fn set_end(&mut self, end: ExternalEnd) {
+        self.member.end = end;
     }
 }

@@ -1,89 +1,21 @@
 //! Graceful tasks, which watch a context and are dropped only when their grace has run out.
 
-use std::fmt::Debug;
-use std::mem;
 use std::pin::Pin;
-use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use pin_project_lite::pin_project;
-
-use super::task::Task;
 use super::watchdog::StopSignal;
-use crate::ctx::{Ctx, Waiter, with_ctx, with_own};
-use crate::error::{Error, Reason};
-use crate::group::state::{Key, Kind, Shared, Spec};
-use crate::task::TaskId;
+use crate::ctx::{Ctx, Waiter};
+use crate::error::{Error, Reason, quietly};
+use crate::group::state::Key;
 use crate::time::Timer;
-use crate::work::{Outcome, TimeLimit, poll_to_end};
+use crate::tree::{Owner, Piece};
+use crate::work::{Outcome, TimeLimit, Work};
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
-    #[track_caller]
-    pub(crate) fn spawn_graceful<F>(
-        self: &Arc<Self>,
-        spec: Spec,
-        grace: Duration,
-        make: impl FnOnce(Ctx) -> F + Send + 'static,
-    ) -> Option<TaskId>
-    where
-        F: Future<Output = Result<T, E>> + Send + 'static,
-    {
-        let (kind, extras) = (Kind::Graceful(grace), self.first_span.extras(None));
-        self.admit(spec, kind, |member| {
-            let phase = Phase::Unstarted(Arc::clone(&member.group), member.key, grace, make);
-            let future = None;
-            Task::new(member, kind, extras, GracefulFuture { phase, future })
-        })
-    }
-}
-
-pin_project! {
-    /// Not an `async fn`, which would keep room for both phases at once.
-    struct GracefulFuture<M, F, T, E> {
-        #[pin]
-        future: Option<F>,
-        phase: Phase<M, T, E>,
-    }
-}
-
-enum Phase<M, T, E> {
-    Unstarted(Arc<Shared<T, E>>, Key, Duration, M),
-    Starting,
-    Running(Graceful<T, E>),
-}
-
-impl<M, F, T, E> Future for GracefulFuture<M, F, T, E>
-where
-    M: FnOnce(Ctx) -> F,
-    F: Future<Output = Result<T, E>>,
-    T: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    type Output = Outcome<T, E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<T, E>> {
-        let mut this = self.project();
-        loop {
-            if let Phase::Running(task) = this.phase {
-                return task.poll(this.future, cx);
-            }
-            let Phase::Unstarted(group, key, grace, make) =
-                mem::replace(this.phase, Phase::Starting)
-            else {
-                unreachable!("a task that panics is not polled again")
-            };
-            let make = |ctx| this.future.set(Some(make(ctx)));
-            *this.phase = Phase::Running(Graceful::start(&group, key, grace, make));
-        }
-    }
-}
-
-struct Graceful<T, E> {
-    stop: StopSignal<T, E>,
-    /// A child of `stop`, so that cancelling it neither stops the group nor starts the grace.
-    own: Option<Ctx>,
-    grace: Grace,
+pub(super) struct Graceful {
+    duration: Duration,
+    /// Set from the first poll on.
+    started: Option<(StopSignal, Grace)>,
     timer: Timer,
 }
 
@@ -110,38 +42,48 @@ impl Grace {
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Graceful<T, E> {
-    fn start(group: &Arc<Shared<T, E>>, key: Key, grace: Duration, make: impl FnOnce(Ctx)) -> Self {
-        let (stop, _) = StopSignal::start(group, key);
-        let ctx = stop.ctx().child();
-        let mut own = Some(ctx.clone());
-        with_ctx(&mut own, || make(ctx));
+impl Graceful {
+    pub(super) fn new(duration: Duration) -> Self {
+        let (started, timer) = (None, Timer::new());
         Self {
-            own,
-            grace: Grace::NotBegun(grace, Waiter::new(stop.ctx().clone())),
-            timer: Timer::new(),
-            stop,
+            duration,
+            started,
+            timer,
         }
     }
 
-    fn poll<F: Future<Output = Result<T, E>>>(
+    pub(super) fn poll(
         &mut self,
-        slot: Pin<&mut Option<F>>,
+        owner: &mut Owner,
+        piece: &mut Piece,
+        key: Key,
+        work: Pin<&mut dyn Work>,
         cx: &mut Context<'_>,
-    ) -> Poll<Outcome<T, E>> {
-        let poll = |mut future: Pin<&mut F>| loop {
-            let limit = self.grace.poll_limit(cx);
-            let watched = |cx: &mut Context<'_>| self.stop.poll_watched(future.as_mut(), cx);
+    ) -> Poll<Outcome> {
+        let mut has_overrun = false;
+        let outcome = ready!(owner.poll(piece, work, |mut work| loop {
+            let (stop, grace) = self.started.get_or_insert_with(|| {
+                let (stop, _) =
+                    StopSignal::start_for_running_task(|_| true).expect("it is running");
+                let grace = Grace::NotBegun(self.duration, Waiter::new(stop.ctx().clone()));
+                (stop, grace)
+            });
+            let limit = grace.poll_limit(cx);
+            let watched = |cx: &mut Context<'_>| stop.poll_watched(work.as_mut(), cx);
             match ready!(TimeLimit::poll_within(limit, &mut self.timer, cx, watched)) {
-                Some(Some(result)) => return Poll::Ready(result.into()),
+                Some(Some(outcome)) => return Poll::Ready(outcome),
                 // It has timed out, which begins its grace.
                 Some(None) => {}
                 None => {
-                    let grace = limit.expect("only a limit runs out").duration;
-                    return Poll::Ready(Outcome::Failure(Error::new(Reason::OverranGrace(grace))));
+                    has_overrun = true;
+                    let overrun = Error::new(Reason::OverranGrace(self.duration));
+                    return Poll::Ready(Outcome::Failure(overrun));
                 }
             }
-        };
-        with_own(&mut self.own, None, || poll_to_end(slot, poll))
+        }));
+        if let (true, Owner::Group(group)) = (has_overrun, owner) {
+            quietly(|| group.cut_graces_below(key));
+        }
+        Poll::Ready(outcome)
     }
 }

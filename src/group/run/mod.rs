@@ -1,11 +1,12 @@
-//! What runs on tokio for each kind of task. Each kind that the group spawns is a `Task`, which
-//! calls `finish` once.
+//! What runs on tokio for each kind of task. `body` is the only part that knows a task's types.
 
 mod blocking;
+mod body;
 #[cfg(feature = "tower")]
 pub(super) mod external;
 mod graceful;
 mod local;
-mod plain;
 mod task;
 mod watchdog;
+
+pub(crate) use body::{Body, Deferred, TaskWork};

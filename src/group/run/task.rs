@@ -1,206 +1,240 @@
-//! The future that tokio runs: a task's own, with the group as its host and its panics caught.
+//! The future that tokio runs for every task.
 
-use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, ready};
+use std::task::{Context, Poll};
+use std::time::Duration;
 
-use pin_project_lite::pin_project;
 use tracing::Span;
 
-use crate::ctx::Ctx;
-use crate::group::state::{
-    Extras, Key, Kind, Launch, Launched, Member, Shared, cause_of_host, dropping_for, has_host,
-    running_for,
-};
+use super::blocking::run_blocking;
+use super::body::{AnyBody, SendBody};
+use super::graceful::Graceful;
+use crate::error::quietly;
+use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask, ValueOfTask};
 use crate::shim::{self, Handle};
-use crate::work::{Outcome, Runner, drop_work, poll_work};
+use crate::task::TaskId;
+use crate::time::Timer;
+use crate::tree::{Owner, Piece, PieceId, PollingTask};
+use crate::work::{Outcome, TimeLimit, Work};
+
+/// Calls its group's `finish` once, when it ends or is dropped.
+pub(super) struct Task<B: AnyBody + ?Sized = dyn AnyBody + Send> {
+    /// `None` once the task has finished, and while it is the running piece's owner.
+    group: Option<Arc<Group>>,
+    body: Pin<Box<B>>,
+}
+
+/// What a task keeps beside its future.
+pub(crate) struct Header {
+    key: Key,
+    role: Role,
+    has_started: bool,
+    span: Option<Arc<Span>>,
+    /// A plain task needs none, unless it has a timeout, asks for its context or makes an owner.
+    state: Option<Box<RunState>>,
+}
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Role {
+pub(super) enum Role {
     Plain,
-    /// Graceful or blocking.
-    Watching,
-    /// It runs a map's items or a pool's jobs, and reads the clock for each of those.
+    Graceful,
+    Blocking,
+    /// It runs a map's items or a pool's jobs, and keeps the time for each of those.
     Worker,
 }
 
-pin_project! {
-    pub(super) struct Task<F, T, E>
-    where
-        T: Send,
-        T: 'static,
-        E: Debug,
-        E: Send,
-        E: 'static,
-    {
-        // `None` once the task has finished.
-        #[pin]
-        future: Option<F>,
-        // Not a `Member`, whose padding the flags use. `None` while it is the thread's host.
-        group: Option<Arc<Shared<T, E>>>,
-        key: Key,
-        role: Role,
-        has_started: bool,
-        extras: Option<Arc<Extras>>,
+struct RunState {
+    piece: Piece,
+    timing: Timing,
+}
+
+enum Timing {
+    Plain(Option<TimeLimit>, Timer),
+    Graceful(Graceful),
+}
+
+impl Header {
+    pub(super) const NEW: Self = Self {
+        key: 0,
+        role: Role::Plain,
+        has_started: false,
+        span: None,
+        state: None,
+    };
+}
+
+impl Group {
+    #[track_caller]
+    pub(crate) fn spawn(self: &Arc<Self>, new: NewTask, body: SendBody) -> Option<(Key, TaskId)> {
+        self.admit(new, Kind::Plain, Task::assembler(self, Role::Plain, body))
     }
 
-    impl<F, T, E> PinnedDrop for Task<F, T, E>
-    where
-        T: Send,
-        T: 'static,
-        E: Debug,
-        E: Send,
-        E: 'static,
-    {
-        fn drop(this: Pin<&mut Self>) {
-            if this.future.is_some() {
-                this.stop();
-            }
-        }
+    #[track_caller]
+    pub(crate) fn spawn_graceful(
+        self: &Arc<Self>,
+        new: NewTask,
+        grace: Duration,
+        mut body: SendBody,
+    ) -> Option<(Key, TaskId)> {
+        let (piece, timing) = (Piece::default(), Timing::Graceful(Graceful::new(grace)));
+        body.as_mut().parts().0.state = Some(Box::new(RunState { piece, timing }));
+        self.admit(
+            new,
+            Kind::Graceful(grace),
+            Task::assembler(self, Role::Graceful, body),
+        )
+    }
+
+    /// Spawns a worker, in the current span or in none.
+    pub(crate) fn spawn_worker(self: &Arc<Self>, is_in_span: bool, body: SendBody) {
+        let span = is_in_span.then(|| self.first_span.or_current()).flatten();
+        let assemble = Task::assembler_in(span, self, Role::Worker, body);
+        self.admit(NewTask::at(self.location), Kind::Plain, assemble);
     }
 }
 
-impl<F, T: Send + 'static, E: Debug + Send + 'static> Task<F, T, E> {
-    #[inline]
-    pub(super) fn new(
-        Member { group, key }: Member<T, E>,
-        kind: Kind,
-        extras: Option<Arc<Extras>>,
-        future: F,
-    ) -> Self {
-        Self {
-            future: Some(future),
-            group: Some(group),
-            key,
-            role: if kind == Kind::Plain {
-                Role::Plain
-            } else {
-                Role::Watching
-            },
-            has_started: false,
-            extras,
+impl<B: AnyBody + ?Sized> Task<B> {
+    /// Does all that it can before the group's lock is taken, and returns the rest.
+    pub(super) fn assembler(
+        group: &Arc<Group>,
+        role: Role,
+        body: Pin<Box<B>>,
+    ) -> impl FnOnce(Key) -> Self + use<B> {
+        Self::assembler_in(group.first_span.or_current(), group, role, body)
+    }
+
+    fn assembler_in(
+        span: Option<Arc<Span>>,
+        group: &Arc<Group>,
+        role: Role,
+        mut body: Pin<Box<B>>,
+    ) -> impl FnOnce(Key) -> Self + use<B> {
+        let group = Some(Arc::clone(group));
+        move |key| {
+            let (header, _) = body.as_mut().parts();
+            (header.key, header.role, header.span) = (key, role, span);
+            Self { group, body }
         }
     }
 
-    #[inline]
-    pub(super) fn worker(member: Member<T, E>, extras: Option<Arc<Extras>>, future: F) -> Self {
-        let mut task = Self::new(member, Kind::Plain, extras, future);
-        (task.role, task.has_started) = (Role::Worker, true);
-        task
-    }
-
-    /// Only a plain task's context is made when it asks for one.
-    #[inline]
-    fn key_for_ctx(&self) -> Option<Key> {
-        (self.role == Role::Plain).then_some(self.key)
-    }
-
-    #[inline(never)]
-    fn poll_with_runner(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()>
-    where
-        F: Future<Output: Into<Outcome<T, E>>>,
-    {
-        let key = self.key_for_ctx();
-        let this = self.project();
-        let (span, runner) = own_extras(this.extras).expect("extras with a runner are not shared");
-        let _entered = span.enter();
-        let outcome = ready!(running_for(this.group, key, || runner.poll(this.future, cx)));
-        finish(this.group, *this.key, *this.role, outcome);
+    /// Polls the task, or drops its future if there is no `cx`.
+    fn step(&mut self, cx: Option<&mut Context<'_>>) -> Poll<()> {
+        let (header, work) = self.body.as_mut().parts();
+        let span = header.span.take();
+        let entered = span.as_ref().map(|span| span.enter());
+        let Poll::Ready(outcome) = header.step(&mut self.group, work, cx) else {
+            drop(entered);
+            header.span = span;
+            return Poll::Pending;
+        };
+        let (key, role) = (header.key, header.role);
+        let group = self.group.take().expect("a task ends once");
+        if role != Role::Worker {
+            // While the task is still live, so that it is among those that missed the deadline.
+            group.ctx.has_missed_deadline();
+        }
+        let value: ValueOfTask<'_> = &mut |list| match list {
+            Some((id, values)) => self.body.as_mut().move_value(id, values),
+            None => self.body.as_mut().parts().1.clear(),
+        };
+        group.finish(key, outcome, Some(value));
         Poll::Ready(())
     }
+}
 
-    /// Drops the future before its end.
-    #[inline(never)]
-    pub(super) fn stop(self: Pin<&mut Self>) {
-        let this = self.project();
-        let ctx = own_extras(this.extras).and_then(|(_, runner)| runner.ctx.take());
-        let _entered = this.extras.as_ref().map(|extras| extras.span.enter());
-        let stop = || drop_work(this.future, ctx, cause_of_host);
-        let outcome = match &*this.group {
-            Some(group) if has_host() => dropping_for(group.clone(), stop),
-            _ => running_for(this.group, None, stop),
+impl Header {
+    fn step(
+        &mut self,
+        group: &mut Option<Arc<Group>>,
+        work: Pin<&mut dyn Work>,
+        mut cx: Option<&mut Context<'_>>,
+    ) -> Poll<Outcome> {
+        let own = group.as_ref().expect("polled after its end");
+        if cx.is_some() && !std::mem::replace(&mut self.has_started, true) && !self.start(own) {
+            cx = None;
+        }
+        if cx.is_none() && !self.has_started && own.leaves_dropping_to_the_caller() {
+            return Poll::Ready(Outcome::Stopped.after_cleanup(|| work.clear()));
+        }
+        let _polling = PollingTask::begin(own, self.key);
+        let mut owner = group.take().map(Owner::Group).unwrap_or_default();
+        let polled = self.step_as_piece(&mut owner, work, cx);
+        *group = owner.into_group();
+        if polled.is_ready() {
+            // A stop signal may start a timer as it is dropped, or run wakers.
+            if let Some(state) = self.state.take() {
+                quietly(|| drop(state));
+            }
+        }
+        polled
+    }
+
+    /// Begins to keep the task's time. Returns `false` if it is too late to start.
+    fn start(&mut self, group: &Group) -> bool {
+        if self.role != Role::Worker && group.ctx.is_too_late_to_start() {
+            return false;
+        }
+        if let (Role::Plain, Some(timeout)) = (self.role, group.settings.task_timeout) {
+            let limit = TimeLimit::start(timeout);
+            let mut piece = Piece::default();
+            piece.deadline = limit.map(|limit| limit.deadline);
+            let timing = Timing::Plain(limit, Timer::new());
+            self.state = Some(Box::new(RunState { piece, timing }));
+        }
+        true
+    }
+
+    fn step_as_piece(
+        &mut self,
+        owner: &mut Owner,
+        work: Pin<&mut dyn Work>,
+        cx: Option<&mut Context<'_>>,
+    ) -> Poll<Outcome> {
+        let id = PieceId::Task(self.key);
+        if let Some(RunState { piece, timing }) = self.state.as_deref_mut() {
+            piece.id = id;
+            return match (cx, timing) {
+                (None, _) => Poll::Ready(owner.stop(piece, work)),
+                (Some(cx), Timing::Plain(limit, timer)) => {
+                    owner.poll_timed(piece, work, *limit, timer, cx)
+                }
+                (Some(cx), Timing::Graceful(task)) => task.poll(owner, piece, self.key, work, cx),
+            };
+        }
+        let mut piece = Piece::new(id);
+        let polled = match cx {
+            None => Poll::Ready(owner.stop(&mut piece, work)),
+            Some(cx) if self.role == Role::Blocking => {
+                owner.poll(&mut piece, work, |work| run_blocking(work, cx))
+            }
+            Some(cx) => owner.poll(&mut piece, work, |work| work.poll(cx)),
         };
-        finish(this.group, *this.key, Role::Watching, outcome);
+        if piece.has_state() {
+            let timing = Timing::Plain(None, Timer::new());
+            self.state = Some(Box::new(RunState { piece, timing }));
+        }
+        polled
     }
 }
 
-impl<F, T, E> Future for Task<F, T, E>
-where
-    F: Future<Output: Into<Outcome<T, E>>>,
-    T: Send + 'static,
-    E: Debug + Send + 'static,
-{
+impl<B: AnyBody + ?Sized> Future for Task<B> {
     type Output = ();
 
-    #[inline]
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
-        let is_too_late = |group: &Arc<Shared<T, E>>| group.ctx.is_too_late_to_start();
-        if !self.has_started && self.group.as_ref().is_some_and(is_too_late) {
-            self.as_mut().stop();
-            return Poll::Ready(());
-        }
-        *self.as_mut().project().has_started = true;
-        if self.extras.as_ref().is_some_and(|its| its.runner.is_some()) {
-            return self.poll_with_runner(cx);
-        }
-        let key = self.key_for_ctx();
-        let this = self.project();
-        let (entered, mut ctx) = (this.extras.as_ref().map(|its| its.span.enter()), None);
-        let poll = || poll_work(this.future, &mut ctx, None, |it| it.poll(cx).map(Some));
-        if let Poll::Ready(outcome) = running_for(this.group, key, poll) {
-            finish(this.group, *this.key, *this.role, outcome);
-            return Poll::Ready(());
-        }
-        drop(entered);
-        if ctx.is_some() {
-            keep_ctx(this.extras, ctx);
-        }
-        Poll::Pending
+        self.step(Some(cx))
     }
 }
 
-fn own_extras(extras: &mut Option<Arc<Extras>>) -> Option<(&Span, &mut Runner)> {
-    let extras = Arc::get_mut(extras.as_mut().filter(|its| its.runner.is_some())?)?;
-    Some((&extras.span, extras.runner.as_mut()?))
-}
-
-/// Gives a task that has asked for its context the extras to keep it in.
-#[cold]
-fn keep_ctx(extras: &mut Option<Arc<Extras>>, ctx: Option<Ctx>) {
-    let span = extras
-        .as_ref()
-        .map_or_else(Span::none, |its| its.span.clone());
-    let mut runner = Runner::new(None);
-    runner.ctx = ctx;
-    *extras = Some(Extras::with_runner(span, runner));
-}
-
-#[inline]
-fn finish<T: Send + 'static, E: Debug + Send + 'static>(
-    group: &Option<Arc<Shared<T, E>>>,
-    key: Key,
-    role: Role,
-    outcome: Outcome<T, E>,
-) {
-    let group = group.as_ref().expect("the host has been taken back");
-    if role != Role::Worker {
-        // While the task is still live, so that it is among those that missed the deadline.
-        group.ctx.has_missed_deadline();
-    }
-    match role {
-        Role::Plain | Role::Worker => group.finish_plain(key, outcome),
-        Role::Watching => group.finish(key, outcome),
+impl<B: AnyBody + ?Sized> Drop for Task<B> {
+    fn drop(&mut self) {
+        if self.group.is_some() {
+            _ = self.step(None);
+        }
     }
 }
 
-impl<F, T, E> Launch for Task<F, T, E>
-where
-    F: Future<Output: Into<Outcome<T, E>>> + Send + 'static,
-    T: Send + 'static,
-    E: Debug + Send + 'static,
-{
-    #[inline]
+impl Launch for Task {
     fn launch(self, runtime: Option<&Handle>) -> Launched {
         Launched::Task(match runtime {
             Some(runtime) => runtime.spawn(self),

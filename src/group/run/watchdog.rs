@@ -7,32 +7,32 @@
 //! Invariant: while the task runs, a timer is set for `RunningUntil`. That is a tick after the
 //! deadline, or a tick after the start of its last poll if that was late, as after a stall.
 
-use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::ctx::{Ctx, Listener};
-use crate::group::state::{Key, Shared};
+use crate::group::state::{Group, Key};
 use crate::shim::{Handle, Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Callback, CallbackTimer, Timer};
-use crate::work::TimeLimit;
+use crate::tree::with_running_task;
+use crate::work::{Outcome, TimeLimit, Work};
 
 const TICK: Duration = Duration::from_millis(1);
 
 /// The context that tells one graceful or blocking task to stop: when its group is cancelled, when
 /// it is cancelled alone, or at its timeout.
-pub(super) struct StopSignal<T, E> {
+pub(super) struct StopSignal {
     ctx: Ctx,
     /// `None` if the task has no timeout that could come first, or has timed out.
-    watch: Option<Box<Watch<T, E>>>,
+    watch: Option<Box<Watch>>,
 }
 
 /// The task's side of its timeout.
-struct Watch<T, E> {
-    watchdog: Arc<Watchdog<T, E>>,
+struct Watch {
+    watchdog: Arc<Watchdog>,
     /// Wakes the task for its last poll.
     wake_up: Timer,
     /// Calls the watchdog at `RunningUntil`.
@@ -40,9 +40,9 @@ struct Watch<T, E> {
 }
 
 /// The side that the timer and the context's events reach.
-struct Watchdog<T, E> {
+struct Watchdog {
     ctx: Ctx,
-    group: Arc<Shared<T, E>>,
+    group: Arc<Group>,
     key: Key,
     task: TaskInfo,
     limit: TimeLimit,
@@ -56,9 +56,19 @@ enum Activity {
     Ended,
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
-    /// Also returns whether the task was cancelled alone before it began.
-    pub(super) fn start(group: &Arc<Shared<T, E>>, key: Key) -> (Self, bool) {
+impl StopSignal {
+    /// Starts the signal of the running task, if its group `is_ready`, and gives the task its own
+    /// context. That is a child of the signal, so that cancelling it stops nothing else. Also
+    /// returns whether the task was cancelled alone before it began.
+    pub(super) fn start_for_running_task(is_ready: fn(&Group) -> bool) -> Option<(Self, bool)> {
+        with_running_task(|group, key, own| {
+            let started = is_ready(group).then(|| Self::start(group, key))?;
+            *own = Some(started.0.ctx.child());
+            Some(started)
+        })?
+    }
+
+    fn start(group: &Arc<Group>, key: Key) -> (Self, bool) {
         let comes_first =
             |limit: &TimeLimit| group.ctx.deadline().is_none_or(|at| limit.deadline < at);
         let limit = group.settings.task_timeout.and_then(TimeLimit::start);
@@ -67,10 +77,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
             Some(watch) => watch.watchdog.ctx.clone(),
             None => group.ctx.child(),
         };
-        let was_cancelled_alone = group.as_any_group().note_start(key, ctx.clone());
-        if was_cancelled_alone {
-            ctx.cancel();
-        }
+        let was_cancelled_alone = group.note_start(key, &ctx);
         (Self { ctx, watch }, was_cancelled_alone)
     }
 
@@ -79,15 +86,15 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
     }
 
     /// Polls the task's future. Gives `None`, once, when it has timed out, and can be polled on.
-    pub(super) fn poll_watched<F: Future>(
+    pub(super) fn poll_watched(
         &mut self,
-        future: Pin<&mut F>,
+        work: Pin<&mut dyn Work>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<F::Output>> {
+    ) -> Poll<Option<Outcome>> {
         let Some(watch) = &mut self.watch else {
-            return future.poll(cx).map(Some);
+            return work.poll(cx).map(Some);
         };
-        let polled = watch.poll(future, cx);
+        let polled = watch.poll(work, cx);
         if let Poll::Ready(None) = polled {
             self.ctx.expire();
             self.watch = None;
@@ -96,8 +103,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> StopSignal<T, E> {
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
-    fn start(group: &Arc<Shared<T, E>>, key: Key, limit: TimeLimit) -> Box<Self> {
+impl Watch {
+    fn start(group: &Arc<Group>, key: Key, limit: TimeLimit) -> Box<Self> {
         let (task, until) = (group.info(key), limit.deadline + TICK);
         let watchdog = |ctx| Watchdog {
             ctx,
@@ -118,11 +125,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
         })
     }
 
-    fn poll<F: Future>(
-        &mut self,
-        future: Pin<&mut F>,
-        cx: &mut Context<'_>,
-    ) -> Poll<Option<F::Output>> {
+    fn poll(&mut self, work: Pin<&mut dyn Work>, cx: &mut Context<'_>) -> Poll<Option<Outcome>> {
         let (watchdog, deadline) = (&self.watchdog, self.watchdog.limit.deadline);
         let mut activity = watchdog.activity.lock();
         // Read under the lock: if the timer has found the task parked, this shows that it is late.
@@ -133,7 +136,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
         if now > deadline {
             self._timer = watchdog.call_at(until);
         }
-        let poll = |cx: &mut Context<'_>| future.poll(cx);
+        let poll = |cx: &mut Context<'_>| work.poll(cx);
         let polled = TimeLimit::poll_within(Some(watchdog.limit), &mut self.wake_up, cx, poll);
         *watchdog.activity.lock() = Activity::Parked;
         if until < Instant::now() {
@@ -144,7 +147,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Watch<T, E> {
     }
 }
 
-impl<T, E> Drop for Watch<T, E> {
+impl Drop for Watch {
     fn drop(&mut self) {
         *self.watchdog.activity.lock() = Activity::Ended;
         // Clones of the context may outlive the task, and must still keep its deadline.
@@ -157,13 +160,13 @@ impl<T, E> Drop for Watch<T, E> {
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Watchdog<T, E> {
+impl Watchdog {
     fn call_at(self: &Arc<Self>, at: Instant) -> CallbackTimer {
         CallbackTimer::start(at, Arc::<Self>::downgrade(self))
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Callback for Watchdog<T, E> {
+impl Callback for Watchdog {
     fn time_is_up(self: Arc<Self>) {
         let activity = *self.activity.lock();
         if matches!(activity, Activity::RunningUntil(until) if until <= Instant::now()) {
@@ -177,7 +180,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Callback for Watchdog<T, E> {
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Watchdog<T, E> {
+impl Listener for Watchdog {
     fn deadline_passed(&self) {
         // The end of the group's wait comes this way too.
         if self.limit.deadline <= Instant::now() && *self.activity.lock() != Activity::Ended {

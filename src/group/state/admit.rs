@@ -3,36 +3,44 @@
 use std::panic::Location;
 use std::sync::Arc;
 
-use super::live_tasks::{Key, Kind};
-use super::mailbox::is_collection_due;
+use super::completion::Completion;
+use super::group::Group;
+use super::live_tasks::{Key, Kind, TaskRecord};
 use super::reservation::Reservation;
-use super::shared::Shared;
 use super::unstarted::Unstarted;
-use crate::shim::{self, Handle, JoinHandle, RuntimeId};
-use crate::task::{Name, TaskId, TaskInfo};
+use crate::shim::{self, Handle, Instant, JoinHandle, RuntimeId};
+use crate::task::{Name, TaskId};
+use crate::work::Outcome;
 
 /// What a spawn says about its task.
-pub(crate) struct Spec {
+pub(crate) struct NewTask {
     pub(crate) name: Option<Name>,
     pub(crate) location: &'static Location<'static>,
     pub(crate) reservation: Option<Reservation>,
+    pub(crate) completion: Option<Arc<Completion>>,
 }
 
-impl Spec {
-    #[inline]
+impl NewTask {
     pub(crate) fn at(location: &'static Location<'static>) -> Self {
         Self {
             name: None,
             location,
             reservation: None,
+            completion: None,
         }
     }
-}
 
-/// A task's place among its group's live tasks. Whoever gets one must call `finish` once.
-pub(crate) struct Member<T, E> {
-    pub(crate) group: Arc<Shared<T, E>>,
-    pub(crate) key: Key,
+    pub(super) fn take_record(&mut self, kind: Kind) -> Option<Box<TaskRecord>> {
+        (self.name.is_some() || self.completion.is_some() || kind != Kind::Plain).then(|| {
+            Box::new(TaskRecord {
+                spawned_at: self.name.is_some().then(Instant::now),
+                name: self.name.take(),
+                completion: self.completion.take(),
+                kind,
+                ..TaskRecord::default()
+            })
+        })
+    }
 }
 
 /// A task that is ready to start. Dropping it instead ends it as stopped.
@@ -53,37 +61,32 @@ pub(crate) enum Launched {
     Nothing,
 }
 
-impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
+impl Group {
     /// Starts, queues or refuses a task. `assemble` runs under the lock, and only moves values.
-    #[inline]
+    /// What it makes must call `finish` once.
     #[track_caller]
     pub(crate) fn admit<L: Launch>(
         self: &Arc<Self>,
-        spec: Spec,
+        mut new: NewTask,
         kind: Kind,
-        assemble: impl FnOnce(Member<T, E>) -> L,
-    ) -> Option<TaskId> {
-        let group = Arc::clone(self);
-        let mut state = self.lock_leaving_mail();
-        if is_collection_due(&state.status) {
-            self.collect_mail(&mut state);
-        }
-        let status = &mut state.status;
-        let id = TaskId(status.tasks.spawned());
+        assemble: impl FnOnce(Key) -> L,
+    ) -> Option<(Key, TaskId)> {
+        let record = new.take_record(kind);
+        let mut status = self.lock();
+        let (key, id) = status.tasks.insert(new.location, record);
         if id.0 == 0 {
             status.nesting.runs_on = self.current_thread_runtime();
         }
-        let info = TaskInfo::new(id.0, spec.name, spec.location);
-        let key = status.tasks.insert(info, kind);
-        let task = assemble(Member { group, key });
-        let reserved = spec
-            .reservation
-            .map(|slot| slot.pass_to_task(&mut status.limit));
+        let task = assemble(key);
+        let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut status.limit));
 
         if self.is_cancelled() {
-            drop(state);
+            drop(status);
             drop(task);
             return None;
+        }
+        if kind == Kind::Blocking {
+            status.tasks.set_queued(key, true);
         }
         if reserved.is_none() && !status.limit.try_take() {
             let runtime = self.settings.runtime.clone();
@@ -93,41 +96,51 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
                 let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
                 let mut task = Unstarted::new(runtime, start);
                 task.is_for_blocking_pool = kind == Kind::Blocking;
-                status.limit.enqueue(id, task);
-                return Some(id);
+                status.tasks.set_queued(key, true);
+                status.limit.enqueue(id, key, task);
+                return Some((key, id));
             }
             // With no runtime at all, `launch` raises tokio's panic, which says so.
         }
-        drop(state);
+        drop(status);
         self.attach(key, id, task.launch(self.settings.runtime.as_ref()));
-        Some(id)
+        Some((key, id))
+    }
+
+    /// Counts a task that ended before it could be spawned. It has a reserved slot, unless the
+    /// group has been cancelled.
+    pub(crate) fn admit_ended(self: &Arc<Self>, new: NewTask, outcome: Outcome) {
+        let mut status = self.lock();
+        let (key, _) = status.tasks.insert(new.location, None);
+        if let Some(slot) = new.reservation {
+            slot.pass_to_task(&mut status.limit);
+        }
+        drop(status);
+        self.finish(key, outcome, None);
     }
 
     /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
-    #[inline]
     pub(crate) fn attach(&self, key: Key, id: TaskId, launched: Launched) {
-        let mut state = self.lock_leaving_mail();
-        let status = &mut state.status;
+        let mut status = self.lock();
         if !status.tasks.contains(key, id) {
-            drop(state);
+            drop(status);
             return;
         }
-        let details = status.tasks.details(key);
-        let is_stopping = self.is_cancelled() || details.is_some_and(|its| its.is_cancelled_alone);
-        let has_grace =
-            || status.tasks.kind(key) != Kind::Plain && !status.deadline.graces_are_cut();
+        let entry = status.tasks.entry(key);
+        let is_stopping = self.is_cancelled() || entry.is(|its| its.is_cancelled_alone);
+        let has_grace = entry.kind() != Kind::Plain && !status.deadline.graces_are_cut();
         match launched {
-            Launched::Task(handle) if is_stopping && !has_grace() => {
-                drop(state);
+            Launched::Task(handle) if is_stopping && !has_grace => {
+                drop(status);
                 handle.abort();
             }
             Launched::Task(handle) => *status.tasks.handle_mut(key) = Some(handle),
             Launched::Blocking(task) if is_stopping => {
-                drop(state);
+                drop(status);
                 Unstarted::drop_on_their_runtimes([task]);
             }
             Launched::Blocking(task) => {
-                status.tasks.details_mut(key).unstarted = Some(Box::new(task))
+                status.tasks.record_mut(key).unstarted = Some(Box::new(task))
             }
             Launched::Nothing => {}
         }
@@ -139,9 +152,5 @@ impl<T: Send + 'static, E: Send + 'static> Shared<T, E> {
             Some(runtime) => shim::is_current_thread(runtime).then(|| runtime.id()),
             None => shim::current_thread_runtime(),
         }
-    }
-
-    pub(crate) fn info(&self, key: Key) -> TaskInfo {
-        self.lock_leaving_mail().status.tasks.info(key).clone()
     }
 }

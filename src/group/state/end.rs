@@ -1,55 +1,53 @@
 //! The owner's side: collecting outcomes, and ending the group.
 
-use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::task::{Context, Poll, ready};
 
 use super::give_up::GiveUpTimer;
-use super::shared::{Shared, State};
-use super::status::Interest;
+use super::group::Group;
+use super::status::{Interest, Status};
 use crate::ctx::Cancelled;
 use crate::error::Error;
 use crate::shim::{Handle, MutexGuard};
-use crate::work::Ending;
+use crate::work::{AnyError, Collected, Ending, Failure, Values};
 
-type Locked<'a, T, E> = MutexGuard<'a, State<T, E>>;
+type Locked<'a> = MutexGuard<'a, Status>;
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
+/// How a group has ended, and its tasks' values.
+type Ended = (Ending<AnyError>, Values);
+
+/// Moves the oldest value out of the list. It is called under the lock.
+type TakeValue<'a> = &'a mut dyn FnMut(&mut Values);
+
+impl Group {
     /// Ends the group once it is idle, or `give_up` says so. Gives `None` if it has been ended
     /// before.
     pub(crate) fn poll_end(
         self: &Arc<Self>,
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Ending<T, E>>> {
-        if self.mailbox.is_open() {
-            // Most of the mail, so that the mailbox is then shut only for a moment.
-            self.collect_mail(&mut self.lock_leaving_mail());
-        }
+    ) -> Poll<Option<Ended>> {
         let waker = cx.waker().clone();
-        let mut state = self.lock();
-        if state.status.is_idle(self.is_cancelled()) {
-            return Poll::Ready(self.close(state));
+        let mut status = self.lock();
+        if status.is_idle(self.is_cancelled()) {
+            return Poll::Ready(self.close(status));
         }
-        let _previous = state.status.owner.replace((Interest::Idle, waker));
-        if !self.is_cancelled() {
-            self.mailbox.offer(&state.status);
-        }
-        ready!(self.poll_give_up(state, give_up, cx));
+        let _previous = status.owner.replace((Interest::Idle, waker));
+        ready!(self.poll_give_up(status, give_up, cx));
         Poll::Ready(self.give_up())
     }
 
     /// Ready when a wait should give up on the tasks that are left.
     fn poll_give_up(
         &self,
-        state: Locked<'_, T, E>,
+        status: Locked<'_>,
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let deadline = &state.status.deadline;
+        let deadline = &status.deadline;
         let (overdue_since, timer_is_lost) = (deadline.overdue_since, deadline.timer_is_lost);
-        drop(state);
+        drop(status);
         if overdue_since.is_none() && !timer_is_lost {
             return Poll::Pending;
         }
@@ -73,17 +71,17 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     }
 
     /// Ends the group without waiting, unless it has ended.
-    pub(crate) fn end_now(self: &Arc<Self>) -> Option<Ending<T, E>> {
+    pub(crate) fn end_now(self: &Arc<Self>) -> Option<Ended> {
         self.close(self.lock())
     }
 
     /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
-    fn close(self: &Arc<Self>, mut state: Locked<'_, T, E>) -> Option<Ending<T, E>> {
-        let outcomes = state.outcomes.take()?;
+    fn close(self: &Arc<Self>, mut status: Locked<'_>) -> Option<Ended> {
+        let outcomes = status.outcomes.take()?;
         let cause = self.ctx.mark(&Cancelled::PLAIN).clone();
-        let _owner = state.status.owner.take();
-        let spawned = state.status.tasks.spawned();
-        drop(state);
+        let _owner = status.owner.take();
+        let (spawned, values) = (status.tasks.spawned(), std::mem::take(&mut status.values));
+        drop(status);
         // Most groups end with no task, spawner or child context left to tell.
         let has_other_handles = Arc::strong_count(self) > 1;
         // Pairs with the drop of the last of those, which may have cloned the context first.
@@ -93,47 +91,57 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());
         let on_error = self.settings.on_error;
-        Some(Ending {
-            spawned,
-            on_error,
-            ..ending
-        })
+        Some((
+            Ending {
+                spawned,
+                on_error,
+                ..ending
+            },
+            values,
+        ))
     }
 
     /// Ends the group without waiting for its tasks, and lists them.
-    fn give_up(self: &Arc<Self>) -> Option<Ending<T, E>> {
-        let state = self.lock();
+    fn give_up(self: &Arc<Self>) -> Option<Ended> {
+        let status = self.lock();
         // Under the closing lock, so that each task has either an outcome or a place in this list.
-        let own = state.status.list_tasks(true);
-        let mut ending = self.close(state)?;
+        let own = status.list_tasks(true);
+        let (mut ending, values) = self.close(status)?;
         (ending.own_still_running, ending.still_running) = (own.len(), own);
         let mut is_ours = true;
-        self.as_any_group().for_each_status(|status| {
+        self.for_each_status(&mut |status| {
             if !std::mem::take(&mut is_ours) {
                 ending.still_running.extend(status.list_tasks(true));
             }
         });
-        Some(ending)
+        Some((ending, values))
     }
 
     pub(crate) fn uncollected(&self) -> usize {
-        let state = self.lock();
-        let stored = state.outcomes.as_ref().map_or(0, |outcomes| outcomes.len());
-        stored + state.status.tasks.unreported()
+        let status = self.lock();
+        let stored = status
+            .outcomes
+            .as_ref()
+            .map_or(0, |outcomes| outcomes.len());
+        stored + status.tasks.unreported()
     }
 
     /// The oldest outcome, or else the lock that found none.
-    fn take_next(&self) -> Result<Result<T, Error<E>>, Locked<'_, T, E>> {
-        let mut state = self.lock();
-        let outcomes = state.outcomes.as_mut();
+    fn take_next(&self, take: TakeValue<'_>) -> Result<Result<(), Failure>, Locked<'_>> {
+        let mut status = self.lock();
+        let outcomes = status.outcomes.as_mut();
         let Some(next) = outcomes.and_then(|outcomes| outcomes.pop(self.ctx.marked())) else {
-            return Err(state);
+            return Err(status);
         };
-        drop(state);
-        Ok(next.map_err(|error| self.hand_out(error)))
+        let Collected::Error(error) = next else {
+            take(&mut status.values);
+            return Ok(Ok(()));
+        };
+        drop(status);
+        Ok(Err(self.hand_out(error)))
     }
 
-    fn hand_out(&self, error: Error<E>) -> Error<E> {
+    fn hand_out(&self, error: Failure) -> Failure {
         // The failed task's thread may still be on its way to cancelling the token.
         if self.is_cancelled() {
             self.ctx.announce();
@@ -141,8 +149,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         error.in_group(self.settings.name.as_ref())
     }
 
-    pub(crate) fn try_next(&self) -> Option<Result<T, Error<E>>> {
-        self.take_next().ok()
+    pub(crate) fn try_next(&self, take: TakeValue<'_>) -> Option<Result<(), Failure>> {
+        self.take_next(take).ok()
     }
 
     /// The next outcome, or `None` once the group is idle. When `give_up` says so, one error lists
@@ -151,30 +159,31 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         &self,
         give_up: &mut GiveUpTimer,
         has_reported: &mut bool,
+        take: TakeValue<'_>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<T, Error<E>>>> {
+    ) -> Poll<Option<Result<(), Failure>>> {
         let mut waker = None;
         loop {
-            let mut state = match self.take_next() {
+            let mut status = match self.take_next(take) {
                 Ok(next) => return Poll::Ready(Some(next)),
-                Err(state) if state.status.is_idle(self.is_cancelled()) => {
+                Err(status) if status.is_idle(self.is_cancelled()) => {
                     return Poll::Ready(None);
                 }
-                Err(state) => state,
+                Err(status) => status,
             };
             let Some(waker) = waker.take() else {
-                drop(state);
+                drop(status);
                 waker = Some(cx.waker().clone());
                 continue;
             };
-            let _previous = state.status.owner.replace((Interest::AnyChange, waker));
+            let _previous = status.owner.replace((Interest::AnyChange, waker));
             if *has_reported {
-                drop(state);
+                drop(status);
                 return Poll::Pending;
             }
-            ready!(self.poll_give_up(state, give_up, cx));
+            ready!(self.poll_give_up(status, give_up, cx));
             *has_reported = true;
-            let stuck = self.as_any_group().list_all_tasks(true);
+            let stuck = self.list_all_tasks(true);
             if !stuck.is_empty() {
                 if let Some(outcomes) = &mut self.lock().outcomes {
                     outcomes.forget_missed_deadline();
@@ -188,13 +197,12 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
     /// Ready once more than `seen` tasks have ended, or the group is cancelled.
     pub(crate) fn poll_more_ended_than(&self, seen: usize, cx: &Context<'_>) -> Poll<()> {
         let waker = cx.waker().clone();
-        let mut state = self.lock();
-        let status = &mut state.status;
+        let mut status = self.lock();
         if status.tasks.spawned() - status.tasks.len() > seen || self.is_cancelled() {
             return Poll::Ready(());
         }
         let _previous = status.owner.replace((Interest::AnyChange, waker));
-        drop(state);
+        drop(status);
         Poll::Pending
     }
 }

@@ -1,154 +1,160 @@
-//! Recording a task's outcome.
+//! Recording a task's outcome. Every task ends here.
 
-use std::fmt::Debug;
 use std::sync::Arc;
 
-use super::adoption::dropping_for;
-use super::live_tasks::{Details, Key};
-use super::mailbox::is_wide;
+use super::group::{FailureSink, Group};
+use super::live_tasks::{End, Entry, Key};
 use super::reservation::Hold;
-use super::shared::{FailureSink, Shared, State};
-use super::status::{Status, Wakeups};
+use super::status::Status;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, Stop};
+use crate::error::{Error, Stop, quietly};
 use crate::shim::MutexGuard;
-use crate::task::TaskInfo;
-use crate::work::{OnError, Outcome, Outcomes};
+use crate::task::{TaskId, TaskInfo};
+use crate::tree::PieceId;
+use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Values};
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
-    /// Like `finish`, for a plain task that has run. Its success takes a shorter way.
-    #[inline]
-    pub(crate) fn finish_plain(self: &Arc<Self>, key: Key, outcome: Outcome<T, E>) {
-        match outcome {
-            Outcome::Value(value) => {
-                if let Err(value) = self.mailbox.post(key, value) {
-                    self.succeed(key, value);
-                }
-            }
-            other => self.finish(key, other),
-        }
-    }
+/// Moves a task's value to the list that it is given, under the lock, or else drops the value.
+pub(crate) type ValueOfTask<'a> = &'a mut dyn FnMut(Option<(TaskId, &mut Values)>);
 
-    #[inline(never)]
-    fn succeed(self: &Arc<Self>, key: Key, value: T) {
-        let mut state = self.lock_leaving_mail();
-        self.mailbox.shut(|key, value| {
-            let ended = state.take_mail(key, value);
-            state.status.unfreed.push(ended.handle);
-        });
-        let State { status, outcomes } = &mut *state;
-        let Some(outcomes) = outcomes else {
-            drop(state);
-            return self.finish(key, Outcome::Value(value));
-        };
-        let (mut entry, _details) = status.tasks.remove(key);
-        outcomes.push_value(entry.info.id(), value);
-        if is_wide(status) {
-            status.unfreed.push(entry.handle.take());
-        }
-        let _freed = status.unfreed.take_if_too_many(status.tasks.len());
-        let wakeups = self.after_removal(status, true);
-        drop(state);
-        wakeups.deliver();
-    }
-
+impl Group {
     /// Ends a task whose future has been dropped.
-    #[inline(never)]
-    pub(crate) fn finish(self: &Arc<Self>, key: Key, mut outcome: Outcome<T, E>) {
+    pub(crate) fn finish(
+        self: &Arc<Self>,
+        key: Key,
+        mut outcome: Outcome,
+        mut value: Option<ValueOfTask<'_>>,
+    ) {
         if let Outcome::Failure(error) = outcome {
-            outcome = dropping_for(self.clone(), || self.classify(key, error));
+            outcome = self.dropping(PieceId::Task(key), || self.classify(key, error));
         }
         if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
             self.report_lost_runtime(key, &**sink);
         }
-        let mut state = self.lock();
-        let is_reported = |its: &Details| its.is_reported;
-        let is_unwanted =
-            state.outcomes.is_none() || state.status.tasks.details(key).is_some_and(is_reported);
-        if is_unwanted && matches!(outcome, Outcome::Value(_) | Outcome::Failure(_)) {
-            // While the task is still live, so that a wait covers the destructors.
-            drop(state);
-            dropping_for(self.clone(), || outcome.discard());
-            outcome = Outcome::Reported;
-            state = self.lock();
+        let mut status = self.lock();
+        let entry = status.tasks.entry(key);
+        let end = match outcome {
+            _ if entry.is(|its| its.is_reported && !its.is_external) => End::Failed,
+            Outcome::Value => End::Succeeded,
+            Outcome::Failure(_) | Outcome::Reported => End::Failed,
+            Outcome::Stopped => End::Stopped,
+        };
+        let is_unwanted = status.outcomes.is_none()
+            || entry.is(|its| its.is_reported || (its.is_dismissed && end != End::Failed));
+        if is_unwanted {
+            let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
+            let value = value.take().filter(|_| matches!(unwanted, Outcome::Value));
+            if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
+                // While the task is still live, so that a wait covers the destructors.
+                drop(status);
+                self.dropping(PieceId::Task(key), || match unwanted {
+                    Outcome::Failure(error) => error.discard(),
+                    _ => quietly(|| value.into_iter().for_each(|it| it(None))),
+                });
+                status = self.lock();
+            }
         }
 
-        let State { status, outcomes } = &mut *state;
-        let (entry, details) = status.tasks.remove(key);
-        let is = |fact: fn(&Details) -> bool| details.as_deref().is_some_and(fact);
-        let has_sink = || self.sink.get().is_some();
-        let mut must_announce = false;
-        match (outcome, outcomes.as_mut().filter(|_| !is_unwanted)) {
-            (Outcome::Value(value), Some(outcomes)) => outcomes.push_value(entry.info.id(), value),
-            (Outcome::Failure(error), Some(outcomes)) => {
-                must_announce = self.store(outcomes, error)
-            }
-            (Outcome::Stopped, Some(_)) if has_sink() && is(|its| its.is_cancelled_alone) => {}
-            (Outcome::Stopped, Some(outcomes)) if is(|its| its.is_cancelled_alone) => {
-                outcomes.push_cancelled_alone(entry.info.clone());
-            }
-            (Outcome::Stopped, Some(outcomes)) => {
-                // Only a runtime that is going away drops a task that we did not stop.
-                must_announce = !self.is_cancelled();
-                self.ctx.mark(&Cancelled::RUNTIME_GONE);
-                let is_wanted = !has_sink() || !outcomes.has_errors();
-                if let Some(task) = status.tasks.describe(&entry.info).filter(|_| is_wanted) {
-                    outcomes.push_stopped(task);
-                }
-            }
-            _ => {}
+        let entry = status.tasks.remove(key, end);
+        let must_announce = self.store_outcome(&mut status, &entry, outcome, value);
+        let queued = entry
+            .is(|its| its.is_queued)
+            .then(|| status.limit.dequeue(entry.id));
+        let had_slot =
+            queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
+        let is_cancelled = self.is_cancelled();
+        let next = (had_slot && !is_cancelled).then(|| status.release_slot());
+        let mut wakeups = status.wakeups(is_cancelled, next.flatten());
+        if let Some(completion) = entry
+            .record
+            .as_ref()
+            .and_then(|its| its.completion.as_ref())
+        {
+            wakeups.handle = completion
+                .progress
+                .task_ended(self.result_for_handle(&entry, end));
         }
-        let _freed = status.unfreed.take_if_too_many(status.tasks.len());
-        let wakeups = self.after_removal(status, !is(|its| its.was_dequeued));
-        drop(state);
+        drop(status);
         if must_announce {
             self.ctx.announce();
         }
         wakeups.deliver();
     }
 
+    /// Returns whether the caller must go on to announce the cause.
+    fn store_outcome(
+        &self,
+        status: &mut Status,
+        entry: &Entry,
+        outcome: Outcome,
+        value: Option<ValueOfTask<'_>>,
+    ) -> bool {
+        let Some(outcomes) = &mut status.outcomes else {
+            return false;
+        };
+        let has_sink = || self.sink.get().is_some();
+        match outcome {
+            Outcome::Value => {
+                outcomes.push_value();
+                value
+                    .into_iter()
+                    .for_each(|it| it(Some((entry.id, &mut status.values))));
+            }
+            Outcome::Failure(error) => return self.store_failure(outcomes, error),
+            Outcome::Stopped if entry.is(|its| its.is_cancelled_alone) => {
+                if !has_sink() {
+                    outcomes.push_cancelled_alone(entry.info());
+                }
+            }
+            Outcome::Stopped => {
+                // Only a runtime that is going away drops a task that we did not stop.
+                let is_new = !self.is_cancelled();
+                self.ctx.mark(&Cancelled::RUNTIME_GONE);
+                let is_wanted = !has_sink() || !outcomes.has_errors();
+                if let Some(task) = status.tasks.describe(entry).filter(|_| is_wanted) {
+                    outcomes.push_stopped(task);
+                }
+                return is_new;
+            }
+            Outcome::Reported => {}
+        }
+        false
+    }
+
+    fn result_for_handle(&self, entry: &Entry, end: End) -> Result<(), Cancelled> {
+        match end {
+            End::Succeeded => Ok(()),
+            End::Failed => Err(Cancelled::by_failure_of(entry.info())),
+            End::Stopped if entry.is(|its| its.is_cancelled_alone) => Err(Cancelled::PLAIN),
+            End::Stopped => Err(self.ctx.marked().cloned().unwrap_or(Cancelled::PLAIN)),
+        }
+    }
+
     /// A sink's owner reads no outcomes until it stops the group, so it must be told of this.
-    #[cold]
-    fn report_lost_runtime(&self, key: Key, sink: &dyn FailureSink<E>) {
-        let state = self.lock();
-        let tasks = &state.status.tasks;
-        if self.is_cancelled() || tasks.details(key).is_some_and(|its| its.is_cancelled_alone) {
+    fn report_lost_runtime(&self, key: Key, sink: &dyn FailureSink) {
+        let status = self.lock();
+        let entry = status.tasks.entry(key);
+        let is_expected =
+            entry.is(|its| its.is_cancelled_alone || its.is_dismissed || its.is_reported);
+        if self.is_cancelled() || is_expected {
             return;
         }
-        let task = tasks.info(key).clone();
+        let task = entry.info();
         self.ctx.mark(&Cancelled::RUNTIME_GONE);
-        drop(state);
+        drop(status);
         sink.task_failed(Error::stopped(Cancelled::RUNTIME_GONE).in_task(task));
         self.ctx.announce();
     }
 
-    /// Passes on the slot of a task that has been removed, and works out who must hear of its end.
-    #[inline(always)]
-    fn after_removal(&self, status: &mut Status, had_slot: bool) -> Wakeups {
-        if self.is_cancelled() {
-            return status.wakeups(true, None);
-        }
-        let next = if had_slot {
-            status.limit.release()
-        } else {
-            None
-        };
-        self.mailbox.offer(status);
-        status.wakeups(false, next)
-    }
-
     /// Decides what a task's failure is: an echo, one to log and no more, or one to keep.
-    #[cold]
-    fn classify(&self, key: Key, error: Error<E>) -> Outcome<T, E> {
-        let state = self.lock();
-        let tasks = &state.status.tasks;
-        let task = tasks.info(key);
-        let task = tasks.describe(task).unwrap_or_else(|| task.clone());
-        let alone = tasks.details(key).and_then(|its| {
-            let cancelled = its.is_cancelled_alone.then_some(Stop::Cancellation);
-            its.is_reported.then_some(Stop::Timeout).or(cancelled)
-        });
-        drop(state);
+    fn classify(&self, key: Key, error: Failure) -> Outcome {
+        let status = self.lock();
+        let entry = status.tasks.entry(key);
+        let task = status.tasks.describe(entry).unwrap_or_else(|| entry.info());
+        let knows_of_a_failure = entry.is(|its| its.knows_of_a_failure);
+        let was_told = knows_of_a_failure || entry.is(|its| its.is_cancelled_alone);
+        let timed_out = entry.is(|its| its.is_reported).then_some(Stop::Timeout);
+        let alone = timed_out.or(was_told.then_some(Stop::Cancellation));
+        drop(status);
         match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
             Outcome::Failure(error) => {
                 let error = error.in_task(task);
@@ -159,12 +165,23 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
                 let kept = self.settings.apply_policy(error);
                 kept.map_or(Outcome::Reported, Outcome::Failure)
             }
-            stopped => stopped,
+            stopped => {
+                // The group has that failure, or has logged it, and goes on.
+                if knows_of_a_failure && !self.is_cancelled() {
+                    self.lock().tasks.record_mut(key).is_dismissed = true;
+                }
+                stopped
+            }
         }
     }
 
+    /// Notes that a handle has told the task that one of its siblings failed.
+    pub(crate) fn tell_of_a_failure(&self, key: Key) {
+        self.lock().tasks.record_mut(key).knows_of_a_failure = true;
+    }
+
     /// Invariant 3. Returns whether the caller must go on to announce the cause.
-    fn store(&self, outcomes: &mut Outcomes<T, E>, error: Error<E>) -> bool {
+    fn store_failure(&self, outcomes: &mut Outcomes<AnyError>, error: Failure) -> bool {
         let cancels = self.settings.on_error == OnError::Cancel;
         if cancels {
             let task = error.task().cloned();
@@ -175,24 +192,21 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         cancels
     }
 
-    /// Stores a failure that does not end a task.
-    pub(crate) fn keep(&self, error: Error<E>) {
+    /// Stores a failure that does not end a task, and cancels the group if that is its policy.
+    pub(crate) fn keep(&self, error: Failure) {
+        let error = error.in_group(self.settings.name.as_ref());
         let unwanted = self.keep_under(self.lock(), error);
         unwanted.into_iter().for_each(Error::discard);
     }
 
     /// Gives the error back if the group has ended.
-    fn keep_under(
-        &self,
-        mut state: MutexGuard<'_, State<T, E>>,
-        error: Error<E>,
-    ) -> Option<Error<E>> {
-        let Some(outcomes) = &mut state.outcomes else {
+    fn keep_under(&self, mut status: MutexGuard<'_, Status>, error: Failure) -> Option<Failure> {
+        let Some(outcomes) = &mut status.outcomes else {
             return Some(error);
         };
-        let must_announce = self.store(outcomes, error);
-        let wakeups = state.status.wakeups(self.is_cancelled(), None);
-        drop(state);
+        let must_announce = self.store_failure(outcomes, error);
+        let wakeups = status.wakeups(self.is_cancelled(), None);
+        drop(status);
         if must_announce {
             self.ctx.announce();
         }
@@ -207,27 +221,26 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
         key: Key,
         task: &TaskInfo,
         stop: &Ctx,
-        failure: impl Fn() -> Error<E>,
+        failure: impl Fn() -> Failure,
     ) {
         let failure = || (failure().in_task(task.clone())).in_group(self.settings.name.as_ref());
         // Should the task end meanwhile, the wait still returns only once this has been logged.
-        let _logging = Hold::new(self.clone());
-        let mut state = self.lock();
-        let tasks = &mut state.status.tasks;
-        if !tasks.contains(key, task.id()) || !tasks.mark_reported(key) {
+        let _logging = Hold::new(Arc::clone(self));
+        let mut status = self.lock();
+        if !status.tasks.contains(key, task.id()) || !status.tasks.mark_reported(key) {
             return;
         }
         // Or the task would see the group's cause, which is its own failure.
         stop.mark(&Cancelled::DEADLINE);
         if let Some(sink) = self.sink.get() {
-            drop(state);
+            drop(status);
             return sink.task_failed(failure());
         }
         let unseen = if self.settings.on_error == OnError::Log {
-            drop(state);
+            drop(status);
             Some(failure())
         } else {
-            self.keep_under(state, failure())
+            self.keep_under(status, failure())
         };
         match unseen {
             Some(error) => error.discard(),

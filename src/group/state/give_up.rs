@@ -3,8 +3,9 @@
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::group::Group;
 use super::live_tasks::Kind;
-use super::status::{AnyGroup, Status};
+use super::status::Status;
 use crate::shim::Instant;
 use crate::time::Timer;
 
@@ -33,11 +34,12 @@ struct Remaining {
 impl Remaining {
     fn add(&mut self, status: &Status) {
         self.stoppable += status.tasks.len();
-        for kind in status.tasks.other_kinds() {
-            let ends = match kind {
+        for task in status.tasks.iter() {
+            let ends = match task.kind() {
+                Kind::Plain => continue,
                 Kind::Graceful(_) if status.deadline.graces_are_cut() => continue,
                 Kind::Graceful(grace) => status.deadline.end_of(grace),
-                _ => None,
+                Kind::Blocking => None,
             };
             self.stoppable -= usize::from(ends.is_none());
             self.last_grace_ends = self.last_grace_ends.max(ends);
@@ -54,7 +56,7 @@ impl GiveUpTimer {
     /// Ready when it is time to give up on the tasks that are left.
     pub(super) fn poll(
         &mut self,
-        group: &(dyn AnyGroup + 'static),
+        group: &Group,
         overdue_since: Instant,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
@@ -63,7 +65,7 @@ impl GiveUpTimer {
             ready!(self.timer.poll_until(check, cx));
 
             let mut remaining = Remaining::default();
-            group.for_each_status(|status| remaining.add(status));
+            group.for_each_status(&mut |status| remaining.add(status));
             let after_graces = remaining.last_grace_ends.map(|end| end + ALLOWANCE);
             let backlog = remaining.stoppable;
             self.next_check = if after_graces > Some(check) {

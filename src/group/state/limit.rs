@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::task::{Poll, Waker};
 
+use super::live_tasks::Key;
 use super::unstarted::Unstarted;
 use crate::task::TaskId;
 
-/// A `free` that is never written, so that threads can share its cache line.
 const UNLIMITED: usize = usize::MAX;
 
 /// A freed slot goes straight to its next holder, so `free` is 0 while anyone waits. Queued tasks
@@ -17,7 +17,7 @@ pub(crate) struct Limit {
     free: usize,
     /// Slots that are held for a task that has not been spawned yet.
     reserved: usize,
-    queue: BTreeMap<TaskId, Unstarted>,
+    queue: BTreeMap<TaskId, (Key, Unstarted)>,
     /// By ticket. A reserver whose ticket is gone has been given a slot.
     reservers: BTreeMap<u64, Waker>,
     next_ticket: u64,
@@ -25,21 +25,20 @@ pub(crate) struct Limit {
 
 /// Whoever is to be told about a slot, once the lock is released.
 pub(crate) enum NextInLine {
-    Task(Unstarted),
+    Task(Key, Unstarted),
     Reserver(Waker),
 }
 
 impl NextInLine {
     pub(super) fn tell(self) {
         match self {
-            Self::Task(task) => task.start(),
+            Self::Task(_, task) => task.start(),
             Self::Reserver(waker) => waker.wake(),
         }
     }
 }
 
 impl Limit {
-    #[inline]
     pub(super) fn new(limit: Option<usize>) -> Self {
         Self {
             free: limit.unwrap_or(UNLIMITED),
@@ -50,12 +49,6 @@ impl Limit {
         }
     }
 
-    #[inline]
-    pub(super) fn is_set(&self) -> bool {
-        self.free != UNLIMITED
-    }
-
-    #[inline]
     pub(super) fn try_take(&mut self) -> bool {
         match self.free {
             0 => return false,
@@ -103,27 +96,24 @@ impl Limit {
         self.reserved -= 1;
     }
 
-    #[inline]
     pub(super) fn any_reserved(&self) -> bool {
         self.reserved > 0
     }
 
-    pub(super) fn enqueue(&mut self, id: TaskId, task: Unstarted) {
-        self.queue.insert(id, task);
+    pub(super) fn enqueue(&mut self, id: TaskId, key: Key, task: Unstarted) {
+        self.queue.insert(id, (key, task));
     }
 
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
-        self.queue.remove(&id)
+        self.queue.remove(&id).map(|(_, task)| task)
     }
 
-    #[inline]
     pub(super) fn release(&mut self) -> Option<NextInLine> {
-        self.is_set().then(|| self.pass_on())?
-    }
-
-    fn pass_on(&mut self) -> Option<NextInLine> {
-        if let Some((_, task)) = self.queue.pop_first() {
-            return Some(NextInLine::Task(task));
+        if self.free == UNLIMITED {
+            return None;
+        }
+        if let Some((_, (key, task))) = self.queue.pop_first() {
+            return Some(NextInLine::Task(key, task));
         }
         if let Some((_, waker)) = self.reservers.pop_first() {
             self.reserved += 1;
@@ -134,7 +124,13 @@ impl Limit {
     }
 
     /// Takes everyone who waits, at a cancellation.
-    pub(super) fn evict(&mut self) -> (BTreeMap<TaskId, Unstarted>, BTreeMap<u64, Waker>) {
-        (mem::take(&mut self.queue), mem::take(&mut self.reservers))
+    pub(super) fn evict(
+        &mut self,
+    ) -> (
+        impl Iterator<Item = Unstarted> + use<>,
+        BTreeMap<u64, Waker>,
+    ) {
+        let queued = mem::take(&mut self.queue).into_values();
+        (queued.map(|(_, task)| task), mem::take(&mut self.reservers))
     }
 }

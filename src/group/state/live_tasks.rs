@@ -1,20 +1,23 @@
 //! A group's unfinished tasks, queued ones included, and the means to stop each of them.
 
 use std::collections::BTreeMap;
+use std::mem;
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
 use slab::Slab;
 
+use super::completion::Completion;
 use super::unstarted::Unstarted;
 use crate::capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
 use crate::ctx::Ctx;
-use crate::shim::JoinHandle;
-use crate::task::{TaskId, TaskInfo};
+use crate::shim::{Instant, JoinHandle};
+use crate::task::{Name, TaskId, TaskInfo};
+use crate::tree::Counts;
 
-/// A live task's place. It is reused, and is narrow so that a tiny future fits tokio's smallest
-/// task cell.
+/// A live task's place. It is reused.
 pub(crate) type Key = u32;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
@@ -31,26 +34,43 @@ pub(crate) trait WorkOf: Send + Sync {
     fn work_of(&self, worker: TaskId) -> Option<TaskInfo>;
 }
 
+/// Which of the [`Counts`] a task's end adds to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum End {
+    Succeeded,
+    Failed,
+    Stopped,
+}
+
+#[derive(Default)]
 pub(crate) struct LiveTasks {
     entries: Slab<Entry>,
     spawned: usize,
-    /// Only for the tasks that have any, so that plain tasks pay nothing for them.
-    details: BTreeMap<Key, Box<Details>>,
-    /// How many of `details` say `is_reported`.
+    /// How many records say `is_reported`.
     reported: usize,
+    /// `running` is not kept up.
+    counts: Counts,
+    /// How many were still queued when the group's cancellation stopped them.
+    pub(crate) never_started: u64,
     /// Kept up from the first lookup on.
     by_id: Option<BTreeMap<TaskId, Key>>,
     pub(crate) workers: Option<Arc<dyn WorkOf>>,
 }
 
+/// Dropping this can run user code.
 pub(crate) struct Entry {
-    pub(super) info: TaskInfo,
-    pub(super) handle: Option<JoinHandle<()>>,
+    pub(super) id: TaskId,
+    location: &'static Location<'static>,
+    handle: Option<JoinHandle<()>>,
+    /// A plain task that has no name and is not queued needs none.
+    pub(super) record: Option<Box<TaskRecord>>,
 }
 
-/// Dropping these can run user code.
 #[derive(Default)]
-pub(crate) struct Details {
+pub(crate) struct TaskRecord {
+    pub(super) name: Option<Name>,
+    /// When a task with a name was spawned.
+    pub(super) spawned_at: Option<Instant>,
     pub(super) kind: Kind,
     /// The parent of the task's own context. Cancelling it tells this task, and no other, to stop.
     pub(super) stop: Option<Ctx>,
@@ -58,27 +78,38 @@ pub(crate) struct Details {
     pub(super) unstarted: Option<Box<Unstarted>>,
     /// Whoever polls an external task that is in its grace. Such a task has no handle to abort.
     pub(super) poller: Option<Waker>,
+    /// What the task's `TaskHandle` waits for.
+    pub(super) completion: Option<Arc<Completion>>,
+    /// It waits for a slot, or for a thread of the blocking pool.
+    pub(super) is_queued: bool,
+    /// It was taken out of the queue, so it has no slot to pass on.
+    pub(super) was_dequeued: bool,
+    pub(super) is_external: bool,
     /// No outcome is to come: it has run over its timeout, which was its outcome, or is external.
     pub(super) is_reported: bool,
     pub(super) is_cancelled_alone: bool,
-    /// It was taken out of the queue, so it has no slot to pass on.
-    pub(super) was_dequeued: bool,
+    /// Nobody is to collect its outcome, unless that is a failure.
+    pub(super) is_dismissed: bool,
+    /// A sibling's handle has told it that the sibling failed, and it may pass that on.
+    pub(super) knows_of_a_failure: bool,
+}
+
+impl Entry {
+    pub(super) fn info(&self) -> TaskInfo {
+        let name = self.record.as_ref().and_then(|its| its.name.clone());
+        TaskInfo::new(self.id.0, name, self.location)
+    }
+
+    pub(super) fn is(&self, fact: impl FnOnce(&TaskRecord) -> bool) -> bool {
+        self.record.as_deref().is_some_and(fact)
+    }
+
+    pub(super) fn kind(&self) -> Kind {
+        self.record.as_ref().map_or(Kind::Plain, |its| its.kind)
+    }
 }
 
 impl LiveTasks {
-    #[inline]
-    pub(super) fn new() -> Self {
-        Self {
-            entries: Slab::new(),
-            spawned: 0,
-            details: BTreeMap::new(),
-            reported: 0,
-            by_id: None,
-            workers: None,
-        }
-    }
-
-    #[inline]
     pub(crate) fn len(&self) -> usize {
         self.entries.len()
     }
@@ -89,49 +120,47 @@ impl LiveTasks {
     }
 
     /// How many tasks have ever been added, which is also the next one's id.
-    #[inline]
     pub(crate) fn spawned(&self) -> usize {
         self.spawned
     }
 
-    /// Whether there is more room than an empty group keeps.
-    #[inline]
-    pub(super) fn is_large(&self) -> bool {
-        self.entries.capacity() > KEPT_CAPACITY
+    pub(super) fn counts(&self) -> Counts {
+        let running = self.len() as u64 - self.counts.queued;
+        Counts {
+            running,
+            ..self.counts
+        }
     }
 
-    #[inline(always)]
-    pub(super) fn insert(&mut self, info: TaskInfo, kind: Kind) -> Key {
+    pub(super) fn insert(
+        &mut self,
+        location: &'static Location<'static>,
+        record: Option<Box<TaskRecord>>,
+    ) -> (Key, TaskId) {
         if self.entries.len() == self.entries.capacity() {
             self.grow();
         }
-        let (id, handle) = (info.id(), None);
-        let key = self.entries.insert(Entry { info, handle }) as Key;
+        let (id, handle) = (TaskId(self.spawned), None);
+        let key = self.entries.insert(Entry {
+            id,
+            location,
+            handle,
+            record,
+        }) as Key;
         self.spawned += 1;
-        if kind != Kind::Plain || self.by_id.is_some() {
-            self.insert_details(key, id, kind);
-        }
-        key
-    }
-
-    #[inline(never)]
-    fn insert_details(&mut self, key: Key, id: TaskId, kind: Kind) {
-        if kind != Kind::Plain {
-            self.details_mut(key).kind = kind;
-        }
         if let Some(by_id) = &mut self.by_id {
             by_id.insert(id, key);
         }
+        (key, id)
     }
 
-    /// Growing holds the lock, so the steps are few at first. Later ones waste at most a third.
-    #[cold]
+    /// Growing holds the lock, so the steps are few at first. Later ones waste at most a fifth.
     fn grow(&mut self) {
         let len = self.entries.len();
         let more = if len < KEPT_CAPACITY {
             16.max(7 * len)
         } else {
-            len / 2
+            len / 4
         };
         assert!(
             Key::try_from(len + more).is_ok(),
@@ -140,110 +169,99 @@ impl LiveTasks {
         self.entries.reserve_exact(more);
     }
 
-    #[inline(always)]
-    pub(super) fn remove(&mut self, key: Key) -> (Entry, Option<Box<Details>>) {
+    pub(super) fn remove(&mut self, key: Key, end: End) -> Entry {
         let entry = self.entries.remove(key as usize);
         self.entries.shrink_if_empty();
-        if self.details.is_empty() && self.by_id.is_none() {
-            return (entry, None);
-        }
-        let details = self.remove_details(key, entry.info.id());
-        (entry, details)
-    }
-
-    #[inline(never)]
-    fn remove_details(&mut self, key: Key, id: TaskId) -> Option<Box<Details>> {
         if let Some(by_id) = &mut self.by_id {
-            by_id.remove(&id);
+            by_id.remove(&entry.id);
         }
-        let details = self.details.remove(&key);
-        self.reported -= usize::from(details.as_ref().is_some_and(|its| its.is_reported));
-        details
+        if let Some(record) = &entry.record {
+            self.reported -= usize::from(record.is_reported);
+            self.counts.queued -= u64::from(record.is_queued);
+            self.never_started += u64::from(record.is_queued && !record.was_dequeued);
+        }
+        match end {
+            End::Succeeded => self.counts.succeeded += 1,
+            End::Failed => self.counts.failed += 1,
+            End::Stopped => self.counts.stopped += 1,
+        }
+        entry
     }
 
     /// Whether the task is still live, and `key` has not passed to another.
-    #[inline]
     pub(super) fn contains(&self, key: Key, id: TaskId) -> bool {
-        matches!(self.entries.get(key as usize), Some(entry) if entry.info.id() == id)
+        matches!(self.entries.get(key as usize), Some(entry) if entry.id == id)
     }
 
     pub(super) fn find(&mut self, id: TaskId) -> Option<Key> {
         let entries = self.entries.iter();
-        let index = || BTreeMap::from_iter(entries.map(|(key, its)| (its.info.id(), key as Key)));
+        let index = || BTreeMap::from_iter(entries.map(|(key, its)| (its.id, key as Key)));
         self.by_id.get_or_insert_with(index).get(&id).copied()
     }
 
-    pub(super) fn info(&self, key: Key) -> &TaskInfo {
-        &self.entries[key as usize].info
+    pub(super) fn entry(&self, key: Key) -> &Entry {
+        &self.entries[key as usize]
     }
 
-    /// What to call `task` in an error. `None` is a worker with nothing in hand.
-    pub(super) fn describe(&self, task: &TaskInfo) -> Option<TaskInfo> {
+    pub(super) fn id(&self, key: Key) -> TaskId {
+        self.entry(key).id
+    }
+
+    pub(super) fn info(&self, key: Key) -> TaskInfo {
+        self.entry(key).info()
+    }
+
+    /// What to call a task in an error. `None` is a worker with nothing in hand.
+    pub(super) fn describe(&self, task: &Entry) -> Option<TaskInfo> {
         match &self.workers {
-            Some(workers) => workers.work_of(task.id()),
-            None => Some(task.clone()),
+            Some(workers) => workers.work_of(task.id),
+            None => Some(task.info()),
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &TaskInfo> {
-        self.entries.iter().map(|(_, entry)| &entry.info)
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().map(|(_, entry)| entry)
     }
 
-    #[inline]
-    pub(super) fn details(&self, key: Key) -> Option<&Details> {
-        (!self.details.is_empty()).then(|| self.details.get(&key).map(Box::as_ref))?
+    pub(super) fn record(&self, key: Key) -> Option<&TaskRecord> {
+        self.entry(key).record.as_deref()
     }
 
-    pub(super) fn details_mut(&mut self, key: Key) -> &mut Details {
-        self.details.entry(key).or_default()
+    pub(super) fn record_mut(&mut self, key: Key) -> &mut TaskRecord {
+        self.entries[key as usize].record.get_or_insert_default()
     }
 
-    #[inline]
-    pub(super) fn kind(&self, key: Key) -> Kind {
-        self.details(key).map_or(Kind::Plain, |its| its.kind)
-    }
-
-    /// The kinds of the tasks that are not plain.
-    pub(super) fn other_kinds(&self) -> impl Iterator<Item = Kind> {
-        let kinds = self.details.values().map(|its| its.kind);
-        kinds.filter(|&kind| kind != Kind::Plain)
-    }
-
-    pub(super) fn all_are_blocking(&self) -> bool {
-        let blocking = self.other_kinds().filter(|&kind| kind == Kind::Blocking);
-        self.len() > 0 && blocking.count() == self.len()
+    pub(super) fn set_queued(&mut self, key: Key, is_queued: bool) {
+        let was_queued = mem::replace(&mut self.record_mut(key).is_queued, is_queued);
+        self.counts.queued = self.counts.queued + u64::from(is_queued) - u64::from(was_queued);
     }
 
     /// Returns `false` if that has been done before.
     pub(super) fn mark_reported(&mut self, key: Key) -> bool {
-        let is_new = !std::mem::replace(&mut self.details_mut(key).is_reported, true);
+        let is_new = !mem::replace(&mut self.record_mut(key).is_reported, true);
         self.reported += usize::from(is_new);
         is_new
     }
 
-    #[inline]
     pub(super) fn handle_mut(&mut self, key: Key) -> &mut Option<JoinHandle<()>> {
         &mut self.entries[key as usize].handle
     }
 
     pub(super) fn take_handles(&mut self, of: impl Fn(Kind) -> bool) -> Vec<JoinHandle<()>> {
-        let kind = |key| self.details.get(&key).map_or(Kind::Plain, |its| its.kind);
-        let entries = self.entries.iter_mut();
-        let chosen = entries.filter(|(key, _)| of(kind(*key as Key)));
+        let chosen = self
+            .entries
+            .iter_mut()
+            .filter(|(_, entry)| of(entry.kind()));
         chosen
             .filter_map(|(_, entry)| entry.handle.take())
             .collect()
     }
 
-    pub(super) fn take_pollers(&mut self) -> impl Iterator<Item = Waker> {
-        let details = self.details.values_mut();
-        details.filter_map(|its| its.poller.take())
-    }
-
-    pub(super) fn take_unstarted(&mut self) -> Vec<Unstarted> {
-        let details = self.details.values_mut();
-        details
-            .filter_map(|its| its.unstarted.take().map(|task| *task))
+    /// Takes something out of each record that has it.
+    pub(super) fn take_each<T>(&mut self, take: impl Fn(&mut TaskRecord) -> Option<T>) -> Vec<T> {
+        let entries = self.entries.iter_mut();
+        entries
+            .filter_map(|(_, entry)| take(entry.record.as_mut()?))
             .collect()
     }
 }

@@ -1,53 +1,57 @@
 //! A group's links to the dropped groups that it waits for, and to the one that waits for it.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
-use slab::Slab;
-
-use crate::capacity::ShrinkIfEmpty;
+use super::completion::Completion;
+use super::group::Group;
 use crate::shim::RuntimeId;
+use crate::task::TaskId;
 
-/// `G` is a group.
-pub(crate) struct Nesting<G: ?Sized> {
+/// The task that dropped a group, if it was a task, and a number that is used once.
+pub(super) type AdoptionKey = (Option<TaskId>, u64);
+
+#[derive(Default)]
+pub(crate) struct Nesting {
     /// Groups that were dropped inside our tasks, and still have tasks of their own.
-    adopted: Slab<Adopted<G>>,
+    adopted: BTreeMap<AdoptionKey, Adopted>,
+    adoptions: u64,
     /// The group that has adopted us, and our key there.
-    pub(super) adopter: Option<(Arc<G>, usize)>,
+    pub(super) adopter: Option<(Arc<Group>, AdoptionKey)>,
     /// The runtime of our first task, if that is a current-thread one.
     pub(super) runs_on: Option<RuntimeId>,
 }
 
-pub(super) struct Adopted<G: ?Sized> {
-    pub(super) group: Weak<G>,
+pub(super) struct Adopted {
+    pub(super) group: Weak<Group>,
     /// The current-thread runtime that has its tasks, if it was dropped inside that runtime.
     pub(super) driven_by: Option<RuntimeId>,
+    /// That of the task that dropped it, if that task has a handle.
+    pub(super) completion: Option<Arc<Completion>>,
 }
 
-impl<G: ?Sized> Nesting<G> {
-    #[inline]
-    pub(super) fn new() -> Self {
-        Self {
-            adopted: Slab::new(),
-            adopter: None,
-            runs_on: None,
-        }
-    }
-
-    #[inline]
+impl Nesting {
     pub(super) fn has_adopted_any(&self) -> bool {
         !self.adopted.is_empty()
     }
 
-    pub(super) fn adopted(&self) -> impl Iterator<Item = &Adopted<G>> {
-        self.adopted.iter().map(|(_, adopted)| adopted)
+    pub(super) fn adopted(&self) -> impl Iterator<Item = &Adopted> {
+        self.adopted.values()
     }
 
-    pub(super) fn insert(&mut self, adopted: Adopted<G>) -> usize {
-        self.adopted.insert(adopted)
+    pub(super) fn dropped_by(&self, task: TaskId) -> impl Iterator<Item = &Adopted> {
+        let its = self.adopted.range((Some(task), 0)..=(Some(task), u64::MAX));
+        its.map(|(_, adopted)| adopted)
     }
 
-    pub(super) fn remove(&mut self, key: usize) {
-        self.adopted.remove(key);
-        self.adopted.shrink_if_empty();
+    pub(super) fn insert(&mut self, dropped_by: Option<TaskId>, adopted: Adopted) -> AdoptionKey {
+        self.adoptions += 1;
+        let key = (dropped_by, self.adoptions);
+        self.adopted.insert(key, adopted);
+        key
+    }
+
+    pub(super) fn remove(&mut self, key: AdoptionKey) -> Option<Adopted> {
+        self.adopted.remove(&key)
     }
 }

@@ -6,31 +6,32 @@ use std::task::Poll;
 
 use tokio::task::coop;
 
-use super::adoption::dropping_for;
+use super::group::Group;
 use super::limit::Limit;
-use super::status::{AnyGroup, Status};
 use crate::ctx::Cancelled;
+use crate::tree::PieceId;
 
 /// A slot held for a task to come, or a place in line for one. It keeps the group's wait from
 /// returning until it is used or dropped, or the group is cancelled.
 pub(crate) struct Reservation {
     /// `None` once it is used.
-    group: Option<Arc<dyn AnyGroup>>,
+    group: Option<Arc<Group>>,
     ticket: Option<u64>,
 }
 
 impl Reservation {
-    pub(crate) fn try_new(group: Arc<dyn AnyGroup>) -> Option<Self> {
-        group.ctx().is_too_late_to_start();
-        let is_reserved = group
-            .with_status(|status| group.ctx().marked().is_none() && status.limit.try_reserve());
+    pub(crate) fn try_new(group: Arc<Group>) -> Option<Self> {
+        group.ctx.is_too_late_to_start();
+        let mut status = group.lock();
+        let is_reserved = !group.is_cancelled() && status.limit.try_reserve();
+        drop(status);
         is_reserved.then(|| Self {
             group: Some(group),
             ticket: None,
         })
     }
 
-    pub(crate) async fn new(group: Arc<dyn AnyGroup>) -> Result<Self, Cancelled> {
+    pub(crate) async fn new(group: Arc<Group>) -> Result<Self, Cancelled> {
         // Without this, a producer that always finds a slot would never let its tasks run.
         coop::consume_budget().await;
         let mut claim = Self {
@@ -38,16 +39,17 @@ impl Reservation {
             ticket: None,
         };
         poll_fn(|cx| {
-            group.ctx().is_too_late_to_start();
+            group.ctx.is_too_late_to_start();
             let mut waker = Some(cx.waker().clone());
-            group.with_status(|status| match group.ctx().marked() {
-                Some(cause) => Poll::Ready(Err(cause.clone())),
-                None => {
-                    claim.group.get_or_insert_with(|| Arc::clone(&group));
-                    let limit = &mut status.limit;
-                    limit.poll_reserve(&mut claim.ticket, &mut waker).map(Ok)
-                }
-            })
+            let mut status = group.lock();
+            if let Some(cause) = group.ctx.marked() {
+                return Poll::Ready(Err(cause.clone()));
+            }
+            claim.group.get_or_insert_with(|| Arc::clone(&group));
+            status
+                .limit
+                .poll_reserve(&mut claim.ticket, &mut waker)
+                .map(Ok)
         })
         .await?;
         Ok(claim)
@@ -66,13 +68,15 @@ impl Drop for Reservation {
             return;
         };
         let mut waker = None;
-        let wakeups = group.change(|Status { limit, .. }| {
-            waker = self.ticket.and_then(|ticket| limit.leave_line(ticket));
-            if waker.is_some() || group.ctx().marked().is_some() {
+        let wakeups = group.change(|status| {
+            waker = self
+                .ticket
+                .and_then(|ticket| status.limit.leave_line(ticket));
+            if waker.is_some() || group.ctx.marked().is_some() {
                 return None;
             }
-            limit.unreserve();
-            limit.release()
+            status.limit.unreserve();
+            status.release_slot()
         });
         wakeups.deliver();
     }
@@ -80,17 +84,17 @@ impl Drop for Reservation {
 
 /// Keeps the group's wait from returning, even after a cancellation, for clean-up that is not a
 /// task's. A wait with a deadline gives up on it as it does on a task.
-pub(crate) struct Hold(Arc<dyn AnyGroup>);
+pub(crate) struct Hold(Arc<Group>);
 
 impl Hold {
-    pub(crate) fn new(group: Arc<dyn AnyGroup>) -> Self {
-        group.with_status(|status| status.holds += 1);
+    pub(crate) fn new(group: Arc<Group>) -> Self {
+        group.lock().holds += 1;
         Self(group)
     }
 
-    /// Runs destructors, which must not unwind, as if they were those of one of the group's tasks.
+    /// Runs destructors as if they were those of one of the group's tasks.
     pub(crate) fn dropping(&self, code: impl FnOnce()) {
-        dropping_for(Arc::clone(&self.0), code);
+        self.0.dropping(PieceId::Unnumbered, code);
     }
 }
 

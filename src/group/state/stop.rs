@@ -1,38 +1,36 @@
 //! Stopping tasks. All of it only signals: it aborts, wakes, and leaves the dropping to the runtime.
 
-use std::fmt::Debug;
-
-use super::live_tasks::Kind;
-use super::shared::{Shared, State};
+use super::group::Group;
+use super::live_tasks::{Key, Kind};
+use super::status::Status;
 use super::unstarted::Unstarted;
-use crate::ctx::Listener;
-use crate::error::Error;
-use crate::shim::Instant;
+use crate::ctx::{Ctx, Listener};
+use crate::shim::{Instant, MutexGuard};
 use crate::task::TaskId;
+use crate::work::Failure;
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
+impl Listener for Group {
     fn deadline_passed(&self) {
-        let state = self.lock();
+        let status = self.lock();
         // Nobody waits for a group that has ended, and its adopter lists its tasks. In a chain of
         // adopted groups, each would otherwise walk all those below it.
-        if state.outcomes.is_none() || state.status.deadline.overdue_since.is_some() {
+        if status.outcomes.is_none() || status.deadline.overdue_since.is_some() {
             return;
         }
-        drop(state);
-        let unfinished = self.as_any_group().list_all_tasks(false);
-        let mut state = self.lock();
-        let State { status, outcomes } = &mut *state;
+        drop(status);
+        let unfinished = self.list_all_tasks(false);
+        let mut status = self.lock();
         if status.deadline.overdue_since.is_some() {
             return;
         }
         status.deadline.overdue_since = Some(Instant::now());
-        let outcomes = outcomes.as_mut().filter(|_| !unfinished.is_empty());
+        let outcomes = status.outcomes.as_mut().filter(|_| !unfinished.is_empty());
         let missed = outcomes.map(|outcomes| outcomes.push_missed_deadline(unfinished.clone()));
         // The wait now has a time to give up at.
         let owner = status.owner.take();
-        drop(state);
+        drop(status);
         if missed.is_some() {
-            let error = Error::<E>::missed_deadline(unfinished);
+            let error = Failure::missed_deadline(unfinished);
             let error = error.in_group(self.settings.name.as_ref());
             error.log_occurred();
             if let Some(sink) = self.sink.get() {
@@ -43,51 +41,94 @@ impl<T: Send + 'static, E: Debug + Send + 'static> Listener for Shared<T, E> {
     }
 
     fn timer_lost(&self) {
-        let mut state = self.lock();
-        state.status.deadline.timer_is_lost = true;
-        let owner = state.status.owner.take();
-        drop(state);
+        let mut status = self.lock();
+        status.deadline.timer_is_lost = true;
+        let owner = status.owner.take();
+        drop(status);
         owner.into_iter().for_each(|(_, waker)| waker.wake());
     }
 
     fn cancelled(&self) {
-        let mut state = self.lock();
-        let status = &mut state.status;
-        if status.tasks.other_kinds().next().is_some() {
+        let mut status = self.lock();
+        if status.tasks.iter().any(|task| task.kind() != Kind::Plain) {
             status.deadline.begin_graces();
         }
         let plain = status.tasks.take_handles(|kind| kind == Kind::Plain);
-        let blocking = status.tasks.take_unstarted();
+        let blocking = status
+            .tasks
+            .take_each(|its| its.unstarted.take().map(|task| *task));
         let (queued, reservers) = status.limit.evict();
         let wakeups = status.wakeups(true, None);
-        drop(state);
+        drop(status);
         plain.into_iter().for_each(|handle| handle.abort());
-        Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued.into_values()));
+        Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));
         reservers.into_values().for_each(std::task::Waker::wake);
         wakeups.deliver();
     }
 }
 
-impl<T: Send + 'static, E: Debug + Send + 'static> Shared<T, E> {
-    /// Does to one task what `cancelled` does to all. Returns whether the task was unfinished.
+impl Group {
+    /// Returns whether the task was unfinished.
     pub(crate) fn cancel_task(&self, id: TaskId) -> bool {
-        let mut state = self.lock();
-        let status = &mut state.status;
-        let Some(key) = status.tasks.find(id) else {
-            return false;
-        };
-        let is_plain = status.tasks.kind(key) == Kind::Plain;
+        let mut status = self.lock();
+        let key = status.tasks.find(id);
+        key.inspect(|&key| self.cancel_alone(status, key)).is_some()
+    }
+
+    /// Like `cancel_task`, but the task leaves nothing to collect, unless it fails.
+    pub(crate) fn dismiss(&self, key: Key, id: TaskId) {
+        let mut status = self.lock();
+        if status.tasks.contains(key, id) && !self.is_cancelled() {
+            status.tasks.record_mut(key).is_dismissed = true;
+            self.cancel_alone(status, key);
+        }
+    }
+
+    /// Does to one task what `cancelled` does to all.
+    fn cancel_alone(&self, mut status: MutexGuard<'_, Status>, key: Key) {
+        let (id, is_plain) = (
+            status.tasks.id(key),
+            status.tasks.entry(key).kind() == Kind::Plain,
+        );
         let handle = status.tasks.handle_mut(key).take_if(|_| is_plain);
         let queued = status.limit.dequeue(id);
-        let details = status.tasks.details_mut(key);
+        let record = status.tasks.record_mut(key);
         // A task that the group's cancellation has reached stays one of those that it stopped.
-        details.is_cancelled_alone |= !self.is_cancelled();
-        details.was_dequeued |= queued.is_some();
-        let (stop, blocking) = (details.stop.clone(), details.unstarted.take());
-        drop(state);
+        record.is_cancelled_alone |= !self.is_cancelled();
+        record.was_dequeued |= queued.is_some();
+        let (stop, blocking) = (record.stop.clone(), record.unstarted.take());
+        drop(status);
         handle.into_iter().for_each(|handle| handle.abort());
         stop.into_iter().for_each(|stop| stop.cancel());
         Unstarted::drop_on_their_runtimes(queued.into_iter().chain(blocking.map(|task| *task)));
-        true
+    }
+
+    /// Notes that a task has begun, and that `stop` tells it to stop. Returns whether it has
+    /// already been told.
+    pub(crate) fn note_start(&self, key: Key, stop: &Ctx) -> bool {
+        let mut status = self.lock();
+        status.tasks.set_queued(key, false);
+        let record = status.tasks.record_mut(key);
+        let _replaced = (record.stop.replace(stop.clone()), record.unstarted.take());
+        let is_cancelled = record.is_cancelled_alone;
+        drop(status);
+        if is_cancelled {
+            stop.cancel();
+        }
+        is_cancelled
+    }
+
+    /// The parent of a task's context: one that `cancel_task` can cancel for that task alone.
+    pub(crate) fn stop_signal_for(&self, key: Key) -> Ctx {
+        let stop = self.ctx.child();
+        let mut status = self.lock();
+        let record = status.tasks.record_mut(key);
+        let stop = record.stop.get_or_insert_with(|| stop.clone()).clone();
+        let is_cancelled = record.is_cancelled_alone;
+        drop(status);
+        if is_cancelled {
+            stop.cancel();
+        }
+        stop
     }
 }

@@ -70,8 +70,11 @@ impl AtomicWaker {
     }
 
     pub(crate) fn wake(&self) {
-        let waker = self.0.lock().take();
-        waker.into_iter().for_each(Waker::wake);
+        self.take().into_iter().for_each(Waker::wake);
+    }
+
+    pub(crate) fn take(&self) -> Option<Waker> {
+        self.0.lock().take()
     }
 }
 

@@ -7,19 +7,20 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use tokio::sync::{Notify, SetOnce};
 
-use super::queue::Queue;
+use super::intake::Intake;
 use crate::ctx::Ctx;
 use crate::error::Error;
-use crate::group::{GiveUpTimer, TaskGroup};
+use crate::group::{GiveUpTimer, Group, OwnedGroup};
+use crate::work::Failure;
 
-pub(super) struct Workers<J, T, E> {
-    pub(super) group: TaskGroup<(), Infallible>,
+pub(super) struct Workers {
+    pub(super) group: OwnedGroup,
     progress: Arc<Progress>,
     /// Set by the caller that ends the group.
     result: SetOnce<Result<(), Error<Infallible>>>,
     /// Relaxed: it is only read by our destructor.
     result_was_seen: AtomicBool,
-    pub(super) queue: Arc<Queue<J, T, E>>,
+    pub(super) intake: Arc<Intake>,
 }
 
 /// A group wakes one owner. This passes that on to every caller.
@@ -32,19 +33,19 @@ impl Wake for Progress {
     }
 }
 
-impl<J, T, E> Workers<J, T, E> {
-    pub(super) fn new(group: TaskGroup<(), Infallible>, queue: Arc<Queue<J, T, E>>) -> Self {
+impl Workers {
+    pub(super) fn new(group: OwnedGroup, intake: Arc<Intake>) -> Self {
         Self {
             group,
             progress: Arc::default(),
             result: SetOnce::new(),
             result_was_seen: AtomicBool::new(false),
-            queue,
+            intake,
         }
     }
 
     pub(super) fn ctx(&self) -> &Ctx {
-        self.group.ctx()
+        &self.group.ctx
     }
 
     /// Waits until the workers have ended. Callers share no lock and no timer, so one that is no
@@ -59,26 +60,31 @@ impl<J, T, E> Workers<J, T, E> {
             if self.result.initialized() {
                 return;
             }
-            let polled = self
-                .group
-                .poll_shared_end(&mut give_up, &mut Context::from_waker(&waker));
-            let Poll::Ready(Some(mut ending)) = polled else {
+            if !self.try_to_end(&mut give_up, &waker) {
                 progressed.await;
-                continue;
-            };
-            let dropped = self.queue.unfinished();
-            ending.is_cut_short = !dropped.is_empty();
-            let mut result = ending.into_verdict();
-            if !dropped.is_empty() {
-                result = result.map_err(|error| error.with_unfinished(dropped));
             }
-            let _only_one_ends_it = self.result.set(result);
-            waker.wake_by_ref();
         }
     }
 
+    /// Returns whether this call has ended the group. Otherwise `waker` hears of any progress.
+    fn try_to_end(&self, give_up: &mut GiveUpTimer, waker: &Waker) -> bool {
+        let polled = Group::poll_end(&self.group, give_up, &mut Context::from_waker(waker));
+        let Poll::Ready(Some((mut ending, _no_values))) = polled else {
+            return false;
+        };
+        let dropped = self.intake.unfinished();
+        ending.is_cut_short = !dropped.is_empty();
+        let mut result = ending.into_result().map_err(Failure::typed);
+        if !dropped.is_empty() {
+            result = result.map_err(|error| error.with_unfinished(dropped));
+        }
+        let _only_one_ends_it = self.result.set(result);
+        waker.wake_by_ref();
+        true
+    }
+
     /// A copy of the result, for a caller that has seen `ended` through.
-    pub(super) fn result(&self) -> Result<(), Error<E>> {
+    pub(super) fn result<E>(&self) -> Result<(), Error<E>> {
         let result = self.result.get().expect("`ended` returns once it is set");
         self.result_was_seen.store(true, Ordering::Relaxed);
         let widen = |error: &Error<Infallible>| error.duplicate().map(&|never| match never {});
@@ -86,7 +92,7 @@ impl<J, T, E> Workers<J, T, E> {
     }
 }
 
-impl<J, T, E> Drop for Workers<J, T, E> {
+impl Drop for Workers {
     fn drop(&mut self) {
         if let (Some(Err(error)), false) = (self.result.get(), *self.result_was_seen.get_mut()) {
             error.log_unseen();

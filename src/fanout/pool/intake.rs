@@ -1,0 +1,171 @@
+//! How jobs enter a pool's queue, and what becomes of those that a cancellation finds there.
+
+use std::any::Any;
+use std::collections::VecDeque;
+use std::mem;
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::Waker;
+
+use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
+use tracing::Span;
+
+use super::abandoned::Abandoned;
+use super::ticket::{Reply, SubmitError, Ticket};
+use crate::ctx::{Cancelled, Ctx, Listener};
+use crate::fanout::workers::{Backlog, Queue};
+use crate::group::{Group, Hold};
+use crate::shim::{Handle, Mutex};
+use crate::task::TaskInfo;
+
+pub(super) struct Job<J, T, E> {
+    pub(super) input: J,
+    pub(super) span: Span,
+    pub(super) location: &'static Location<'static>,
+    pub(super) reply: oneshot::Sender<Reply<T, E>>,
+}
+
+pub(super) type QueuedJobs<J, T, E> = VecDeque<Job<J, T, E>>;
+
+impl<J: Send + 'static, T: Send + 'static, E: Send + 'static> Backlog for QueuedJobs<J, T, E> {
+    fn as_any(&mut self) -> &mut dyn Any {
+        self
+    }
+
+    fn location(&self, position: usize) -> &'static Location<'static> {
+        self[position].location
+    }
+}
+
+pub(super) struct Intake {
+    /// One permit for each worker and each place in the queue. A job holds one until it ends.
+    pub(super) room: Semaphore,
+    pub(super) queue: Arc<Queue>,
+    /// The jobs that were still queued at a cancellation. Taken under the queue's lock.
+    abandoned: Mutex<Vec<TaskInfo>>,
+    abandon: fn(&Self),
+    pool: Ctx,
+    /// A child of `pool`, whose own listener is the group.
+    listened_to: Ctx,
+    runtime: Handle,
+}
+
+impl Intake {
+    pub(super) fn new<J: Send + 'static, T: Send + 'static, E: Send + 'static>(
+        group: &Arc<Group>,
+        room: usize,
+        runtime: Handle,
+    ) -> Arc<Self> {
+        let queue = Queue::of(group, QueuedJobs::<J, T, E>::new(), 0);
+        Self::with_queue(queue, Self::abandon::<J, T, E>, group, room, runtime)
+    }
+
+    fn with_queue(
+        queue: Arc<Queue>,
+        abandon: fn(&Self),
+        group: &Arc<Group>,
+        room: usize,
+        runtime: Handle,
+    ) -> Arc<Self> {
+        let hold = Hold::new(Arc::clone(group));
+        queue.lock().hold = Some(hold);
+        let make = |listened_to| Self {
+            room: Semaphore::new(room.min(Semaphore::MAX_PERMITS)),
+            queue,
+            abandoned: Mutex::default(),
+            abandon,
+            pool: group.ctx.clone(),
+            listened_to,
+            runtime,
+        };
+        let intake =
+            Ctx::with_listener(Some(group.ctx.clone()), None, make, |its| &its.listened_to);
+        if group.is_cancelled() {
+            intake.cancelled();
+        }
+        intake
+    }
+
+    /// Queues a job, or gives it back if the queue is closed.
+    pub(super) fn push<J: 'static, T: 'static, E: 'static>(
+        &self,
+        input: J,
+        room: SemaphorePermit<'_>,
+        location: &'static Location<'static>,
+    ) -> Result<Ticket<T, E>, SubmitError<J>> {
+        let (reply, result) = oneshot::channel();
+        let span = Span::current();
+        let mut state = self.queue.lock();
+        if state.is_closed || self.pool.marked().is_some() {
+            drop(state);
+            return Err(SubmitError::Closed(input));
+        }
+        let jobs: &mut QueuedJobs<J, T, E> = state.backlog();
+        jobs.push_back(Job {
+            input,
+            span,
+            location,
+            reply,
+        });
+        let job = TaskInfo::new(state.added, None, location);
+        state.added += 1;
+        let worker = state.take_idle_worker();
+        drop(state);
+        room.forget();
+        worker.into_iter().for_each(Waker::wake);
+        Ok(Ticket::new(result, job))
+    }
+
+    /// Fails the tickets of the queued jobs, and leaves dropping those to the runtime.
+    fn abandon<J: Send + 'static, T: 'static, E: 'static>(&self) {
+        let mut state = self.queue.lock();
+        self.abandoned.lock().extend(state.queued_jobs());
+        state.taken = state.added;
+        let jobs: QueuedJobs<J, T, E> = mem::take(state.backlog());
+        let hold = state.hold.take();
+        drop(state);
+        let Some(hold) = hold.filter(|_| !jobs.is_empty()) else {
+            return;
+        };
+        let split = |job: Job<J, T, E>| ((job.input, job.span), job.reply);
+        let (inputs, replies): (_, Vec<_>) = jobs.into_iter().map(split).unzip();
+        let dropping = Abandoned::drop_on(&self.runtime, inputs, hold);
+        for reply in replies {
+            _ = reply.send(Reply::Stopped(self.cause(), dropping.clone()));
+        }
+    }
+
+    /// Why a job was dropped. A runtime that shuts down drops one just before the pool hears of it.
+    pub(super) fn cause(&self) -> Cancelled {
+        (self.pool.marked().cloned()).unwrap_or(Cancelled::RUNTIME_GONE)
+    }
+
+    /// The number of jobs that were accepted and have no result, whether queued, running or dropped.
+    pub(super) fn len(&self) -> usize {
+        let state = self.queue.lock();
+        state.added - state.finished()
+    }
+
+    /// The jobs that `len` counts.
+    pub(super) fn unfinished(&self) -> Vec<TaskInfo> {
+        let state = self.queue.lock();
+        let mut jobs = self.abandoned.lock().clone();
+        jobs.extend(state.in_hand().cloned().chain(state.queued_jobs()));
+        drop(state);
+        jobs.sort_by_key(TaskInfo::id);
+        jobs
+    }
+
+    /// Refuses new jobs. The workers finish the rest, and then end.
+    pub(super) fn close(&self) {
+        self.queue.close();
+        self.room.close();
+    }
+}
+
+impl Listener for Intake {
+    fn cancelled(&self) {
+        self.close();
+        (self.abandon)(self);
+    }
+}

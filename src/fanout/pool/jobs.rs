@@ -1,0 +1,171 @@
+//! The part of a pool's worker that knows the types of its jobs.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use pin_project_lite::pin_project;
+use tokio::sync::{Mutex, oneshot};
+use tracing::Span;
+
+use super::abandoned::Dropping;
+use super::intake::{Intake, QueuedJobs};
+use super::ticket::Reply;
+use crate::error::Unseen;
+use crate::fanout::workers::{Jobs, State};
+use crate::work::{ErasedSlot, Failure, Slot, Work};
+
+/// Makes the worker of a pool whose workers have no state.
+pub(super) fn stateless<J, T, E, F>(
+    handler: impl Fn(J) -> F + Send + Sync + 'static,
+) -> impl Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>
+where
+    J: Send + 'static,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+    F: Future<Output = Result<T, E>> + Send + 'static,
+{
+    let handler = Arc::new(handler);
+    move |intake| {
+        let handler = Arc::clone(&handler);
+        PoolJobs::boxed(intake, move |job| handler(job), || {})
+    }
+}
+
+/// Makes a worker that calls `init` whenever a job finds it without a state.
+pub(super) fn stateful<J, T, E, S, F>(
+    init: impl Fn() -> F + Send + Sync + 'static,
+    handler: impl for<'a> Fn(&'a mut S, J) -> BoxFuture<'a, Result<T, E>> + Send + Sync + 'static,
+) -> impl Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>
+where
+    J: Send + 'static,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+    S: Send + 'static,
+    F: Future<Output = Result<S, E>> + Send + 'static,
+{
+    const IS_FREE: &str = "a worker has one job at a time";
+    let closures = Arc::new((init, handler));
+    move |intake| {
+        // The lock only lends the state to a job's future, which must not own it: the state has to
+        // outlive a job that panics, since its own destructor may panic too.
+        let (closures, state) = (Arc::clone(&closures), Arc::new(Mutex::new(None)));
+        let same_state = Arc::clone(&state);
+        let reset = move || *same_state.try_lock().expect(IS_FREE) = None;
+        let handle = move |job| {
+            let closures = Arc::clone(&closures);
+            let mut kept = Arc::clone(&state).try_lock_owned().expect(IS_FREE);
+            async move {
+                let (init, handler) = &*closures;
+                if kept.is_none() {
+                    *kept = Some(init().await?);
+                }
+                handler(kept.as_mut().expect("it has just been made"), job).await
+            }
+        };
+        PoolJobs::boxed(intake, handle, reset)
+    }
+}
+
+pin_project! {
+    struct PoolJobs<J, T, E, H, R, F> {
+        #[pin]
+        slot: ErasedSlot<F, T, E>,
+        failure: Option<Unseen<E>>,
+        input: Option<J>,
+        tickets: Tickets<T, E>,
+        handler: H,
+        reset: R,
+    }
+}
+
+/// Tells a ticket why, if its job is dropped before its end.
+struct Tickets<T, E> {
+    /// That of the job which has been taken and has not started.
+    next: Option<oneshot::Sender<Reply<T, E>>>,
+    running: Option<oneshot::Sender<Reply<T, E>>>,
+    intake: Arc<Intake>,
+}
+
+impl<T, E> Drop for Tickets<T, E> {
+    fn drop(&mut self) {
+        for reply in self.running.take().into_iter().chain(self.next.take()) {
+            _ = reply.send(Reply::Stopped(self.intake.cause(), Dropping::default()));
+        }
+    }
+}
+
+impl<J, T, E, H: Fn(J) -> F, R, F> PoolJobs<J, T, E, H, R, F>
+where
+    Self: Jobs + 'static,
+{
+    fn boxed(intake: &Arc<Intake>, handler: H, reset: R) -> Pin<Box<dyn Jobs>>
+    where
+        F: Future<Output = Result<T, E>>,
+    {
+        let (next, running, intake) = (None, None, Arc::clone(intake));
+        Box::pin(Self {
+            slot: ErasedSlot::EMPTY,
+            failure: None,
+            input: None,
+            tickets: Tickets {
+                next,
+                running,
+                intake,
+            },
+            handler,
+            reset,
+        })
+    }
+}
+
+impl<J, T, E, H, R, F> Jobs for PoolJobs<J, T, E, H, R, F>
+where
+    J: Send + 'static,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+    H: Fn(J) -> F + Send,
+    R: Fn() + Send,
+    F: Future<Output = Result<T, E>> + Send + 'static,
+{
+    fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>) {
+        let job = state.backlog::<QueuedJobs<J, T, E>>().pop_front();
+        let (this, job) = (self.project(), job.expect("the queue has counted it"));
+        (*this.input, this.tickets.next) = (Some(job.input), Some(job.reply));
+        (job.location, Some(job.span))
+    }
+
+    fn start(self: Pin<&mut Self>) {
+        let this = self.project();
+        this.tickets.running = this.tickets.next.take();
+        let input = this.input.take().expect("a job has been taken");
+        this.slot.typed().set(Slot::Running {
+            future: (this.handler)(input),
+        });
+    }
+
+    fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {
+        self.project().slot
+    }
+
+    fn reset(self: Pin<&mut Self>) {
+        (self.reset)();
+    }
+
+    fn fail(self: Pin<&mut Self>, error: Failure) {
+        *self.project().failure = Some(Unseen::new(error.typed()));
+    }
+
+    fn deliver(self: Pin<&mut Self>) {
+        let this = self.project();
+        // First, so that whoever sees the result also finds room for another job.
+        this.tickets.intake.room.add_permits(1);
+        let value = this.slot.typed().take_value().map(Reply::Value);
+        let answer = value.or_else(|| this.failure.take().map(Reply::Failure));
+        if let Some((reply, answer)) = this.tickets.running.take().zip(answer) {
+            _ = reply.send(answer);
+        }
+    }
+}

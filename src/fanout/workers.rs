@@ -1,0 +1,8 @@
+//! The queue and the workers of a map or a pool. The workers are the tasks of a group, and each runs
+//! one job after another. A map's items count as jobs here.
+
+mod queue;
+mod worker;
+
+pub(super) use queue::{Backlog, Queue, State};
+pub(super) use worker::{Jobs, Rules, spawn_worker};

@@ -1,0 +1,147 @@
+//! Where jobs wait for a worker.
+//!
+//! A worker hands in a result and takes its next job under one lock, and goes straight on. So a
+//! busy map wakes its driver once for each batch, and its workers not at all.
+//!
+//! This is not a tokio channel. That has one receiver, and a worker that hogs its thread would keep
+//! the queued jobs from hearing of a cancellation.
+
+use std::any::Any;
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::Waker;
+
+use crate::group::{Group, Hold, WorkOf};
+use crate::shim::{Mutex, MutexGuard};
+use crate::task::{TaskId, TaskInfo};
+
+pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<State<B>>);
+
+/// The queued jobs, and whatever else depends on their types.
+pub(crate) trait Backlog: Send {
+    fn as_any(&mut self) -> &mut dyn Any;
+
+    /// The line that added the job at `position` in the queue.
+    fn location(&self, position: usize) -> &'static Location<'static>;
+}
+
+pub(crate) struct State<B: ?Sized = dyn Backlog> {
+    /// How many jobs have been added, and how many of those have left the queue.
+    pub(crate) added: usize,
+    pub(crate) taken: usize,
+    /// How many the workers have finished.
+    pub(crate) succeeded: usize,
+    pub(crate) failed: usize,
+    /// No more jobs will be added.
+    pub(crate) is_closed: bool,
+    /// A job has finished since `driver` was last set.
+    pub(crate) has_new_results: bool,
+    /// Woken for a new result, but only when at most `wake_at_backlog` jobs are queued.
+    pub(crate) driver: Option<Waker>,
+    wake_at_backlog: usize,
+    /// Keeps the group from ending while there are, or may yet be, queued jobs.
+    pub(crate) hold: Option<Hold>,
+    pub(super) workers: Vec<WorkerSlot>,
+    /// The workers whose slots have a waker.
+    pub(super) idle: Vec<usize>,
+    pub(crate) backlog: B,
+}
+
+#[derive(Default)]
+pub(super) struct WorkerSlot {
+    /// It stays there if the worker is stopped.
+    pub(super) in_hand: Option<TaskInfo>,
+    pub(super) waker: Option<Waker>,
+}
+
+impl<B: Backlog + 'static> Queue<B> {
+    /// Makes the queue of `group`, whose errors then name jobs in place of workers.
+    pub(crate) fn of(group: &Group, backlog: B, wake_at_backlog: usize) -> Arc<Queue> {
+        let queue = Arc::new(Self(Mutex::new(State {
+            added: 0,
+            taken: 0,
+            succeeded: 0,
+            failed: 0,
+            is_closed: false,
+            has_new_results: false,
+            driver: None,
+            wake_at_backlog,
+            hold: None,
+            workers: Vec::new(),
+            idle: Vec::new(),
+            backlog,
+        })));
+        group.name_tasks_by(queue.clone());
+        queue
+    }
+}
+
+impl Queue {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.lock()
+    }
+
+    /// Refuses new jobs. The workers finish the rest, and then end.
+    pub(crate) fn close(&self) {
+        let mut state = self.lock();
+        state.is_closed = true;
+        let idle = Vec::from_iter(std::iter::from_fn(|| state.take_idle_worker()));
+        let _released = state.release_hold();
+        drop(state);
+        idle.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl State {
+    /// The backlog, which is a `B`.
+    pub(crate) fn backlog<B: 'static>(&mut self) -> &mut B {
+        let backlog = self.backlog.as_any().downcast_mut();
+        backlog.expect("a queue has one type of job")
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.added - self.taken
+    }
+
+    pub(crate) fn finished(&self) -> usize {
+        self.succeeded + self.failed
+    }
+
+    /// The jobs that the workers have in hand, or had when they were stopped.
+    pub(crate) fn in_hand(&self) -> impl Iterator<Item = &TaskInfo> {
+        self.workers.iter().filter_map(|slot| slot.in_hand.as_ref())
+    }
+
+    pub(crate) fn queued_jobs(&self) -> impl Iterator<Item = TaskInfo> {
+        (0..self.queued()).map(|at| TaskInfo::new(self.taken + at, None, self.backlog.location(at)))
+    }
+
+    /// Makes room for up to `more` workers, and returns their numbers.
+    pub(crate) fn add_workers(&mut self, more: usize, limit: usize) -> std::ops::Range<usize> {
+        let new = self.workers.len()..limit.min(self.workers.len() + more);
+        self.workers.resize_with(new.end, WorkerSlot::default);
+        new
+    }
+
+    pub(crate) fn take_idle_worker(&mut self) -> Option<Waker> {
+        let worker = self.idle.pop()?;
+        self.workers[worker].waker.take()
+    }
+
+    /// Returns the hold once it is not needed, for the caller to drop outside the lock.
+    pub(super) fn release_hold(&mut self) -> Option<Hold> {
+        let is_drained = self.is_closed && self.queued() == 0;
+        self.hold.take_if(|_| is_drained)
+    }
+
+    pub(super) fn driver_to_wake(&mut self) -> Option<Waker> {
+        let is_due = self.has_new_results && self.queued() <= self.wake_at_backlog;
+        self.driver.take_if(|_| is_due)
+    }
+}
+
+impl<B: Backlog> WorkOf for Queue<B> {
+    fn work_of(&self, worker: TaskId) -> Option<TaskInfo> {
+        self.0.lock().workers.get(worker.index())?.in_hand.clone()
+    }
+}

@@ -1,0 +1,279 @@
+//! A worker task, which runs one job after another. Each job is a piece of work of its own.
+
+use std::mem;
+use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+
+use tokio::task::coop;
+use tracing::Span;
+
+use super::queue::{Queue, State};
+use crate::ctx::Ctx;
+use crate::error::{Error, ErrorKind, Stop, catch, quietly};
+use crate::group::{Body, Group, TaskWork};
+use crate::shim::MutexGuard;
+use crate::task::{TaskId, TaskInfo};
+use crate::time::Timer;
+use crate::tree::{Owner, Piece, PieceId};
+use crate::work::{Failure, Outcome, TimeLimit, Values, Work};
+
+/// The part of a worker that knows the types of its jobs. The methods come in the order of a job's
+/// life. Those that get the queue's state are called under its lock, and only move values.
+pub(crate) trait Jobs: Send {
+    /// Takes the oldest job, and says where and in which span it was added.
+    fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>);
+
+    /// Makes the future of the job that was taken.
+    fn start(self: Pin<&mut Self>);
+
+    fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work>;
+
+    /// Drops what a job that was cut short may have left half changed.
+    fn reset(self: Pin<&mut Self>) {}
+
+    /// Makes `error` the job's result.
+    fn fail(self: Pin<&mut Self>, error: Failure);
+
+    fn hand_in(self: Pin<&mut Self>, _index: usize, _state: &mut State) {}
+
+    /// Does what is left to do about the job's result, once the lock is released.
+    fn deliver(self: Pin<&mut Self>);
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Rules {
+    pub(crate) job_timeout: Option<Duration>,
+    /// A failure is the job's own result, and not the group's.
+    pub(crate) failures_are_results: bool,
+    /// The jobs run in the span of the caller, and have none of their own.
+    pub(crate) is_in_span: bool,
+}
+
+/// `number` is the worker's place in the queue, which is also its id in the group.
+pub(crate) fn spawn_worker(
+    group: &Arc<Group>,
+    queue: &Arc<Queue>,
+    number: usize,
+    rules: Rules,
+    jobs: Pin<Box<dyn Jobs>>,
+) {
+    let runner = Runner {
+        owner: Owner::Group(Arc::clone(group)),
+        queue: Arc::clone(queue),
+        number,
+        rules,
+        job: None,
+        has_started: false,
+        has_yielded: false,
+        span: None,
+        piece: Piece::default(),
+        limit: None,
+        timer: Timer::new(),
+    };
+    let jobs = Some(jobs);
+    group.spawn_worker(rules.is_in_span, Body::of(Worker { jobs, runner }));
+}
+
+struct Worker {
+    /// `None` once the worker has ended.
+    jobs: Option<Pin<Box<dyn Jobs>>>,
+    runner: Runner,
+}
+
+struct Runner {
+    owner: Owner,
+    queue: Arc<Queue>,
+    number: usize,
+    rules: Rules,
+    /// The index and the line of the job in hand.
+    job: Option<(usize, &'static Location<'static>)>,
+    has_started: bool,
+    /// It has found that the time may be up, and has let the other workers have a last turn.
+    has_yielded: bool,
+    span: Option<Span>,
+    piece: Piece,
+    limit: Option<TimeLimit>,
+    timer: Timer,
+}
+
+impl Work for Worker {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let Self { jobs, runner } = &mut *self;
+        let outcome =
+            ready!(runner.poll(jobs.as_mut().expect("polled after its end").as_mut(), cx));
+        Poll::Ready(outcome.after_cleanup(|| self.clear()))
+    }
+
+    fn take_error(self: Pin<&mut Self>) -> Option<Failure> {
+        None
+    }
+
+    fn clear(mut self: Pin<&mut Self>) {
+        let Some(mut jobs) = self.jobs.take() else {
+            return;
+        };
+        let Runner {
+            owner, piece, span, ..
+        } = &mut self.runner;
+        let span = span.take();
+        let _entered = span.as_ref().map(Span::enter);
+        // The job's future goes first, and the rest even if that panics.
+        let stop = || owner.stop_with(piece, || jobs.as_mut().work().clear());
+        if let Err(panic) = catch_unwind(AssertUnwindSafe(stop)) {
+            quietly(|| drop(jobs));
+            resume_unwind(panic);
+        }
+        drop(jobs);
+    }
+}
+
+impl TaskWork for Worker {
+    fn move_value(self: Pin<&mut Self>, _: TaskId, _: &mut Values) {}
+}
+
+impl Runner {
+    fn group(&self) -> &Group {
+        self.owner.group().expect("a worker's owner is its group")
+    }
+
+    fn ctx(&self) -> &Ctx {
+        &self.group().ctx
+    }
+
+    fn poll(&mut self, mut jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        loop {
+            if self.job.is_none() && !ready!(self.poll_take(jobs.as_mut(), cx)) {
+                return Poll::Ready(Outcome::Value);
+            }
+            let span = self.span.take();
+            let entered = span.as_ref().map(Span::enter);
+            let Poll::Ready(outcome) = self.poll_job(jobs.as_mut(), cx) else {
+                drop(entered);
+                self.span = span;
+                return Poll::Pending;
+            };
+            // With the job still in hand, so that a late one is among those that missed the
+            // deadline. This one look at the clock also serves the start of the next.
+            let is_in_time = !self.ctx().may_be_too_late_to_start();
+            if !is_in_time {
+                self.ctx().has_missed_deadline();
+            }
+            let has_succeeded = match outcome.unless_echo(|| Stop::of(self.ctx())) {
+                Outcome::Value => true,
+                Outcome::Failure(error) => {
+                    self.fail(jobs.as_mut(), error);
+                    false
+                }
+                Outcome::Stopped | Outcome::Reported => return Poll::Ready(Outcome::Stopped),
+            };
+            // A worker that is about to yield leaves the next job to one that is not.
+            let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
+            let wants_more = budget.is_ready() && is_in_time && has_succeeded;
+            self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
+            quietly(|| jobs.as_mut().deliver());
+            ready!(budget);
+        }
+    }
+
+    /// Waits for a job. Gives `false` if there will be none.
+    fn poll_take(&mut self, jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<bool> {
+        if self.ctx().may_be_too_late_to_start() && !mem::replace(&mut self.has_yielded, true) {
+            // The other workers' jobs may be ready, and get their last turn first.
+            _ = pin!(tokio::task::yield_now()).poll(cx);
+            return Poll::Pending;
+        }
+        let is_too_late = mem::take(&mut self.has_yielded) && self.ctx().is_too_late_to_start();
+        // An abort only takes effect at a yield, which always-ready jobs never come to.
+        if is_too_late || self.group().is_cancelled() {
+            return Poll::Ready(false);
+        }
+        let mut waker = None;
+        let state = loop {
+            let mut state = self.queue.lock();
+            if state.workers[self.number].waker.is_some() {
+                // A stale timer woke it, and it still counts as idle.
+                return Poll::Pending;
+            }
+            if state.queued() > 0 || state.is_closed {
+                break state;
+            }
+            if waker.is_some() {
+                state.workers[self.number].waker = waker;
+                state.idle.push(self.number);
+                return Poll::Pending;
+            }
+            drop(state);
+            waker = Some(cx.waker().clone());
+        };
+        (self.job, self.span) = take(state, self.number, Some(jobs));
+        Poll::Ready(self.job.is_some())
+    }
+
+    fn poll_job(&mut self, mut jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let Self {
+            owner,
+            piece,
+            limit,
+            timer,
+            ..
+        } = self;
+        if let (false, Some((index, _))) = (mem::replace(&mut self.has_started, true), self.job) {
+            *limit = self.rules.job_timeout.and_then(TimeLimit::start);
+            (piece.id, piece.deadline) = (PieceId::Numbered(index), limit.map(|it| it.deadline));
+            if let Err(panic) = owner.start(piece, &mut || jobs.as_mut().start()) {
+                return Poll::Ready(Outcome::Failure(Error::panicked(panic)));
+            }
+        }
+        owner.poll_timed(piece, jobs.work(), *limit, timer, cx)
+    }
+
+    /// Applies the group's policy.
+    fn fail(&self, mut jobs: Pin<&mut dyn Jobs>, mut error: Failure) {
+        if error.kind() != ErrorKind::Failed {
+            if let Err(panic) = catch(|| jobs.as_mut().reset()) {
+                error = error.followed_by([Error::panicked(panic)]);
+            }
+        }
+        let (index, location) = self.job.expect("a job is in hand until it is handed in");
+        let error = error.in_task(TaskInfo::new(index, None, location));
+        match self.group().settings.apply_policy(error) {
+            Some(error) if self.rules.failures_are_results => jobs.fail(error),
+            Some(error) => self.group().keep(error),
+            None => {}
+        }
+    }
+
+    fn hand_in(&mut self, mut jobs: Pin<&mut dyn Jobs>, has_succeeded: bool, wants_more: bool) {
+        let (index, _) = self.job.expect("a job is in hand until it is handed in");
+        let wants_more = wants_more && !self.group().is_cancelled();
+        let mut state = self.queue.lock();
+        state.succeeded += usize::from(has_succeeded);
+        state.failed += usize::from(!has_succeeded);
+        state.has_new_results = true;
+        jobs.as_mut().hand_in(index, &mut state);
+        self.has_started = false;
+        (self.job, self.span) = take(state, self.number, wants_more.then_some(jobs));
+    }
+}
+
+/// Moves the oldest job, if there is one and it is wanted, into the worker's hand.
+fn take(
+    mut state: MutexGuard<'_, State>,
+    worker: usize,
+    jobs: Option<Pin<&mut dyn Jobs>>,
+) -> (Option<(usize, &'static Location<'static>)>, Option<Span>) {
+    let (mut job, mut span) = (None, None);
+    if let Some(jobs) = jobs.filter(|_| state.queued() > 0) {
+        let (location, its_span) = jobs.take(&mut state);
+        (job, span) = (Some((state.taken, location)), its_span);
+        state.taken += 1;
+    }
+    state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
+    let (driver, _released) = (state.driver_to_wake(), state.release_hold());
+    drop(state);
+    driver.into_iter().for_each(Waker::wake);
+    (job, span)
+}

@@ -1,0 +1,285 @@
+//! Handles, with which one task is awaited or cancelled by itself.
+
+use std::fmt::{self, Debug};
+use std::future::ready;
+use std::marker::PhantomData;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use pin_project_lite::pin_project;
+use tokio::task::coop;
+
+use super::run::{Body, Deferred};
+use super::spawn::{Spawner, TaskBuilder, Types};
+use super::state::{Completion, Group, Key, NewTask, Reservation};
+use super::task_group::TaskGroup;
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::BoxError;
+use crate::shim::Mutex;
+use crate::task::{Name, TaskId};
+use crate::tree::with_running_task;
+
+impl<E: Debug + Send + 'static> TaskGroup<(), E> {
+    /// Starts a task whose value goes to a [`TaskHandle`], as in
+    /// `group.with_handle().spawn(future)`. Each such task can have a value type of its own.
+    ///
+    /// To give the task a name or a reserved slot, call [`named`](Self::named) or
+    /// [`reserve`](Self::reserve) first.
+    pub fn with_handle(&self) -> HandleBuilder<E> {
+        TaskBuilder::new(&self.group, None).with_handle()
+    }
+}
+
+impl<E: Debug + Send + 'static> Spawner<(), E> {
+    /// Starts a task whose value goes to a [`TaskHandle`], as [`TaskGroup::with_handle`] does.
+    pub fn with_handle(&self) -> HandleBuilder<E> {
+        TaskBuilder::new(&self.group, None).with_handle()
+    }
+}
+
+impl<E: Debug + Send + 'static> TaskBuilder<(), E> {
+    /// Makes the task's value go to a [`TaskHandle`], as [`TaskGroup::with_handle`] does.
+    pub fn with_handle(self) -> HandleBuilder<E> {
+        HandleBuilder {
+            group: self.group,
+            name: self.name,
+            reservation: self.reservation,
+            types: PhantomData,
+        }
+    }
+}
+
+/// A task that is about to be spawned, and whose value will go to a [`TaskHandle`].
+/// [`TaskGroup::with_handle`] makes one.
+///
+/// Each method spawns the task as the group's method of the same name does.
+#[must_use = "no task starts until one of the spawn methods is called"]
+pub struct HandleBuilder<E = BoxError> {
+    group: Arc<Group>,
+    name: Option<Name>,
+    reservation: Option<Reservation>,
+    types: Types<(), E>,
+}
+
+impl<E: Debug + Send + 'static> HandleBuilder<E> {
+    /// Does the same as [`TaskGroup::spawn`], and returns the task's handle.
+    #[track_caller]
+    pub fn spawn<U: Send + 'static>(
+        self,
+        future: impl Future<Output = Result<U, E>> + Send + 'static,
+    ) -> TaskHandle<U> {
+        let (mut handle, new, completion) = self.prepare();
+        handle.task = handle
+            .group
+            .spawn(new, Body::plain(ToHandle { future, completion }));
+        handle
+    }
+
+    /// Does the same as [`TaskGroup::spawn_graceful`], and returns the task's handle.
+    #[track_caller]
+    pub fn spawn_graceful<U: Send + 'static, F>(
+        self,
+        grace: Duration,
+        task: impl FnOnce(Ctx) -> F + Send + 'static,
+    ) -> TaskHandle<U>
+    where
+        F: Future<Output = Result<U, E>> + Send + 'static,
+    {
+        let (mut handle, new, completion) = self.prepare();
+        let body = Deferred::<_, _, (), E>::boxed(|ctx| ToHandle {
+            future: task(ctx),
+            completion,
+        });
+        handle.task = handle.group.spawn_graceful(new, grace, body);
+        handle
+    }
+
+    /// Does the same as [`TaskGroup::spawn_blocking`], and returns the task's handle.
+    #[track_caller]
+    pub fn spawn_blocking<U: Send + 'static>(
+        self,
+        task: impl FnOnce(Ctx) -> Result<U, E> + Send + 'static,
+    ) -> TaskHandle<U> {
+        let (mut handle, new, completion) = self.prepare();
+        let body = Deferred::<_, _, (), E>::boxed(|ctx| ToHandle {
+            future: ready(task(ctx)),
+            completion,
+        });
+        handle.task = handle.group.spawn_blocking(new, body);
+        handle
+    }
+
+    /// Does the same as [`TaskGroup::spawn_local`], and returns the task's handle.
+    #[track_caller]
+    pub fn spawn_local<U: Send + 'static>(
+        self,
+        future: impl Future<Output = Result<U, E>> + 'static,
+    ) -> TaskHandle<U> {
+        let (mut handle, new, completion) = self.prepare();
+        handle.task = handle
+            .group
+            .spawn_local(new, Body::plain(ToHandle { future, completion }));
+        handle
+    }
+
+    #[track_caller]
+    fn prepare<U: Send + 'static>(self) -> (TaskHandle<U>, NewTask, Shared<U>) {
+        let completion = Arc::new(Completion::new(Mutex::new(Some(None))));
+        let new = NewTask {
+            name: self.name,
+            location: Location::caller(),
+            reservation: self.reservation,
+            completion: Some(completion.clone()),
+        };
+        let handle = TaskHandle {
+            completion: Arc::clone(&completion),
+            group: self.group,
+            task: None,
+        };
+        (handle, new, completion)
+    }
+}
+
+/// The room for the value is `None` once the handle has gone.
+type Shared<U> = Arc<Completion<Mutex<Option<Option<U>>>>>;
+
+pin_project! {
+    /// Leaves a future's value for its handle, or drops it inside the task if there is no handle.
+    struct ToHandle<F, U> {
+        #[pin]
+        future: F,
+        completion: Shared<U>,
+    }
+}
+
+impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
+    type Output = Result<(), E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
+        let this = self.project();
+        let mut value = Some(ready!(this.future.poll(cx))?);
+        if let Some(room) = &mut *this.completion.value.lock() {
+            std::mem::swap(room, &mut value);
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// A future for the value of one task of a group. [`TaskGroup::with_handle`] makes one.
+///
+/// It resolves once the task has ended, together with the tasks of any group that the task dropped.
+/// So to replace a job with no overlap, [`cancel`](Self::cancel) the old one and await it before
+/// you spawn the new one.
+///
+/// The task is still one of its group's: the group waits for it, stops it, and counts it as a task
+/// that returned `()`. Dropping the handle leaves the task running.
+///
+/// # Examples
+///
+/// ```
+/// use taskgroup::TaskGroup;
+///
+/// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+/// let group: TaskGroup = TaskGroup::new();
+/// let user = group.with_handle().spawn(async { Ok("Ada") });
+/// let posts = group.named("posts").with_handle().spawn(async { Ok(vec![1, 2]) });
+///
+/// // The wait returns a failure of either task, and the handles give the values.
+/// group.wait().await?;
+/// assert_eq!((user.await?, posts.await?.len()), ("Ada", 2));
+/// # Ok(()) }
+/// ```
+///
+/// # Errors
+///
+/// It gives [`Cancelled`] if the task has no value. If the task was stopped or refused, that says
+/// why.
+///
+/// A failure always goes to the group, and never to the handle. The handle then gives a `Cancelled`
+/// that [names the failed task](Cancelled::failed_task). Another task of the same group can pass
+/// that on with `?`, and counts as stopped. Anywhere else, wait for the group to get the failure.
+///
+/// # Cancel safety
+///
+/// Awaiting `&mut handle` is cancel safe: the value stays until you await the handle again.
+///
+/// # Panics
+///
+/// Panics if it is polled again after it has given its value.
+#[doc(alias("JoinHandle", "AbortHandle"))]
+pub struct TaskHandle<U = ()> {
+    completion: Shared<U>,
+    group: Arc<Group>,
+    /// `None` if the task was refused.
+    task: Option<(Key, TaskId)>,
+}
+
+impl<U> TaskHandle<U> {
+    /// Stops the task, as [`cancel_task`](TaskGroup::cancel_task) does, and returns at once.
+    ///
+    /// The task leaves nothing in its group to collect, unless it fails. If it still returns a
+    /// value, as a graceful task may, the handle gives that.
+    #[doc(alias = "abort")]
+    pub fn cancel(&self) {
+        if let Some((key, id)) = self.task {
+            self.group.dismiss(key, id);
+        }
+    }
+
+    /// Returns whether awaiting the handle would give its result at once.
+    pub fn is_finished(&self) -> bool {
+        self.completion.progress.is_finished()
+    }
+}
+
+impl<U> Future for TaskHandle<U> {
+    type Output = Result<U, Cancelled>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let budget = ready!(coop::poll_proceed(cx));
+        let ended = ready!(self.completion.progress.poll(cx));
+        budget.made_progress();
+        ended.inspect_err(|cause| allow_echo(&self.group, cause))?;
+        let value = self.completion.value.lock().as_mut().and_then(Option::take);
+        Poll::Ready(Ok(
+            value.expect("a `TaskHandle` was polled after it gave its value")
+        ))
+    }
+}
+
+/// Lets the running task pass on the news of a sibling's failure, whatever the group's policy.
+fn allow_echo(group: &Arc<Group>, cause: &Cancelled) {
+    if cause.failed_task().is_some() {
+        with_running_task(|own, key, _| {
+            Arc::ptr_eq(own, group).then(|| own.tell_of_a_failure(key))
+        });
+    }
+}
+
+impl<U> Drop for TaskHandle<U> {
+    fn drop(&mut self) {
+        self.completion.progress.forget_waker();
+        let _value = self.completion.value.lock().take();
+    }
+}
+
+impl<U> Debug for TaskHandle<U> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TaskHandle")
+            .field("id", &self.task.map(|(_, id)| id.index()))
+            .field("is_finished", &self.is_finished())
+            .finish_non_exhaustive()
+    }
+}
+
+impl<E> Debug for HandleBuilder<E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("HandleBuilder")
+            .field("name", &self.name)
+            .field("reserved", &self.reservation.is_some())
+            .finish_non_exhaustive()
+    }
+}

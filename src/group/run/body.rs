@@ -1,0 +1,129 @@
+//! The box that a spawn puts its future in. From here on, no code is generic.
+
+use std::fmt::Debug;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use pin_project_lite::pin_project;
+
+use super::task::Header;
+use crate::ctx::Ctx;
+use crate::task::TaskId;
+use crate::work::{ErasedSlot, Failure, Outcome, Slot, Values, Work};
+
+pub(crate) type SendBody = Pin<Box<dyn AnyBody + Send>>;
+pub(crate) type LocalBody = Pin<Box<dyn AnyBody>>;
+
+/// The work of a task, whose value its group keeps.
+pub(crate) trait TaskWork: Work {
+    /// This only moves the value, so it may be called under the group's lock.
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
+}
+
+pub(crate) trait AnyBody {
+    fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>);
+
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
+}
+
+pin_project! {
+    /// The header is in here, so that what tokio gets fits its smallest task cell.
+    pub(crate) struct Body<W> {
+        header: Header,
+        #[pin]
+        work: W,
+    }
+}
+
+impl<W> Body<W> {
+    pub(crate) fn of(work: W) -> Pin<Box<Self>> {
+        let header = Header::NEW;
+        Box::pin(Self { header, work })
+    }
+}
+
+impl<F, T, E> Body<ErasedSlot<F, T, E>> {
+    pub(crate) fn plain(future: F) -> Pin<Box<Self>> {
+        Box::pin(Self {
+            header: Header::NEW,
+            work: ErasedSlot {
+                slot: Slot::Running { future },
+            },
+        })
+    }
+}
+
+impl<W: TaskWork> AnyBody for Body<W> {
+    fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>) {
+        let this = self.project();
+        (this.header, this.work)
+    }
+
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
+        self.project().work.move_value(id, values);
+    }
+}
+
+impl<F, T, E> TaskWork for ErasedSlot<F, T, E>
+where
+    F: Future<Output = Result<T, E>>,
+    T: Send + 'static,
+    E: Debug + Send + 'static,
+{
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
+        if let Some(value) = self.typed().take_value() {
+            values.push(id, value);
+        }
+    }
+}
+
+pin_project! {
+    /// Work whose future is made at its first poll, from the task's context.
+    pub(crate) struct Deferred<M, F, T, E> {
+        make: Option<M>,
+        #[pin]
+        slot: ErasedSlot<F, T, E>,
+    }
+}
+
+impl<M: FnOnce(Ctx) -> F, F, T, E> Deferred<M, F, T, E> {
+    pub(crate) fn boxed(make: M) -> Pin<Box<Body<Self>>> {
+        let (make, slot) = (Some(make), ErasedSlot::EMPTY);
+        Body::of(Self { make, slot })
+    }
+}
+
+impl<M, F, T, E> Work for Deferred<M, F, T, E>
+where
+    M: FnOnce(Ctx) -> F,
+    ErasedSlot<F, T, E>: Work,
+{
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let mut this = self.project();
+        if let Some(make) = this.make.take() {
+            let future = make(Ctx::current());
+            this.slot.as_mut().typed().set(Slot::Running { future });
+        }
+        this.slot.poll(cx)
+    }
+
+    fn take_error(self: Pin<&mut Self>) -> Option<Failure> {
+        self.project().slot.take_error()
+    }
+
+    fn clear(self: Pin<&mut Self>) {
+        let this = self.project();
+        *this.make = None;
+        this.slot.clear();
+    }
+}
+
+impl<M, F, T, E> TaskWork for Deferred<M, F, T, E>
+where
+    M: FnOnce(Ctx) -> F,
+    ErasedSlot<F, T, E>: TaskWork,
+{
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
+        self.project().slot.move_value(id, values);
+    }
+}

@@ -1,0 +1,192 @@
+//! Nested groups: one that is dropped inside a piece of work is adopted by that piece's owner,
+//! whose wait then covers its tasks.
+
+use std::collections::BTreeSet;
+use std::iter;
+use std::panic::Location;
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+
+use super::group::Group;
+use super::live_tasks::{Key, Kind};
+use super::nesting::Adopted;
+use super::status::{Status, Wakeups};
+use crate::ctx::{Cancelled, Ctx};
+use crate::shim::{self, Instant, JoinHandle, RuntimeId};
+use crate::task::TaskInfo;
+use crate::tree::{Owner, OwnerKind, PieceId, is_any_running};
+use crate::work::Settings;
+
+impl Group {
+    /// A group that only adopts, for an owner that is no group. `ctx` is that owner's.
+    pub(crate) fn adopter(ctx: Option<Ctx>) -> Arc<Self> {
+        let (now, location) = (Instant::now(), Location::caller());
+        let group = |ctx| {
+            Self::new(
+                ctx,
+                Settings::default(),
+                None,
+                OwnerKind::Adopter,
+                location,
+                now,
+            )
+        };
+        let group = Ctx::with_listener(ctx, None, group, |group| &group.ctx);
+        // It was not there to hear of a deadline that has passed, and its wait must still end.
+        if group.ctx.marked().is_some_and(Cancelled::is_timeout) || group.ctx.has_expired() {
+            group.ctx.expire();
+        }
+        group
+    }
+
+    /// Whether a group that has been cancelled has nothing left to wait for.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.lock().is_idle(true)
+    }
+
+    /// Makes our wait cover a group that has been dropped, by our task `by` if it was one. Returns
+    /// the current-thread runtime around the caller, if that is what runs the group's tasks.
+    pub(crate) fn adopt(
+        self: &Arc<Self>,
+        dropped: &Arc<Self>,
+        by: Option<Key>,
+    ) -> Option<RuntimeId> {
+        if Arc::ptr_eq(self, dropped) {
+            return None;
+        }
+        let status = dropped.lock();
+        let all_are_blocking = status.tasks.len() > 0
+            && (status.tasks.iter()).all(|task| task.kind() == Kind::Blocking);
+        let runs_on = status.nesting.runs_on.filter(|_| !all_are_blocking);
+        drop(status);
+        let driven_by = runs_on.filter(|&runtime| shim::current_thread_runtime() == Some(runtime));
+
+        let mut status = self.lock();
+        let completion = by.and_then(|key| status.tasks.record(key)?.completion.clone());
+        completion
+            .iter()
+            .for_each(|its| its.progress.group_dropped());
+        let (group, by) = (Arc::downgrade(dropped), by.map(|key| status.tasks.id(key)));
+        let key = status.nesting.insert(
+            by,
+            Adopted {
+                group,
+                driven_by,
+                completion,
+            },
+        );
+        let graces_are_cut = status.deadline.graces_are_cut();
+        drop(status);
+
+        // If it has become idle meanwhile, this releases us again.
+        let wakeups = dropped.change(|status| {
+            status.nesting.adopter = Some((Arc::clone(self), key));
+            None
+        });
+        wakeups.deliver();
+        if graces_are_cut {
+            dropped.cut_graces();
+        }
+        driven_by
+    }
+
+    /// Stops waiting for the adopted groups that `is_chosen`, and returns them.
+    fn release(&self, is_chosen: impl Fn(&Adopted) -> bool) -> Vec<Arc<Self>> {
+        let status = self.lock();
+        let chosen = status.nesting.adopted().filter(|its| is_chosen(its));
+        let chosen = Vec::from_iter(chosen.filter_map(|its| its.group.upgrade()));
+        drop(status);
+        for group in &chosen {
+            let adopter = group.lock().nesting.adopter.take();
+            Wakeups::releasing(adopter).deliver();
+        }
+        chosen
+    }
+
+    /// Stops waiting for all the adopted groups, and returns them for another owner to adopt.
+    pub(crate) fn give_up_adopted(&self) -> Vec<Arc<Self>> {
+        self.release(|_| true)
+    }
+
+    /// A task's code can drive a current-thread runtime of its own, as a blocking client does. Once
+    /// that code has returned, nothing may ever run the tasks left there, so we must not wait.
+    pub(crate) fn release_undriven(&self, runtimes: &[RuntimeId]) {
+        let own_runtime = shim::current_thread_runtime();
+        for &runtime in runtimes.iter().filter(|&&id| Some(id) != own_runtime) {
+            self.release(|its| its.driven_by == Some(runtime));
+        }
+    }
+
+    /// Whether what our tasks drop should be left to the running piece. A spawn that is refused
+    /// drops its future inside other work, which takes over if nobody can wait for us.
+    pub(crate) fn leaves_dropping_to_the_caller(self: &Arc<Self>) -> bool {
+        let adopter_of =
+            |group: &Arc<Self>| Some(Arc::clone(&group.lock().nesting.adopter.as_ref()?.0));
+        // Adopters can form a ring.
+        let mut seen = BTreeSet::new();
+        is_any_running()
+            && iter::successors(Some(Arc::clone(self)), adopter_of)
+                .take_while(|group| seen.insert(Arc::as_ptr(group)))
+                .all(|group| group.lock().outcomes.is_none())
+    }
+
+    /// Runs destructors that belong to one of our pieces.
+    pub(crate) fn dropping<R>(self: &Arc<Self>, piece: PieceId, code: impl FnOnce() -> R) -> R {
+        if self.leaves_dropping_to_the_caller() {
+            return code();
+        }
+        Owner::Group(Arc::clone(self)).dropping(piece, code)
+    }
+
+    /// Calls `visit` for our status and then for each adopted group's, one lock at a time.
+    pub(super) fn for_each_status(&self, visit: &mut dyn FnMut(&mut Status)) {
+        let mut open = |group: &Self, pending: &mut Vec<Weak<Self>>| {
+            let mut status = group.lock();
+            visit(&mut status);
+            pending.extend(status.nesting.adopted().map(|its| Weak::clone(&its.group)));
+        };
+        let mut pending = Vec::new();
+        open(self, &mut pending);
+        while let Some(adopted) = pending.pop() {
+            // Two groups dropped inside each other's tasks form a ring, which passes through us.
+            if let Some(adopted) = adopted.upgrade().filter(|it| !std::ptr::eq(&**it, self)) {
+                open(&adopted, &mut pending);
+            }
+        }
+    }
+
+    /// Counts our tasks, and those of the groups that we have adopted.
+    pub(crate) fn len(&self) -> usize {
+        let mut len = 0;
+        self.for_each_status(&mut |status| len += status.tasks.len());
+        len
+    }
+
+    /// Our tasks, and then those of the groups that we have adopted.
+    pub(crate) fn list_all_tasks(&self, idle_too: bool) -> Vec<TaskInfo> {
+        let mut tasks = Vec::new();
+        self.for_each_status(&mut |status| tasks.extend(status.list_tasks(idle_too)));
+        tasks
+    }
+
+    /// Aborts the graceful tasks of a cancelled group, and of every group that it adopts.
+    pub(crate) fn cut_graces(&self) {
+        let (mut handles, mut pollers) = (Vec::new(), Vec::new());
+        self.for_each_status(&mut |status| {
+            status.deadline.cut_graces();
+            handles.extend(status.tasks.take_handles(|kind| kind != Kind::Blocking));
+            pollers.extend(status.tasks.take_each(|its| its.poller.take()));
+        });
+        handles.iter().for_each(JoinHandle::abort);
+        pollers.into_iter().for_each(Waker::wake);
+    }
+
+    /// A task's grace bounds what is below it: this is for one that has overrun it.
+    pub(crate) fn cut_graces_below(&self, key: Key) {
+        let status = self.lock();
+        let dropped = status.nesting.dropped_by(status.tasks.id(key));
+        let dropped = Vec::from_iter(dropped.filter_map(|its| its.group.upgrade()));
+        drop(status);
+        dropped.iter().for_each(|group| group.cut_graces());
+    }
+}

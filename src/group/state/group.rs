@@ -1,0 +1,109 @@
+//! A group's state, and its lock.
+
+use std::panic::Location;
+use std::sync::Arc;
+
+use super::first_span::FirstSpan;
+use super::limit::NextInLine;
+use super::live_tasks::{Key, WorkOf};
+use super::status::{Status, Wakeups};
+use crate::ctx::Ctx;
+use crate::shim::{Instant, Mutex, MutexGuard, OnceLock};
+use crate::task::TaskInfo;
+use crate::tree::{Counts, Node, OwnerKind, Place, Subject};
+use crate::work::{Failure, Settings};
+
+pub(crate) struct Group {
+    status: Mutex<Status>,
+    pub(crate) ctx: Ctx,
+    pub(crate) settings: Settings,
+    pub(crate) kind: OwnerKind,
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) began: Instant,
+    pub(crate) first_span: FirstSpan,
+    pub(crate) sink: std::sync::OnceLock<Arc<dyn FailureSink>>,
+    /// A root has none until one of its tasks makes an owner.
+    place: OnceLock<Place>,
+}
+
+/// Takes a group's failures as they happen, and applies the error policy in the group's place. It
+/// is called outside the lock. Such a group may live for ever, so it stores one stop at most.
+pub(crate) trait FailureSink: Send + Sync {
+    /// The group's wait returns only after this has.
+    fn task_failed(&self, error: Failure);
+
+    /// The group's wait reports this too. It may be called from tokio's time driver.
+    fn deadline_missed(&self, error: Failure);
+}
+
+impl Group {
+    pub(crate) fn new(
+        ctx: Ctx,
+        settings: Settings,
+        limit: Option<usize>,
+        kind: OwnerKind,
+        location: &'static Location<'static>,
+        began: Instant,
+    ) -> Self {
+        Self {
+            status: Mutex::new(Status::new(limit)),
+            ctx,
+            settings,
+            kind,
+            location,
+            began,
+            first_span: FirstSpan::new(),
+            sink: std::sync::OnceLock::new(),
+            place: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, Status> {
+        self.status.lock()
+    }
+
+    pub(super) fn change(&self, change: impl FnOnce(&mut Status) -> Option<NextInLine>) -> Wakeups {
+        let mut status = self.lock();
+        let next = change(&mut status);
+        status.wakeups(self.is_cancelled(), next)
+    }
+
+    /// Whether a cause has been set. This reads no clock.
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.ctx.marked().is_some()
+    }
+
+    /// Counts the unfinished tasks, without those of adopted groups.
+    pub(crate) fn own_len(&self) -> usize {
+        self.lock().tasks.len()
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        self.lock().tasks.counts()
+    }
+
+    pub(crate) fn info(&self, key: Key) -> TaskInfo {
+        self.lock().tasks.info(key)
+    }
+
+    /// Makes errors and logs name the work that each task has in hand, in place of the task.
+    pub(crate) fn name_tasks_by(&self, workers: Arc<dyn WorkOf>) {
+        self.lock().tasks.workers = Some(workers);
+    }
+
+    /// The group's node, which is made a child of `parent` if there is none yet.
+    pub(crate) fn node_under(self: &Arc<Self>, parent: Option<Arc<Node>>) -> &Arc<Node> {
+        let place = || Place::new(Subject::Group(Arc::downgrade(self)), parent);
+        self.place.get_or_init(place).node()
+    }
+
+    pub(crate) fn node(self: &Arc<Self>) -> &Arc<Node> {
+        self.node_under(None)
+    }
+
+    pub(crate) fn subject_of(&self, key: Key) -> Subject {
+        let status = self.lock();
+        let name = status.tasks.record(key).and_then(|its| its.name.clone());
+        Subject::Piece(status.tasks.id(key), name)
+    }
+}

@@ -1,0 +1,505 @@
+//! Polls the tasks that a `Plan` supplies, under the settings that a group would apply, and ranks
+//! their outcomes as a group does.
+//!
+//! This depends on the error type alone, which it cannot hide as a group does: a call is `Send`
+//! exactly if its error is.
+
+use std::fmt::Debug;
+use std::mem;
+use std::panic::Location;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker, ready};
+
+use tokio::task::coop;
+
+use super::plan::{Plan, Position};
+use super::round::Round;
+use super::slots::Slots;
+use super::task::{Start, Taken};
+use crate::ctx::{Cancelled, Ctx, Waiter};
+use crate::error::{Error, Panic, Stop, quietly};
+use crate::group::{Builder, GiveUpTimer};
+use crate::shim::Instant;
+use crate::task::TaskInfo;
+use crate::time::{Timer, earlier};
+use crate::tree::{Counts, FanOut, Owner, OwnerKind, PieceId};
+use crate::work::{Ending, OnError, Outcome, Outcomes, Settings};
+
+type DynPlan<'a, 'b, E> = Pin<&'a mut (dyn Plan<E> + 'b)>;
+
+pub(super) struct Driver<E> {
+    settings: Settings,
+    method: FanOut,
+    limit: u64,
+    /// Holds the call's context, which is the only record of being stopped.
+    cancellation: Waiter<Ctx>,
+    owner: Owner,
+    /// For all the tasks' timeouts, and for `not_before`.
+    timer: Timer,
+    not_before: Option<Instant>,
+    slots: Slots,
+    round: Round,
+    outcomes: Outcomes<E>,
+    /// A scope's body is not counted.
+    counts: Counts,
+    input_ended: bool,
+    /// No user code has run since the clock was found to be before the deadline.
+    is_known_in_time: bool,
+    has_missed_deadline: bool,
+    /// Set while the call waits for the groups that its tasks have dropped.
+    ending: Option<Box<(Ending<E>, GiveUpTimer)>>,
+}
+
+impl<E: Debug> Driver<E> {
+    pub(super) fn new(
+        mut builder: Builder,
+        method: FanOut,
+        location: &'static Location<'static>,
+    ) -> Self {
+        let (ctx, name) = (builder.take_ctx(), builder.settings.name.as_ref());
+        Self {
+            owner: Owner::call(
+                OwnerKind::InPlace(method),
+                name,
+                location,
+                Some(ctx.clone()),
+            ),
+            settings: builder.settings,
+            method,
+            limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
+            // A timed wait above us is not a part of the deadline.
+            is_known_in_time: !ctx.has_wait_limit(),
+            cancellation: Waiter::new(ctx),
+            timer: Timer::new(),
+            not_before: None,
+            slots: Slots::default(),
+            round: Round::default(),
+            outcomes: Outcomes::new(),
+            counts: Counts::default(),
+            input_ended: false,
+            has_missed_deadline: false,
+            ending: None,
+        }
+    }
+
+    pub(super) fn poll(
+        &mut self,
+        mut plan: DynPlan<'_, '_, E>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Error<E>>> {
+        let mut ending = None;
+        if self.ending.is_none() {
+            self.owner.set_polling(true);
+            ending =
+                (self.poll_tasks(plan.as_mut(), cx).is_ready()).then(|| self.stop(plan.as_mut()));
+            self.publish(&*plan);
+            self.owner.set_polling(false);
+        }
+        if self.owner.has_dropped_groups() {
+            if let Some(ending) = ending {
+                self.ending = Some(Box::new((ending, GiveUpTimer::default())));
+            }
+            ending = self.poll_dropped_groups(cx);
+        }
+        let Some(ending) = ending else {
+            return Poll::Pending;
+        };
+        self.owner = Owner::Nobody;
+        if self.ctx().is_shared() {
+            self.ctx().announce();
+        }
+        let result = match self.method {
+            FanOut::Race | FanOut::Hedge => ending.into_race_result(),
+            _ => ending.into_result(),
+        };
+        Poll::Ready(result.inspect_err(|_| quietly(|| plan.drop_values())))
+    }
+
+    fn poll_dropped_groups(&mut self, cx: &mut Context<'_>) -> Option<Ending<E>> {
+        let (ending, give_up) = &mut **self.ending.as_mut()?;
+        let Poll::Ready(dropped) = self.owner.poll_dropped_groups(give_up, cx) else {
+            return None;
+        };
+        dropped
+            .into_iter()
+            .for_each(|it| ending.add_dropped_groups(it));
+        Some(self.ending.take()?.0)
+    }
+
+    /// For a call that is dropped before its end.
+    #[inline(never)]
+    pub(super) fn abandon(&mut self, plan: DynPlan<'_, '_, E>) {
+        self.ctx().cancel();
+        match self.ending.take() {
+            Some(waiting) => waiting.0.discard(None),
+            None => self.stop(plan).discard(None),
+        }
+    }
+
+    fn ctx(&self) -> &Ctx {
+        self.cancellation.ctx()
+    }
+
+    fn wants_input(&self) -> bool {
+        self.counts.running < self.limit && !self.input_ended
+    }
+
+    fn is_over(&self) -> bool {
+        self.ctx().marked().is_some() || (self.input_ended && self.slots.running() == 0)
+    }
+
+    fn publish(&mut self, plan: &dyn Plan<E>) {
+        if self.owner.is_in_tree() {
+            self.counts.queued = plan.queued() as u64;
+            self.owner.publish(&self.counts);
+        }
+    }
+
+    /// Ready once all the work has ended, or must be stopped.
+    fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
+        self.drop_cancelled(plan.as_mut(), Some(cx));
+        loop {
+            // The wake-up that lets a round go on may stand for tasks' wake-ups too.
+            let needs_another = self.round.is_open;
+            if !self.round.is_open {
+                self.round = Round::begin(self.slots.running());
+                self.slots.begin_round();
+            }
+            let has_yielded = self.run_round(plan.as_mut(), cx).is_pending();
+            self.is_known_in_time = false;
+            if self.is_over() {
+                return Poll::Ready(());
+            }
+            if has_yielded {
+                return Poll::Pending;
+            }
+            if !self.input_ended && self.slots.is_mostly_free() {
+                plan.as_mut().compact(&self.slots.compact());
+            }
+            let timeout = self.slots.next_timeout().map(|(deadline, _)| deadline);
+            let next = earlier(timeout, self.not_before);
+            if !needs_another && next.is_none_or(|at| self.timer.poll_until(at, cx).is_pending()) {
+                self.slots.register(cx.waker());
+                return self.cancellation.poll(cx).map(drop);
+            }
+        }
+    }
+
+    /// `Pending` means that the call must let other tasks run, and that it will be woken.
+    fn run_round(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
+        while let Some((deadline, slot)) = self.slots.next_timeout() {
+            if deadline > Instant::now() || self.is_over() {
+                break;
+            }
+            ready!(poll_budget(cx));
+            self.poll_task(plan.as_mut(), slot, true, cx);
+        }
+        while !self.is_over() {
+            ready!(poll_budget(cx));
+            let slot = match self.round.before_body {
+                Some((slot, queued)) if queued > 0 => {
+                    let has_started = self.start_one(plan.as_mut(), cx);
+                    self.round.before_body = Some((slot, if has_started { queued - 1 } else { 0 }));
+                    continue;
+                }
+                Some((slot, _)) => {
+                    self.round.before_body = None;
+                    slot
+                }
+                None => match self.slots.next_to_poll() {
+                    Some(slot) if self.method == FanOut::Scope && self.slots.is_body(slot) => {
+                        self.round.before_body = Some((slot, plan.queued()));
+                        continue;
+                    }
+                    Some(slot) => slot,
+                    None => return self.give_input_its_turn(plan, cx),
+                },
+            };
+            let has_ended = self.poll_task(plan.as_mut(), slot, false, cx);
+            self.round.count_turn(has_ended);
+            if has_ended && self.method != FanOut::Scope && coop::has_budget_remaining() {
+                self.start_one(plan.as_mut(), cx);
+            }
+        }
+        Poll::Ready(())
+    }
+
+    /// Ends the round, unless the budget ran out before the input could give anything.
+    fn give_input_its_turn(
+        &mut self,
+        mut plan: DynPlan<'_, '_, E>,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        // A scope's tasks exist already, so there is nothing to be gained by holding them back.
+        let most = match self.method {
+            FanOut::Scope => usize::MAX,
+            _ => self.round.most_running(),
+        };
+        self.not_before = None;
+        while self.wants_input() {
+            if self.slots.running() >= most {
+                self.round.is_open = false;
+                _ = pin!(tokio::task::yield_now()).poll(cx);
+                return Poll::Pending;
+            }
+            let has_started = self.start_one(plan.as_mut(), cx);
+            self.round.is_open &=
+                !has_started && !mem::replace(&mut self.round.input_was_asked, true);
+            if self.wants_input() {
+                ready!(poll_budget(cx));
+            }
+            if !has_started {
+                break;
+            }
+        }
+        self.round.is_open = false;
+        Poll::Ready(())
+    }
+
+    /// Starts a task if there is room and input, and returns whether it got one.
+    fn start_one(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> bool {
+        if !self.wants_input() || self.ctx().marked().is_some() {
+            return false;
+        }
+        if !mem::take(&mut self.is_known_in_time) && self.ctx().is_too_late_to_start() {
+            return false;
+        }
+        let (slot, taken) = self.take(plan.as_mut(), cx);
+        match taken {
+            Taken::Task | Taken::LastTask => {
+                self.input_ended = matches!(taken, Taken::LastTask);
+                self.occupy();
+                self.poll_task(plan, slot, false, cx);
+            }
+            Taken::Panicked(panic) => {
+                let info = self.slots.vacant().1.info();
+                self.record(info, Outcome::Failure(Error::panicked(panic)));
+            }
+            Taken::InputPanicked(panic) => {
+                self.fail_input(panic);
+                return false;
+            }
+            Taken::NotBefore(at) => {
+                self.not_before = Some(at);
+                return false;
+            }
+            Taken::Pending => return false,
+            Taken::Ended => {
+                self.input_ended = true;
+                return false;
+            }
+        }
+        // Or an input that is always ready would never let other tasks run.
+        if coop::has_budget_remaining() {
+            _ = coop::poll_proceed(cx).map(|budget| budget.made_progress());
+        }
+        true
+    }
+
+    fn take(&mut self, plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> (usize, Taken) {
+        let running = self.slots.running();
+        let (slot, task) = self.slots.vacant();
+        let mut start = Start {
+            slot,
+            task,
+            ctx: self.cancellation.ctx(),
+            owner: &mut self.owner,
+            task_timeout: self.settings.task_timeout,
+            running,
+            failed: self.counts.failed as usize,
+        };
+        (slot, plan.take(&mut start, cx))
+    }
+
+    fn occupy(&mut self) {
+        if self.slots.occupy().index().is_some() {
+            self.counts.running += 1;
+        }
+    }
+
+    /// Returns whether the task has ended.
+    fn poll_task(
+        &mut self,
+        mut plan: DynPlan<'_, '_, E>,
+        slot: usize,
+        is_due: bool,
+        cx: &mut Context<'_>,
+    ) -> bool {
+        self.owner.publish(&self.counts);
+        let Some((task, waker)) = self.slots.get(slot) else {
+            return false;
+        };
+        let cx = &mut Context::from_waker(waker.unwrap_or(cx.waker()));
+        let position = Position {
+            slot,
+            index: task.index(),
+        };
+        let (work, timeout) = (plan.as_mut().work(position), self.settings.task_timeout);
+        self.is_known_in_time = false;
+        let polled = task.poll(&mut self.owner, work, timeout, is_due, cx);
+        let has_ended = polled.is_ready();
+        if let Poll::Ready(outcome) = polled {
+            if let Outcome::Value = outcome {
+                plan.as_mut().keep_value(position);
+            }
+            // With the task still in its slot, so that it is among those that missed the deadline.
+            self.is_known_in_time = !self.ctx().may_be_too_late_to_start();
+            if !self.is_known_in_time && self.ctx().has_missed_deadline() {
+                self.note_missed_deadline(plan.as_mut().close());
+            }
+            self.end_task(slot, outcome);
+        }
+        self.drop_cancelled(plan, None);
+        has_ended
+    }
+
+    fn end_task(&mut self, slot: usize, outcome: Outcome<E>) {
+        let task = self.slots.vacate(slot);
+        let is_counted = task.index().is_some();
+        self.counts.running -= u64::from(is_counted);
+        let Outcome::Value = outcome else {
+            let info = task.info();
+            return self.record(info, outcome);
+        };
+        self.counts.succeeded += u64::from(is_counted);
+        if matches!(self.method, FanOut::Race | FanOut::Hedge) {
+            self.outcomes.push_value();
+            self.ctx().announce();
+        }
+    }
+
+    #[cold]
+    fn record(&mut self, task: Option<TaskInfo>, outcome: Outcome<E>) {
+        self.is_known_in_time = false;
+        match (outcome.unless_echo(|| Stop::of(self.ctx())), task) {
+            (Outcome::Failure(error), task) => {
+                self.counts.failed += u64::from(task.is_some());
+                let error = task.into_iter().fold(error, Error::in_task);
+                if let Some(error) = self.settings.apply_policy(error) {
+                    self.keep(error);
+                }
+            }
+            (Outcome::Stopped, Some(task)) => {
+                self.counts.stopped += 1;
+                // Otherwise its handle has cancelled it.
+                if self.ctx().marked().is_some() {
+                    self.outcomes.push_stopped(task);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Kept under every policy: the rest of the input is missing.
+    #[cold]
+    fn fail_input(&mut self, panic: Panic) {
+        self.input_ended = true;
+        let item = self.slots.vacant().1.info();
+        let error = item
+            .into_iter()
+            .fold(Error::panicked(panic), Error::in_task);
+        let error = error.in_group(self.settings.name.as_ref());
+        error.log_occurred();
+        self.keep(error);
+    }
+
+    fn keep(&mut self, error: Error<E>) {
+        let cause = (error.task().cloned()).map_or(Cancelled::PLAIN, Cancelled::by_failure_of);
+        self.outcomes.push_failure(error);
+        if self.settings.on_error == OnError::Cancel {
+            self.ctx().mark(&cause);
+            self.ctx().announce();
+        }
+    }
+
+    #[cold]
+    fn note_missed_deadline(&mut self, waiting: Vec<TaskInfo>) {
+        let has_work = self.slots.running() > 0 || !waiting.is_empty();
+        if mem::replace(&mut self.has_missed_deadline, true) || !has_work {
+            return;
+        }
+        let running = self.slots.list().into_iter().filter_map(|(_, info)| info);
+        let unfinished = Vec::from_iter(running.chain(waiting));
+        let error = Error::<E>::missed_deadline(unfinished.clone());
+        error.in_group(self.settings.name.as_ref()).log_occurred();
+        self.outcomes.push_missed_deadline(unfinished);
+    }
+
+    /// Drops a scope's tasks whose handles have cancelled them.
+    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_, E>, mut cx: Option<&Context<'_>>) {
+        // A destructor may cancel more.
+        while self.method == FanOut::Scope {
+            let (queued, others) = plan.as_mut().take_cancelled(&mut self.owner, cx.take());
+            if queued == 0 && others.is_empty() {
+                return;
+            }
+            self.counts.stopped += queued;
+            self.is_known_in_time = false;
+            for index in others {
+                if let Some(slot) = self.slots.find(index) {
+                    self.drop_task(plan.as_mut(), slot);
+                }
+            }
+        }
+    }
+
+    /// Drops what is left of the work, and gives up the outcomes.
+    fn stop(&mut self, plan: DynPlan<'_, '_, E>) -> Ending<E> {
+        let cause = self.ctx().marked().cloned();
+        // Not left to the outcomes: a destructor's panic replaces `Stopped`, and may be only logged.
+        let is_cut_short = self.slots.running() > 0 || (!self.input_ended && plan.has_input_left());
+        if let Some(cause) = &cause {
+            self.drop_tasks(plan, cause);
+        }
+        let outcomes = mem::replace(&mut self.outcomes, Outcomes::new());
+        let mut ending = Ending::new(
+            outcomes,
+            cause.unwrap_or(Cancelled::PLAIN),
+            self.settings.name.take(),
+        );
+        (ending.on_error, ending.is_cut_short) = (self.settings.on_error, is_cut_short);
+        ending
+    }
+
+    #[cold]
+    fn drop_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cause: &Cancelled) {
+        // The cause may be set and not yet announced: let the tasks' destructors see it.
+        self.ctx().announce();
+        let waiting = plan.as_mut().close();
+        let unstarted = waiting.len();
+        if cause.is_timeout() {
+            self.note_missed_deadline(waiting);
+        }
+        for (slot, _) in self.slots.list() {
+            self.drop_task(plan.as_mut(), slot);
+        }
+        for _ in 0..unstarted {
+            let cx = &mut Context::from_waker(Waker::noop());
+            if let (slot, Taken::Task | Taken::LastTask) = self.take(plan.as_mut(), cx) {
+                self.occupy();
+                self.drop_task(plan.as_mut(), slot);
+            }
+        }
+        (self.owner).dropping(PieceId::Unnumbered, || quietly(|| plan.drop_input()));
+    }
+
+    fn drop_task(&mut self, plan: DynPlan<'_, '_, E>, slot: usize) {
+        if let Some((task, _)) = self.slots.get(slot) {
+            let work = plan.work(Position {
+                slot,
+                index: task.index(),
+            });
+            let outcome = self.owner.stop(&mut task.piece, work);
+            self.end_task(slot, outcome);
+        }
+    }
+}
+
+/// `Pending`, with a wake-up on its way, if the task's budget is spent. This uses none of it.
+#[inline]
+fn poll_budget(cx: &mut Context<'_>) -> Poll<()> {
+    if coop::has_budget_remaining() {
+        return Poll::Ready(());
+    }
+    coop::poll_proceed(cx).map(drop)
+}

@@ -1,0 +1,224 @@
+//! The plan of a scope: first its body, and then the tasks in its queue.
+
+use std::fmt::Debug;
+use std::mem;
+use std::pin::Pin;
+use std::task::Context;
+
+use pin_project_lite::pin_project;
+
+use super::plan::{Plan, Position, Values, compact};
+use super::scope::{Scope, TaskFuture, Tasks};
+use super::task::{Start, Taken};
+use crate::capacity::ShrinkIfEmpty;
+use crate::error::drop_each;
+use crate::task::TaskInfo;
+use crate::tree::{Owner, PieceId};
+use crate::work::{Slot, Work};
+
+pin_project! {
+    pub(super) struct ScopePlan<'env, B, F, R, E> {
+        make_body: Option<B>,
+        #[pin]
+        body: Slot<F, R, E>,
+        value: Option<R>,
+        // Made with the body.
+        tasks: Option<ScopeTasks<'env, E>>,
+    }
+}
+
+/// All that does not depend on the body's types.
+struct ScopeTasks<'env, E> {
+    scope: Scope<'env, E>,
+    /// Taken from the scope's queue, all at once.
+    next_up: Tasks<'env, E>,
+    /// How many of the queued tasks have been cancelled.
+    cancelled: usize,
+    /// By slot.
+    running: Vec<Slot<TaskFuture<'env, E>, (), E>>,
+}
+
+impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
+    pub(super) fn new(body: B) -> Self {
+        Self {
+            make_body: Some(body),
+            body: Slot::EMPTY,
+            value: None,
+            tasks: None,
+        }
+    }
+}
+
+impl<'env, E> ScopeTasks<'env, E> {
+    fn new(start: &Start<'_>, cx: &Context<'_>) -> Self {
+        let scope = Scope::new(start.ctx.clone());
+        scope.0.signals.call.register(cx.waker());
+        Self {
+            scope,
+            next_up: Tasks::new(),
+            cancelled: 0,
+            running: Vec::new(),
+        }
+    }
+
+    fn take(&mut self, start: &mut Start<'_>) -> Taken {
+        loop {
+            match self.next_up.pop_front() {
+                Some((info, Some(future))) => {
+                    if self.running.len() <= start.slot {
+                        self.running
+                            .resize_with(2 * start.slot.max(8) + 1, || Slot::EMPTY);
+                    }
+                    self.running[start.slot] = Slot::Running { future };
+                    start.identify(info.id().index(), info.location());
+                    self.next_up.shrink_if_empty();
+                    return start.begin();
+                }
+                Some((_, None)) => self.cancelled -= 1,
+                None => {
+                    self.next_up.shrink_if_empty();
+                    let mut queue = self.scope.0.queue.lock();
+                    if queue.tasks.is_empty() {
+                        // Under the lock that found the queue empty, so that no spawn slips in.
+                        queue.is_closed |= start.running == 0;
+                        queue.call_is_waiting = true;
+                        return if start.running == 0 {
+                            Taken::Ended
+                        } else {
+                            Taken::Pending
+                        };
+                    }
+                    mem::swap(&mut queue.tasks, &mut self.next_up);
+                }
+            }
+        }
+    }
+
+    fn take_cancelled(&mut self, owner: &mut Owner, cx: Option<&Context<'_>>) -> (u64, Vec<usize>) {
+        let signals = &self.scope.0.signals;
+        cx.into_iter()
+            .for_each(|cx| signals.call.register(cx.waker()));
+        let Some(mut indices) = signals.take_cancelled() else {
+            return (0, Vec::new());
+        };
+        self.next_up.append(&mut self.scope.0.queue.lock().tasks);
+        let mut queued = Vec::new();
+        indices.retain(|index| {
+            let found = (self.next_up).binary_search_by_key(index, |(info, _)| info.id().index());
+            queued.extend(found.ok().and_then(|at| self.next_up[at].1.take()));
+            found.is_err()
+        });
+        let count = queued.len();
+        self.cancelled += count;
+        if self.cancelled > self.next_up.len() / 2 {
+            self.next_up.retain(|(_, future)| future.is_some());
+            self.cancelled = 0;
+        }
+        owner.dropping(PieceId::Unnumbered, || drop_each(queued));
+        (count as u64, indices)
+    }
+
+    fn close(&mut self) -> Vec<TaskInfo> {
+        let mut queue = self.scope.0.queue.lock();
+        queue.is_closed = true;
+        let waiting = self.next_up.iter().chain(&queue.tasks);
+        Vec::from_iter(
+            waiting
+                .filter(|(_, it)| it.is_some())
+                .map(|(info, _)| info.clone()),
+        )
+    }
+}
+
+impl<E> Drop for ScopeTasks<'_, E> {
+    /// A handle can outlive the call, and must not keep the caller's task in memory.
+    fn drop(&mut self) {
+        drop(self.scope.0.signals.call.take());
+    }
+}
+
+impl<'env, B, F, R, E> Plan<E> for ScopePlan<'env, B, F, R, E>
+where
+    B: FnOnce(Scope<'env, E>) -> F,
+    F: Future<Output = Result<R, E>>,
+    E: Debug + 'static,
+{
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
+        let mut this = self.project();
+        if let Some(tasks) = this.tasks {
+            return tasks.take(start);
+        }
+        let scope = &this.tasks.insert(ScopeTasks::new(start, cx)).scope;
+        start.make(&mut || {
+            if let Some(make) = this.make_body.take() {
+                this.body.set(Slot::Running {
+                    future: make(scope.clone()),
+                });
+            }
+        })
+    }
+
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+        let this = self.project();
+        match this.tasks.as_mut().filter(|_| task.index.is_some()) {
+            Some(tasks) => Pin::<&mut Slot<_, _, _>>::new(&mut tasks.running[task.slot]),
+            None => this.body,
+        }
+    }
+
+    fn keep_value(self: Pin<&mut Self>, task: Position) {
+        if task.index.is_none() {
+            let this = self.project();
+            *this.value = this.body.take_value();
+        }
+    }
+
+    fn compact(self: Pin<&mut Self>, slots: &[usize]) {
+        if let Some(tasks) = self.project().tasks {
+            compact(&mut tasks.running, slots);
+        }
+    }
+
+    fn queued(&self) -> usize {
+        self.tasks.as_ref().map_or(0, |tasks| {
+            tasks.next_up.len() + tasks.scope.0.queue.lock().tasks.len() - tasks.cancelled
+        })
+    }
+
+    fn take_cancelled(
+        self: Pin<&mut Self>,
+        owner: &mut Owner,
+        cx: Option<&Context<'_>>,
+    ) -> (u64, Vec<usize>) {
+        let tasks = self.project().tasks.as_mut();
+        tasks.map_or((0, Vec::new()), |tasks| tasks.take_cancelled(owner, cx))
+    }
+
+    fn close(self: Pin<&mut Self>) -> Vec<TaskInfo> {
+        self.project()
+            .tasks
+            .as_mut()
+            .map_or_else(Vec::new, ScopeTasks::close)
+    }
+
+    fn has_input_left(&self) -> bool {
+        self.value.is_none()
+    }
+
+    fn drop_input(self: Pin<&mut Self>) {
+        *self.project().make_body = None;
+    }
+
+    fn drop_values(self: Pin<&mut Self>) {
+        *self.project().value = None;
+    }
+}
+
+impl<B, F, R, E> Values for ScopePlan<'_, B, F, R, E> {
+    type Output = R;
+
+    fn take_values(self: Pin<&mut Self>) -> R {
+        let value = self.project().value.take();
+        value.expect("a scope whose body has no value was cut short")
+    }
+}

@@ -1,0 +1,152 @@
+//! The links between owners and pieces. They are only for looking: nothing is inherited along them.
+//!
+//! Invariants:
+//! 1. A node's parent is older than the node, so the links have no cycle.
+//! 2. A node's lock is taken before its parent's, and no other lock is taken under either.
+//! 3. A node that has ended accepts no children, and passes those that it has to its parent.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+
+use slab::Slab;
+
+use super::counts::Counts;
+use super::label::Label;
+use crate::capacity::ShrinkIfEmpty;
+use crate::group::Group;
+use crate::shim::Mutex;
+use crate::task::{Name, TaskId};
+
+pub(crate) struct Node {
+    pub(crate) subject: Subject,
+    links: Mutex<Links>,
+}
+
+/// What a node stands for.
+pub(crate) enum Subject {
+    Group(Weak<Group>),
+    /// An owner that polls its pieces itself. One that has neither a parent nor a name has no
+    /// label, since only it can look at its own node.
+    Call(Option<Label>, Progress),
+    /// A piece that has made an owner. Its parent is its own owner.
+    Piece(TaskId, Option<Name>),
+}
+
+/// What a call publishes. Relaxed: the fields are only shown, and need not agree with each other.
+#[derive(Default)]
+pub(crate) struct Progress {
+    counts: [AtomicUsize; 5],
+    is_polling: AtomicBool,
+}
+
+#[derive(Default)]
+struct Links {
+    /// It stays after the end, for a child that is on its way up.
+    parent: Option<Arc<Node>>,
+    /// Our key among the parent's children, while we are one of them.
+    key: Option<usize>,
+    children: Slab<Arc<Node>>,
+    has_ended: bool,
+}
+
+/// Keeps a node in the tree.
+pub(crate) struct Place(Arc<Node>);
+
+impl Place {
+    pub(crate) fn new(subject: Subject, parent: Option<Arc<Node>>) -> Self {
+        let links = Mutex::default();
+        let node = Arc::new(Node { subject, links });
+        if parent.is_some() {
+            node.move_under(parent);
+        }
+        Self(node)
+    }
+
+    pub(crate) fn node(&self) -> &Arc<Node> {
+        &self.0
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        let mut links = self.0.links.lock();
+        links.has_ended = true;
+        if !links.children.is_empty() {
+            let children = Vec::from_iter(links.children.iter().map(|(_, child)| child.clone()));
+            let parent = links.parent.clone();
+            drop(links);
+            // While we are still linked, so that the children stay in sight.
+            for child in children {
+                child.move_under(parent.clone());
+            }
+            links = self.0.links.lock();
+        }
+        links.leave_parent();
+    }
+}
+
+impl Node {
+    /// Becomes a child of `parent`, or of its nearest ancestor that has not ended.
+    fn move_under(self: &Arc<Self>, mut parent: Option<Arc<Self>>) {
+        let mut links = self.links.lock();
+        if links.has_ended {
+            return;
+        }
+        let mut key = None;
+        while let Some(candidate) = &parent {
+            let mut its = candidate.links.lock();
+            if !its.has_ended {
+                key = Some(its.children.insert(Arc::clone(self)));
+                break;
+            }
+            let above = its.parent.clone();
+            drop(its);
+            parent = above;
+        }
+        links.leave_parent();
+        (links.parent, links.key) = (parent, key);
+    }
+}
+
+impl Drop for Node {
+    /// A long chain of nodes that have ended must not be dropped by recursion.
+    fn drop(&mut self) {
+        let mut next = self.links.get_mut().parent.take();
+        while let Some(mut ancestor) = next.and_then(Arc::into_inner) {
+            next = ancestor.links.get_mut().parent.take();
+        }
+    }
+}
+
+impl Links {
+    fn leave_parent(&mut self) {
+        if let (Some(parent), Some(key)) = (&self.parent, self.key.take()) {
+            let siblings = &mut parent.links.lock().children;
+            siblings.remove(key);
+            siblings.shrink_if_empty();
+        }
+    }
+}
+
+impl Progress {
+    pub(super) fn set_counts(&self, counts: &Counts) {
+        let Counts {
+            running,
+            queued,
+            succeeded,
+            failed,
+            stopped,
+        } = *counts;
+        for (cell, count) in self
+            .counts
+            .iter()
+            .zip([running, queued, succeeded, failed, stopped])
+        {
+            cell.store(count as usize, Relaxed);
+        }
+    }
+
+    pub(super) fn set_polling(&self, is_polling: bool) {
+        self.is_polling.store(is_polling, Relaxed);
+    }
+}

@@ -1,0 +1,204 @@
+//! What a running piece can ask of its owner. Most pieces ask for nothing, so all is made on demand.
+
+use std::panic::Location;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use super::counts::Counts;
+use super::label::{Label, OwnerKind};
+use super::node::{Node, Place, Progress, Subject};
+use super::running::{adopt, node_of_running_piece};
+use crate::ctx::{Cancelled, Ctx};
+use crate::group::{GiveUpTimer, Group};
+use crate::shim::Instant;
+use crate::task::Name;
+use crate::work::{AnyError, Ending};
+
+/// A piece's handle to its owner.
+#[derive(Default)]
+pub(crate) enum Owner {
+    #[default]
+    Nobody,
+    Group(Arc<Group>),
+    Call(Call),
+}
+
+/// An owner that polls its pieces itself, such as an in-place call or a retry.
+pub(crate) struct Call {
+    /// The parent of its pieces' contexts.
+    ctx: Option<Ctx>,
+    place: Option<Place>,
+    /// Waits for the groups that its pieces have dropped.
+    adopter: Option<Arc<Group>>,
+}
+
+impl Owner {
+    /// A call that is a child of the running piece. If there is none, and the call has no name,
+    /// this allocates nothing.
+    pub(crate) fn call(
+        kind: OwnerKind,
+        name: Option<&Name>,
+        location: &'static Location<'static>,
+        ctx: Option<Ctx>,
+    ) -> Self {
+        let parent = node_of_running_piece();
+        let place = (parent.is_some() || name.is_some() || kind == OwnerKind::Service).then(|| {
+            let (name, began) = (name.cloned(), Instant::now());
+            let label = Label {
+                kind,
+                name,
+                location,
+                began,
+            };
+            Place::new(Subject::Call(Some(label), Progress::default()), parent)
+        });
+        let adopter = None;
+        Self::Call(Call {
+            ctx,
+            place,
+            adopter,
+        })
+    }
+
+    pub(crate) fn group(&self) -> Option<&Arc<Group>> {
+        match self {
+            Self::Group(group) => Some(group),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn into_group(self) -> Option<Arc<Group>> {
+        match self {
+            Self::Group(group) => Some(group),
+            _ => None,
+        }
+    }
+
+    pub(super) fn ctx(&self) -> Option<&Ctx> {
+        match self {
+            Self::Nobody => None,
+            Self::Group(group) => Some(&group.ctx),
+            Self::Call(call) => call.ctx.as_ref(),
+        }
+    }
+
+    /// Why the owner was cancelled, if it was.
+    pub(super) fn cause(&self) -> Option<Cancelled> {
+        self.ctx()?.marked().cloned()
+    }
+
+    pub(crate) fn node(&mut self) -> Option<&Arc<Node>> {
+        let new_root = || Place::new(Subject::Call(None, Progress::default()), None);
+        match self {
+            Self::Nobody => None,
+            Self::Group(group) => Some(group.node()),
+            Self::Call(call) => Some(call.place.get_or_insert_with(new_root).node()),
+        }
+    }
+
+    /// The group that waits for what the owner's pieces drop.
+    pub(super) fn adopter(&mut self) -> Option<&Arc<Group>> {
+        match self {
+            Self::Nobody => None,
+            Self::Group(group) => Some(group),
+            Self::Call(Call { ctx, adopter, .. }) => {
+                Some(adopter.get_or_insert_with(|| Group::adopter(ctx.clone())))
+            }
+        }
+    }
+
+    /// Makes `group` wait for what a call's pieces drop.
+    pub(crate) fn with_adopter(mut self, group: Arc<Group>) -> Self {
+        if let Self::Call(call) = &mut self {
+            call.adopter = Some(group);
+        }
+        self
+    }
+
+    #[inline]
+    fn progress(&self) -> Option<&Progress> {
+        match self {
+            Self::Call(Call {
+                place: Some(place), ..
+            }) => match &place.node().subject {
+                Subject::Call(_, progress) => Some(progress),
+                _ => None,
+            },
+            _ => None,
+        }
+    }
+
+    /// Whether a snapshot can see a call.
+    #[inline]
+    pub(crate) fn is_in_tree(&self) -> bool {
+        self.progress().is_some()
+    }
+
+    #[inline]
+    pub(crate) fn has_dropped_groups(&self) -> bool {
+        matches!(
+            self,
+            Self::Call(Call {
+                adopter: Some(_),
+                ..
+            })
+        )
+    }
+
+    /// Shows a call's counts to snapshots.
+    #[inline]
+    pub(crate) fn publish(&self, counts: &Counts) {
+        if let Some(progress) = self.progress() {
+            progress.set_counts(counts);
+        }
+    }
+
+    /// Shows snapshots whether a call's code is on a thread.
+    #[inline]
+    pub(crate) fn set_polling(&self, is_polling: bool) {
+        if let Some(progress) = self.progress() {
+            progress.set_polling(is_polling);
+        }
+    }
+
+    /// Waits for the groups that a call's pieces have dropped, as a group's wait would. Gives
+    /// `None` if there were none.
+    pub(crate) fn poll_dropped_groups(
+        &mut self,
+        give_up: &mut GiveUpTimer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Ending<AnyError>>> {
+        let Self::Call(Call {
+            adopter: Some(adopter),
+            ..
+        }) = self
+        else {
+            return Poll::Ready(None);
+        };
+        let ended = ready!(adopter.poll_end(give_up, cx));
+        self.hand_over_dropped_groups();
+        Poll::Ready(ended.map(|(ending, _no_values)| ending))
+    }
+
+    /// Leaves the groups that a call's pieces have dropped to the work around the call.
+    pub(crate) fn hand_over_dropped_groups(&mut self) {
+        if let Self::Call(call) = self {
+            call.hand_over_dropped_groups();
+        }
+    }
+}
+
+impl Call {
+    fn hand_over_dropped_groups(&mut self) {
+        let is_its_own = |group: &Arc<Group>| group.kind == OwnerKind::Adopter;
+        if let Some(adopter) = self.adopter.take().filter(is_its_own) {
+            adopter.give_up_adopted().into_iter().for_each(adopt);
+        }
+    }
+}
+
+impl Drop for Call {
+    fn drop(&mut self) {
+        self.hand_over_dropped_groups();
+    }
+}

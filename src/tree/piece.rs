@@ -1,0 +1,133 @@
+//! Starting, polling and dropping one piece of work, by the rules that every kind follows.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+
+use super::node::Place;
+use super::owner::Owner;
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::{Panic, catch, quietly};
+use crate::group::Key;
+use crate::shim::{Instant, RuntimeId};
+use crate::time::Timer;
+use crate::work::{Outcome, TimeLimit, Work, poll_to_end};
+
+/// What a piece keeps between its polls. Whoever runs it may reuse this for the next one.
+pub(crate) struct Piece {
+    pub(crate) id: PieceId,
+    /// The end of its own timeout.
+    pub(crate) deadline: Option<Instant>,
+    /// Its [current](Ctx::current) context, once it has been given one or has asked for one.
+    pub(crate) ctx: Option<Ctx>,
+    /// Made when it first makes an owner.
+    pub(crate) place: Option<Place>,
+    /// The current-thread runtimes that have tasks of the groups which this poll has dropped.
+    #[expect(
+        clippy::box_collection,
+        reason = "every poll moves this, and few use it"
+    )]
+    pub(super) runtimes: Option<Box<Vec<RuntimeId>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum PieceId {
+    /// A task of the owner, which is a group.
+    Task(Key),
+    /// An item, a job or an attempt.
+    Numbered(usize),
+    /// The owner's own code, such as a scope's body, or the destructors of its input.
+    Unnumbered,
+}
+
+impl Piece {
+    pub(crate) const fn new(id: PieceId) -> Self {
+        Self {
+            id,
+            deadline: None,
+            ctx: None,
+            place: None,
+            runtimes: None,
+        }
+    }
+
+    /// Whether there is anything to keep until the next poll, apart from a deadline.
+    pub(crate) fn has_state(&self) -> bool {
+        self.ctx.is_some() || self.place.is_some()
+    }
+
+    /// The owners that the piece made, and that outlive it, now move up.
+    pub(crate) fn end(&mut self) {
+        if self.has_state() {
+            self.place = None;
+            // Dropping the last handle cancels its token, which runs wakers.
+            quietly(|| self.ctx = None);
+        }
+    }
+}
+
+impl Default for Piece {
+    fn default() -> Self {
+        Self::new(PieceId::Unnumbered)
+    }
+}
+
+impl Owner {
+    /// Calls the closure that makes a piece's future. It counts as a part of the piece.
+    pub(crate) fn start(&mut self, piece: &mut Piece, make: &mut dyn FnMut()) -> Result<(), Panic> {
+        let made = self.enter(piece, || catch(make));
+        made.inspect_err(|_| piece.end())
+    }
+
+    /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
+    pub(crate) fn poll<E>(
+        &mut self,
+        piece: &mut Piece,
+        work: Pin<&mut dyn Work<E>>,
+        poll: impl FnOnce(Pin<&mut dyn Work<E>>) -> Poll<Outcome<E>>,
+    ) -> Poll<Outcome<E>> {
+        let outcome = ready!(self.enter(piece, || poll_to_end(work, poll)));
+        piece.end();
+        Poll::Ready(outcome)
+    }
+
+    /// Like `poll`, for a piece that is dropped at `limit`.
+    pub(crate) fn poll_timed<E>(
+        &mut self,
+        piece: &mut Piece,
+        work: Pin<&mut dyn Work<E>>,
+        limit: Option<TimeLimit>,
+        timer: &mut Timer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<E>> {
+        self.poll(piece, work, |work| match limit {
+            None => work.poll(cx),
+            Some(limit) => {
+                let polled = TimeLimit::poll_within(Some(limit), timer, cx, |cx| work.poll(cx));
+                polled.map(|outcome| limit.judge(outcome))
+            }
+        })
+    }
+
+    /// Drops a piece that has not ended.
+    pub(crate) fn stop<E>(&mut self, piece: &mut Piece, work: Pin<&mut dyn Work<E>>) -> Outcome<E> {
+        self.stop_with(piece, || Outcome::Stopped.after_cleanup(|| work.clear()))
+    }
+
+    /// Ends a piece by means of `drop`. Whoever was given its context hears of that first.
+    pub(crate) fn stop_with<R>(&mut self, piece: &mut Piece, drop: impl FnOnce() -> R) -> R {
+        if let Some(ctx) = &piece.ctx {
+            quietly(|| ctx.cancel_by(&self.cause().unwrap_or(Cancelled::PLAIN)));
+        }
+        let result = self.enter(piece, drop);
+        piece.end();
+        result
+    }
+
+    /// Runs destructors that belong to the owner, so that it waits for the groups that they drop.
+    pub(crate) fn dropping<R>(&mut self, id: PieceId, code: impl FnOnce() -> R) -> R {
+        let mut piece = Piece::new(id);
+        let result = self.enter(&mut piece, code);
+        piece.end();
+        result
+    }
+}
