@@ -2,7 +2,7 @@
 
 use std::future::ready;
 
-use taskgroup::{BoxError, Error, Lifecycle, OnError, TaskGroup};
+use taskgroup::{BoxError, Ctx, Error, Lifecycle, OnError, TaskGroup};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
@@ -151,7 +151,7 @@ async fn a_call_in_place_and_a_service_warn_too() {
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
-async fn a_pipelines_real_failure_is_always_returned_or_logged() {
+async fn a_pipelines_real_failure_is_logged_if_the_closed_channel_comes_first() {
     async fn pipeline() -> anyhow::Result<()> {
         let group = TaskGroup::<(), anyhow::Error>::new();
         let (sender, mut receiver) = mpsc::channel(1);
@@ -163,19 +163,17 @@ async fn a_pipelines_real_failure_is_always_returned_or_logged() {
         group.named("store").spawn(async move {
             receiver.recv().await;
             drop(receiver);
-            // Widens the moment between the closing of the channel and the failure.
-            std::thread::yield_now();
+            // As if the thread were held up between closing the channel and returning the error.
+            let ctx = Ctx::current();
+            tokio::task::block_in_place(|| futures::executor::block_on(ctx.cancelled()));
             anyhow::bail!("disk full")
         });
         group.wait().await?;
         Ok(())
     }
 
-    for _ in 0..2000 {
-        let (log, _guard) = Log::start();
-        let shown = format!("{:#}", pipeline().await.unwrap_err());
-        if !shown.contains("disk full") {
-            log.assert_line_with(&[EVENT, "disk full"]);
-        }
-    }
+    let (log, _guard) = Log::start();
+    let shown = format!("{:#}", pipeline().await.unwrap_err());
+    assert!(shown.contains("channel closed"), "{shown}");
+    log.assert_line_with(&[EVENT, "disk full"]);
 }
