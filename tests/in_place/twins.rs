@@ -1,15 +1,19 @@
 //! A random plan gives the same result, at the same time, spawned and in place.
 
 use std::collections::BTreeSet;
+use std::fmt::Debug;
 use std::panic::resume_unwind;
 use std::sync::{Arc, Mutex};
 
 use futures::future::Either;
-use futures::{FutureExt, stream};
+use futures::stream::BoxStream;
+use futures::{FutureExt, StreamExt, stream};
 use proptest::prelude::*;
 use proptest::{option, sample};
 use taskgroup::{BoxError, Ctx, Error, OnError, Scope};
-use tokio::time::{Instant, sleep};
+use tokio::sync::mpsc;
+use tokio::task::yield_now;
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::kinds::*;
 use crate::support::*;
@@ -26,9 +30,47 @@ enum End {
     Echo,
 }
 
+/// Where a stream's items come from.
+#[derive(Clone, Copy, Debug)]
+enum Input {
+    AlwaysReady,
+    /// Another task has a new item to send every `gap` milliseconds.
+    Channel {
+        capacity: usize,
+        gap: u64,
+    },
+}
+
+impl Input {
+    fn of(self, items: usize) -> BoxStream<'static, usize> {
+        let Self::Channel { capacity, gap } = self else {
+            return stream::iter(0..items).boxed();
+        };
+        let (sender, mut receiver) = mpsc::channel(capacity);
+        tokio::spawn(async move {
+            let start = Instant::now();
+            for item in 0..items {
+                if gap > 0 {
+                    sleep_until(start + ms(gap * item as u64)).await;
+                }
+                _ = sender.send(item).await;
+            }
+        });
+        stream::poll_fn(move |cx| receiver.poll_recv(cx)).boxed()
+    }
+}
+
+/// Inputs that have an item whenever the call has room for one.
+fn busy_inputs() -> impl Strategy<Value = Input> {
+    let capacity = prop_oneof![1..4_usize, Just(256)];
+    let full = capacity.prop_map(|capacity| Input::Channel { capacity, gap: 0 });
+    prop_oneof![Just(Input::AlwaysReady), full]
+}
+
 #[derive(Clone, Debug)]
 struct Plan {
     kind: Kind,
+    input: Input,
     /// Each task's milliseconds and end.
     tasks: Vec<(u64, End)>,
     /// The task that panics if it is dropped unfinished.
@@ -72,41 +114,45 @@ fn plans() -> impl Strategy<Value = Plan> {
         time(),
         1..20_000_u64,
     );
-    let all = (sample::select(KINDS.to_vec()), work, limit, policy, times);
-    all.prop_map(|(kind, (tasks, bomb, watches_ctx), limit, policy, times)| {
-        let (timeout, task_timeout, parent_timeout, cancel_at, hedge_delay) = times;
-        let usual = if kind.is_race() {
-            End::Fail
-        } else {
-            End::Succeed
-        };
-        let mut tasks = Vec::from_iter(
-            tasks
-                .iter()
-                .map(|&(time, end)| (time, end.unwrap_or(usual))),
-        );
-        if kind == Kind::Join {
-            tasks.extend((1..=4).map(|task| (task * 1001, usual)));
-            tasks.truncate(4);
-        }
-        // Of the tasks that start together only the first may time out, or they would tie.
-        for (time, _) in tasks.iter_mut().take(limit.unwrap_or(usize::MAX)).skip(1) {
-            *time = (*time % task_timeout.unwrap_or(u64::MAX)).max(1);
-        }
-        Plan {
-            kind,
-            tasks,
-            bomb,
-            watches_ctx,
-            limit,
-            policy,
-            timeout,
-            task_timeout,
-            parent_timeout,
-            cancel_at,
-            hedge_delay,
-        }
-    })
+    let call = (sample::select(KINDS.to_vec()), busy_inputs());
+    let all = (call, work, limit, policy, times);
+    all.prop_map(
+        |((kind, input), (tasks, bomb, watches_ctx), limit, policy, times)| {
+            let (timeout, task_timeout, parent_timeout, cancel_at, hedge_delay) = times;
+            let usual = if kind.is_race() {
+                End::Fail
+            } else {
+                End::Succeed
+            };
+            let mut tasks = Vec::from_iter(
+                tasks
+                    .iter()
+                    .map(|&(time, end)| (time, end.unwrap_or(usual))),
+            );
+            if kind == Kind::Join {
+                tasks.extend((1..=4).map(|task| (task * 1001, usual)));
+                tasks.truncate(4);
+            }
+            // Of the tasks that start together only the first may time out, or they would tie.
+            for (time, _) in tasks.iter_mut().take(limit.unwrap_or(usize::MAX)).skip(1) {
+                *time = (*time % task_timeout.unwrap_or(u64::MAX)).max(1);
+            }
+            Plan {
+                kind,
+                input,
+                tasks,
+                bomb,
+                watches_ctx,
+                limit,
+                policy,
+                timeout,
+                task_timeout,
+                parent_timeout,
+                cancel_at,
+                hedge_delay,
+            }
+        },
+    )
 }
 
 #[derive(Debug, PartialEq)]
@@ -213,7 +259,7 @@ impl Plan {
                 let work = move |item| unit(task(item));
                 let call = either!(
                     for_each(items, work),
-                    for_each_stream(stream::iter(items), work)
+                    for_each_stream(self.input.of(count), work)
                 );
                 call.await.map(|()| vec![])
             }
@@ -264,6 +310,73 @@ impl Plan {
     }
 }
 
+/// A long input of short items, each of which yields a few times, sleeps, and may fail.
+#[derive(Clone, Debug)]
+struct Flow {
+    input: Input,
+    limit: Option<usize>,
+    /// Each item's yields, milliseconds and result.
+    items: Vec<(usize, u64, Done)>,
+}
+
+const FLOW_TIMEOUT: u64 = 45;
+
+fn flows() -> impl Strategy<Value = Flow> {
+    let slow = (1..4_usize, 1..30_u64).prop_map(|(capacity, gap)| Input::Channel { capacity, gap });
+    let millis = prop_oneof![20 => Just(0), 1 => sample::select(vec![10, 40, 50])];
+    let result = prop_oneof![50 => Just(Ok(())), 1 => Just(Err("boom"))];
+    let items = prop::collection::vec((0..3_usize, millis, result), 0..600);
+    let limit = option::of(prop_oneof![1..4_usize, 100..300_usize]);
+    let all = (prop_oneof![2 => busy_inputs(), 1 => slow], limit, items);
+    all.prop_map(|(input, limit, items)| Flow {
+        input,
+        limit,
+        items,
+    })
+}
+
+impl Flow {
+    /// Gives the millisecond at which each item started, the failures by item, and the whole time.
+    async fn run(self: Arc<Self>, in_place: bool) -> impl Debug + PartialEq {
+        let settings = builder()
+            .on_error(OnError::Continue)
+            .task_timeout(ms(FLOW_TIMEOUT));
+        let settings = (self.limit.iter()).fold(settings, |all, &it| all.limit(it));
+        let (input, start) = (self.input.of(self.items.len()), Instant::now());
+        let starts = Arc::new(Mutex::new(BTreeSet::new()));
+        let noted = starts.clone();
+        let work = move |index: usize| {
+            let ((yields, millis, result), noted) = (self.items[index], noted.clone());
+            async move {
+                noted
+                    .lock()
+                    .unwrap()
+                    .insert((index, start.elapsed().as_millis()));
+                for _ in 0..yields {
+                    yield_now().await;
+                }
+                match millis {
+                    0 => result,
+                    _ => after(millis, result).await,
+                }
+            }
+        };
+        let results = match in_place {
+            true => vec![settings.in_place().for_each_stream(input, work).await],
+            false => settings.map_stream_unordered(input, work).collect().await,
+        };
+        let errors = results
+            .iter()
+            .filter_map(|it| it.as_ref().err())
+            .flat_map(all_of);
+        let by_item = |error: &Failure| (error.task().map(|it| it.id().index()), error.kind());
+        let mut failures = Vec::from_iter(errors.map(by_item));
+        failures.sort_by_key(|&(item, _)| item);
+        let starts = starts.lock().unwrap().clone();
+        (starts, failures, start.elapsed())
+    }
+}
+
 proptest! {
     #![proptest_config(ProptestConfig { failure_persistence: None, ..ProptestConfig::default() })]
 
@@ -272,6 +385,13 @@ proptest! {
         let plan = Arc::new(plan);
         let [spawned, in_place] = [false, true].map(|it| run_paused(plan.clone().run(it)));
         prop_assume!(!plan.has_a_tie(&spawned));
+        prop_assert_eq!(spawned, in_place);
+    }
+
+    #[test]
+    fn a_long_input_of_short_items_runs_the_same_spawned_and_in_place(flow in flows()) {
+        let flow = Arc::new(flow);
+        let [spawned, in_place] = [false, true].map(|it| run_paused(flow.clone().run(it)));
         prop_assert_eq!(spawned, in_place);
     }
 }

@@ -14,15 +14,14 @@ use crate::support::all_of;
 
 pub(super) struct Ledger {
     pub(super) plan: Arc<Plan>,
-    outer: Option<Arc<Ledger>>,
+    /// The enclosing node, and the task of it that runs this one.
+    outer: Option<(Arc<Ledger>, usize)>,
     pub(super) totals: Arc<Totals>,
     pub(super) clock: Clock,
     /// Its own or an inherited one.
     deadline: Option<Instant>,
     /// The end of a `wait_timeout` or `shutdown`.
     pub(super) wait_ends: Mutex<Option<Instant>>,
-    /// The node's tasks and their descendants.
-    pub(super) alive: AtomicUsize,
     pub(super) running: AtomicUsize,
     pub(super) has_spawned_all: AtomicBool,
     tasks: Vec<Mutex<TaskRecord>>,
@@ -35,6 +34,7 @@ pub(super) struct TaskRecord {
     /// Once its group has accepted it.
     pub(super) id: Option<TaskId>,
     pub(super) is_alive: bool,
+    pub(super) alive_with_descendants: usize,
     pub(super) is_cancelled_alone: bool,
 }
 
@@ -50,7 +50,7 @@ pub(super) struct Ended {
 impl Ledger {
     pub(super) fn new(
         plan: Arc<Plan>,
-        outer: Option<Arc<Self>>,
+        outer: Option<(Arc<Self>, usize)>,
         totals: Arc<Totals>,
         clock: Clock,
         deadline: Option<Instant>,
@@ -63,15 +63,21 @@ impl Ledger {
             clock,
             deadline,
             wait_ends: Mutex::default(),
-            alive: AtomicUsize::new(0),
             running: AtomicUsize::new(0),
             has_spawned_all: AtomicBool::new(false),
             ends: Mutex::default(),
         })
     }
 
-    pub(super) fn lineage(&self) -> impl Iterator<Item = &Self> {
-        std::iter::successors(Some(self), |ledger| ledger.outer.as_deref())
+    /// The records of a task and of the tasks above it.
+    pub(super) fn lineage(&self, index: usize) -> impl Iterator<Item = MutexGuard<'_, TaskRecord>> {
+        let tasks = std::iter::successors(Some((self, index)), |(ledger, _)| {
+            ledger
+                .outer
+                .as_ref()
+                .map(|(outer, index)| (&**outer, *index))
+        });
+        tasks.map(|(ledger, index)| ledger.task(index))
     }
 
     pub(super) fn task(&self, index: usize) -> MutexGuard<'_, TaskRecord> {
@@ -100,10 +106,12 @@ impl Ledger {
             bump(&self.totals.gave_up);
             return false;
         }
-        // A group that was dropped in place goes to the enclosing task's group.
-        if !self.plan.is_in_place() {
-            check!(self, "no descendant is alive", self.alive.load(SeqCst) == 0);
-        }
+        let has_ended = |index| self.task(index).alive_with_descendants == 0;
+        check!(
+            self,
+            "no descendant is alive",
+            (0..self.tasks.len()).all(has_ended)
+        );
         true
     }
 
@@ -153,8 +161,8 @@ impl Ledger {
         }
     }
 
-    /// For a node that gave one result, whose error this passes on. A shutdown has no values, and
-    /// a fan-out does not show its `cause`.
+    /// For a node that gave one result, whose error this passes on. A shutdown and a group with
+    /// handles have no values, and a fan-out does not show its `cause`.
     pub(super) fn check_result(
         &self,
         result: Result<Option<Vec<usize>>, Error>,

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::ledger::{Ended, Ledger};
 use super::plan::End;
 use super::totals::bump;
-use super::{Clock, node, pause};
+use super::{Clock, node, pause, repeat};
 
 /// The longest that a task holds its thread.
 const LONGEST_COMPUTATION: Duration = Duration::from_millis(2);
@@ -42,7 +42,9 @@ pub(super) struct Life {
 
 impl Life {
     pub(super) fn new(ledger: &Arc<Ledger>, index: usize) -> Self {
-        ledger.lineage().for_each(|ledger| _ = bump(&ledger.alive));
+        for mut task in ledger.lineage(index) {
+            task.alive_with_descendants += 1;
+        }
         ledger.task(index).is_alive = true;
         bump(&ledger.totals.spawned);
         Self {
@@ -74,9 +76,20 @@ impl Life {
             check!(ledger, "a plain task stops at its next await", !is_stopped);
         }
         self.compute();
-        if let End::Nest(plan) = &task.end {
-            let parent = (ledger.clone(), given.unwrap_or_else(Ctx::current));
-            let inner = node::run(plan.clone(), Some(parent), totals.clone(), ledger.clock);
+        if let End::Nest(plan, repeat) = &task.end {
+            let outer = ((ledger.clone(), index), given.unwrap_or_else(Ctx::current));
+            let node = || {
+                node::run(
+                    plan.clone(),
+                    Some(outer.clone()),
+                    totals.clone(),
+                    ledger.clock,
+                )
+            };
+            let inner = match *repeat {
+                Some(repeat) => Box::pin(repeat::run(ledger, index, repeat, node)),
+                None => node(),
+            };
             let is_echo = |error: &Error| is_only_a_stop(error) && Ctx::current().is_cancelled();
             if let Some(error) = inner.await.filter(|error| task.echoes && is_echo(error)) {
                 return Err(echo(error.into()));
@@ -92,7 +105,7 @@ impl Life {
             may_be_void: has_timed_out && ledger.plan.is_graceful(index),
         });
         match task.end {
-            End::Succeed | End::Nest(_) => Ok(index),
+            End::Succeed | End::Nest(..) => Ok(index),
             End::Fail => {
                 bump(&totals.errors);
                 Err("injected".into())
@@ -171,8 +184,8 @@ impl Drop for Life {
         }
         ledger.running.fetch_sub(self.has_started.into(), SeqCst);
         ledger.task(self.index).is_alive = false;
-        for ledger in ledger.lineage() {
-            ledger.alive.fetch_sub(1, SeqCst);
+        for mut task in ledger.lineage(self.index) {
+            task.alive_with_descendants -= 1;
         }
     }
 }

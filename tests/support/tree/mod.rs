@@ -1,4 +1,4 @@
-//! Random trees of groups and fan-outs, and the promises that must hold in each of them.
+//! Random trees of groups, fan-outs and retries, and the promises that must hold in each of them.
 //!
 //! A `Plan` says what one node of the tree does. `node` runs it, `life` is one of its tasks, and
 //! `ledger` compares what the tasks say of themselves with the node's result.
@@ -15,10 +15,12 @@ macro_rules! check {
     };
 }
 
+mod handles;
 mod ledger;
 mod life;
 mod node;
 mod plan;
+mod repeat;
 mod totals;
 
 use std::sync::Arc;

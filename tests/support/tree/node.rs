@@ -15,14 +15,14 @@ use super::ledger::Ledger;
 use super::life::{Life, cancelling};
 use super::plan::{Finish, Kind, Parent, Plan, Shape};
 use super::totals::{Totals, bump};
-use super::{Clock, pause};
+use super::{Clock, handles, pause};
 use crate::support::{ms, on_drop};
 
-/// Gives the node's error, if it has a single one. `outer` is the enclosing node, with the context
-/// that its task was given.
+/// Gives the node's error, if it has a single one. `outer` is the enclosing node and its task, with
+/// the context that this task was given.
 pub(super) fn run(
     plan: Arc<Plan>,
-    outer: Option<(Arc<Ledger>, Ctx)>,
+    outer: Option<((Arc<Ledger>, usize), Ctx)>,
     totals: Arc<Totals>,
     clock: Clock,
 ) -> BoxFuture<'static, Option<Error>> {
@@ -41,12 +41,18 @@ pub(super) fn run(
     let settings = plan.limit.into_iter().fold(settings, Builder::limit);
     let settings = (plan.task_timeout.into_iter()).fold(settings, Builder::task_timeout);
     let settings = own_deadline.into_iter().fold(settings, Builder::deadline);
-    let Shape::Group(finish) = plan.shape else {
+    if !plan.is_group() {
         let ctx = parent.map(|parent| parent.child()).unwrap_or_default();
         let fan_out = run_fan_out(ledger.clone(), settings.parent(&ctx));
         return Box::pin(drive(ledger, cancel_when_due(plan, ctx), fan_out));
+    }
+    let settings = parent.into_iter().fold(settings, Builder::parent);
+    let Shape::Group(finish) = plan.shape else {
+        let group = settings.build();
+        let cancel = cancel_when_due(plan, group.ctx().clone());
+        return Box::pin(drive(ledger.clone(), cancel, handles::run(ledger, group)));
     };
-    let group = parent.into_iter().fold(settings, Builder::parent).build();
+    let group = settings.build();
     let cancels = futures::future::join(
         cancel_when_due(plan, group.ctx().clone()),
         cancel_tasks_when_due(ledger.clone(), group.spawner()),
@@ -200,7 +206,7 @@ async fn run_fan_out(ledger: Arc<Ledger>, settings: Builder) -> Option<Error> {
         settings.clone().in_place()
     };
     let result = match ledger.plan.shape {
-        Shape::Group(_) => unreachable!("a group is no fan-out"),
+        Shape::Group(_) | Shape::Handles => unreachable!("a group is no fan-out"),
         Shape::Map(ahead) => settings.read_ahead(ahead).map(items, work).await,
         Shape::MapStream(ahead) => {
             let results = (settings.read_ahead(ahead)).map_stream(stream::iter(items), work);

@@ -25,6 +25,8 @@ pub(crate) struct Plan {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Shape {
     Group(Finish),
+    /// A group whose tasks have handles.
+    Handles,
     /// With this `read_ahead`.
     Map(usize),
     MapStream(usize),
@@ -57,7 +59,7 @@ pub(super) enum Parent {
 pub(super) struct Task {
     pub(super) kind: Kind,
     pub(super) reserves: bool,
-    /// When to call `cancel_task`.
+    /// When to cancel it alone.
     pub(super) cancel_after: Option<Duration>,
     /// If it never starts, its destructor calls into its group.
     pub(super) calls_back: bool,
@@ -81,7 +83,22 @@ pub(super) enum End {
     Succeed,
     Fail,
     Panic,
-    Nest(Arc<Plan>),
+    Nest(Arc<Plan>, Option<Repeat>),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Repeat {
+    pub(super) by: Repeater,
+    pub(super) runs: usize,
+    /// Of each run.
+    pub(super) timeout: Option<Duration>,
+    pub(super) backoff: Duration,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Repeater {
+    Retry,
+    Supervisor { panics: bool },
 }
 
 impl Plan {
@@ -89,7 +106,7 @@ impl Plan {
     pub(crate) const AMPLE_GRACE: Duration = Duration::from_secs(1000);
 
     pub(super) fn is_group(&self) -> bool {
-        matches!(self.shape, Shape::Group(_))
+        matches!(self.shape, Shape::Group(_) | Shape::Handles)
     }
 
     pub(super) fn is_in_place(&self) -> bool {
@@ -105,7 +122,8 @@ impl Plan {
 
     /// Whether failures are left out of the result.
     pub(super) fn only_logs(&self) -> bool {
-        self.policy == OnError::Log && matches!(self.shape, Shape::Group(_) | Shape::MapStream(_))
+        self.policy == OnError::Log
+            && (self.is_group() || matches!(self.shape, Shape::MapStream(_)))
     }
 
     /// The same tree with its cancellations and deadlines, but with no task that fails, panics,
@@ -118,7 +136,14 @@ impl Plan {
                 *grace = Self::AMPLE_GRACE;
             }
             task.end = match &task.end {
-                End::Nest(inner) => End::Nest(inner.without_failures()),
+                End::Nest(inner, repeat) => {
+                    let once = |repeat| Repeat {
+                        runs: 1,
+                        timeout: None,
+                        ..repeat
+                    };
+                    End::Nest(inner.without_failures(), repeat.map(once))
+                }
                 _ => End::Succeed,
             };
         }
@@ -142,11 +167,28 @@ fn span(max_millis: u64) -> impl Strategy<Value = Duration> + Clone {
     prop_oneof![Just(0), 0..=max_millis].prop_map(Duration::from_millis)
 }
 
+fn repeats(max_millis: u64) -> impl Strategy<Value = Repeat> {
+    let supervisor = any::<bool>().prop_map(|panics| Repeater::Supervisor { panics });
+    let by = prop_oneof![Just(Repeater::Retry), supervisor];
+    let timeout = option::of(span(2 * max_millis));
+    (by, 1..=3_usize, timeout, span(max_millis)).prop_map(|(by, runs, timeout, backoff)| Repeat {
+        by,
+        runs,
+        timeout,
+        backoff,
+    })
+}
+
 fn tasks(depth: u32, max_millis: u64) -> impl Strategy<Value = Task> {
     let leaf = prop_oneof![14 => Just(End::Succeed), 2 => Just(End::Fail), 1 => Just(End::Panic)];
     let end = match depth {
         0 => leaf.boxed(),
-        _ => prop_oneof![3 => leaf, 1 => plans(depth - 1, max_millis).prop_map(End::Nest)].boxed(),
+        _ => {
+            let repeat = option::weighted(0.3, repeats(max_millis));
+            let inner = (plans(depth - 1, max_millis), repeat);
+            let nest = inner.prop_map(|(plan, repeat)| End::Nest(plan, repeat));
+            prop_oneof![3 => leaf, 1 => nest].boxed()
+        }
     };
     let graceful = span(max_millis).prop_map(Kind::Graceful);
     let kind = prop_oneof![5 => Just(Kind::Plain), 1 => Just(Kind::Local), 2 => graceful];
@@ -178,9 +220,10 @@ fn shapes(max_millis: u64) -> impl Strategy<Value = Shape> {
     ];
     prop_oneof![
         10 => finish.prop_map(Shape::Group),
+        2 => Just(Shape::Handles),
         1 => (0..3_usize).prop_map(Shape::Map),
         1 => (0..3_usize).prop_map(Shape::MapStream),
-        1 => Just(Shape::MapInPlace),
+        2 => Just(Shape::MapInPlace),
         1 => Just(Shape::JoinInPlace),
         1 => Just(Shape::Scope),
     ]

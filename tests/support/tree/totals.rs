@@ -9,6 +9,7 @@ use tracing::field::Field;
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 
+use super::repeat::POLICY_NAME;
 use crate::support::all_of;
 
 #[derive(Debug, Default)]
@@ -26,6 +27,9 @@ pub(crate) struct Totals {
     pub(super) destructors_that_called_back: AtomicUsize,
     pub(super) shutdowns: AtomicUsize,
     pub(super) calls_in_place: AtomicUsize,
+    pub(super) handles_resolved: AtomicUsize,
+    pub(super) retries: AtomicUsize,
+    pub(super) restarts: AtomicUsize,
     /// Tasks that computed from before their deadline until after it.
     pub(super) computed_past_a_deadline: AtomicUsize,
     /// Waits that gave up on tasks. Only a stall on the real clock can cause one.
@@ -65,6 +69,9 @@ impl Totals {
             &self.destructors_that_called_back,
             &self.shutdowns,
             &self.calls_in_place,
+            &self.handles_resolved,
+            &self.retries,
+            &self.restarts,
         ];
         assert!(counts.iter().all(|it| it.load(SeqCst) > 0), "{self:?}");
     }
@@ -90,10 +97,14 @@ struct Warnings(Arc<Totals>);
 impl<S: tracing::Subscriber> Layer<S> for Warnings {
     fn on_event(&self, event: &tracing::Event<'_>, _: Context<'_, S>) {
         bump(&self.0.warnings);
-        event.record(&mut |field: &Field, value: &dyn Debug| {
-            if field.name() == "kind" && matches!(&*format!("{value:?}"), "Failed" | "Panicked") {
-                bump(&self.0.failures_logged);
-            }
+        let (mut is_failure, mut is_repeat) = (false, false);
+        event.record(&mut |field: &Field, value: &dyn Debug| match field.name() {
+            "kind" => is_failure = matches!(&*format!("{value:?}"), "Failed" | "Panicked"),
+            "group" => is_repeat = format!("{value:?}").trim_matches('"') == POLICY_NAME,
+            _ => {}
         });
+        if is_failure && !is_repeat {
+            bump(&self.0.failures_logged);
+        }
     }
 }
