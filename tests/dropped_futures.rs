@@ -250,6 +250,89 @@ fn a_wait_stops_local_tasks_and_one_that_is_in_its_grace_after_cancel_task() {
 }
 
 #[test]
+fn a_task_handle_keeps_its_value_and_leaves_its_task_running() {
+    for is_borrowed in [false, true] {
+        at_every_await(async |cut| {
+            let (group, alive) = (Group::new(), Alive::default());
+            let guard = alive.guard();
+            let mut handle = group.with_handle().spawn(async {
+                let inner: Group = Group::new();
+                inner.spawn_graceful(ms(50), |_| after(20, Ok(())));
+                after(10, Ok(guard)).await
+            });
+            let ended = match is_borrowed {
+                true => match cut.run(&mut handle).await {
+                    Some(value) => value.map(|_| true).unwrap(),
+                    None => handle.await.map(|_| false).unwrap(),
+                },
+                false => cut.run(handle).await.is_some(),
+            };
+            assert_eq!((group.wait().await.unwrap().len(), alive.count()), (1, 0));
+            ended
+        });
+    }
+}
+
+#[test]
+fn a_task_that_was_cancelled_through_its_handle_still_stops_and_gives_its_slot_back() {
+    at_every_await(async |cut| {
+        let (group, alive): (Group, _) = (builder().limit(1).build(), Alive::default());
+        let flush = after(10, Ok(alive.guard()));
+        let handle = group.with_handle().spawn_graceful(ms(50), |_| flush);
+        handle.cancel();
+        let ended = cut.run(handle).await.is_some();
+        drop(group.reserve().await.unwrap());
+        assert_eq!((group.wait().await.unwrap().len(), alive.count()), (0, 0));
+        ended
+    });
+}
+
+#[test]
+fn a_scope_handle_that_has_been_polled_can_still_cancel_its_task() {
+    at_every_await(async |cut| {
+        let (alive, start) = (Alive::default(), Instant::now());
+        let scope = builder().in_place().scope(async |scope| {
+            let mut handle = scope.spawn(after(10, Ok(alive.guard())));
+            let ended = cut.run(&mut handle).await.is_some();
+            handle.cancel();
+            Ok((ended, start.elapsed()))
+        });
+        let (ended, cancelled_at) = scope.await.unwrap();
+        assert_eq!((alive.count(), start.elapsed()), (0, cancelled_at));
+        ended
+    });
+}
+
+#[test]
+fn a_blocking_call_stops_its_closure_and_the_task_around_it_waits_for_that() {
+    at_every_await(async |cut| {
+        let (group, alive) = (Group::new(), Alive::default());
+        let (guard, (release, released)) = (alive.guard(), tokio::sync::oneshot::channel::<()>());
+        let call = builder().blocking(|ctx| {
+            let _guard = guard;
+            futures::executor::block_on(ctx.run(released)).map(drop)
+        });
+        group.spawn(async move {
+            // The closure is released only once the call has had to wait.
+            let mut release = Some(release);
+            let (mut call, mut polls) = (pin!(call), 0);
+            let call = poll_fn(|cx| {
+                polls += 1;
+                match polls {
+                    1 => cx.waker().wake_by_ref(),
+                    _ => release = None,
+                }
+                call.as_mut().poll(cx)
+            });
+            Ok((cut.run(call).await.is_some(), release))
+        });
+        let ended = group.wait().await.unwrap()[0].0;
+        assert_eq!(alive.count(), 0);
+        ended
+    });
+}
+
+#[test]
 fn a_wait_or_a_fan_out_stops_its_work() {
     for call in 0..11 {
         at_every_await(async |cut| {

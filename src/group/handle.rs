@@ -242,8 +242,9 @@ impl<U> Future for TaskHandle<U> {
         let budget = ready!(coop::poll_proceed(cx));
         let ended = ready!(self.completion.progress.poll(cx));
         budget.made_progress();
-        ended.inspect_err(|cause| allow_echo(&self.group, cause))?;
+        // A task that has failed may have left one too, after its timeout or before a panic.
         let value = self.completion.value.lock().as_mut().and_then(Option::take);
+        ended.inspect_err(|cause| allow_echo(&self.group, cause))?;
         Poll::Ready(Ok(
             value.expect("a `TaskHandle` was polled after it gave its value")
         ))
