@@ -8,6 +8,7 @@ mod ctx;
 mod deadlines;
 mod fan_out;
 mod group;
+mod handles;
 mod primitives;
 mod watchdog;
 
