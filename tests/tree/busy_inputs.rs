@@ -36,12 +36,29 @@ const CALLS: [Call; 5] = [
     Call::Map,
 ];
 
-/// How an item waits, once.
+/// How an item waits.
 #[derive(Clone, Copy, Debug)]
 enum Pause {
     /// tokio wakes it after the other tasks have had a turn.
     Yield,
     WakeItself,
+}
+
+impl Pause {
+    async fn once(self) {
+        let mut has_paused = false;
+        let wake_itself = poll_fn(|cx| {
+            if std::mem::replace(&mut has_paused, true) {
+                return Poll::Ready(());
+            }
+            cx.waker().wake_by_ref();
+            Poll::Pending
+        });
+        match self {
+            Self::Yield => yield_now().await,
+            Self::WakeItself => wake_itself.await,
+        }
+    }
 }
 
 #[derive(Default)]
@@ -53,21 +70,10 @@ struct Gauge {
 
 impl Gauge {
     fn item(self: &Arc<Self>, pause: Pause) -> BoxFuture<'static, Done> {
-        let (this, mut has_paused) = (self.clone(), false);
-        let unfinished = this.unfinished.fetch_add(1, SeqCst) + 1;
+        let (this, unfinished) = (self.clone(), self.unfinished.fetch_add(1, SeqCst) + 1);
         this.most_unfinished.fetch_max(unfinished, SeqCst);
-        let wake_itself = poll_fn(move |cx| {
-            if std::mem::replace(&mut has_paused, true) {
-                return Poll::Ready(());
-            }
-            cx.waker().wake_by_ref();
-            Poll::Pending
-        });
         Box::pin(async move {
-            match pause {
-                Pause::Yield => yield_now().await,
-                Pause::WakeItself => wake_itself.await,
-            }
+            pause.once().await;
             this.unfinished.fetch_sub(1, SeqCst);
             this.finished.fetch_add(1, SeqCst);
             Ok(())
@@ -139,13 +145,13 @@ fn a_busy_input_leaves_only_a_few_hundred_short_items_unfinished() {
 async fn a_busy_input_makes_no_short_item_time_out() {
     for call in CALLS {
         for pause in [Pause::Yield, Pause::WakeItself] {
-            let gauge = Arc::new(Gauge::default());
             // Taking an item takes 10 µs, so 5,000 fit in one item's timeout.
             let work = move |item| {
                 if item % 100 == 0 {
                     advance(ms(1)).now_or_never();
                 }
-                gauge.item(pause)
+                // An item that is ready at its next poll would win against its timeout.
+                pause.once().then(move |()| pause.once()).map(Ok).boxed()
             };
             let result = run(call, builder().task_timeout(ms(50)), work).await;
             assert!(

@@ -1,57 +1,72 @@
 //! The waker of a group's owner panics, with a payload whose destructor calls the group.
 
 use std::panic::resume_unwind;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, mpsc};
 use std::task::Context;
 
 use futures::FutureExt;
-use futures::future::BoxFuture;
 use taskgroup::CancellationToken;
 use tokio::task::yield_now;
 
 use crate::support::*;
 
-type Wait = fn(Group) -> BoxFuture<'static, ()>;
+#[derive(Clone, Copy)]
+enum Wait {
+    ForAll,
+    ForEachOutcome,
+    WithTimeout,
+    /// The only one that is woken while tasks are left.
+    ForNext,
+}
 
-const WAITS: [Wait; 4] = [
-    |group| group.wait().map(drop).boxed(),
-    |group| group.wait_all().map(drop).boxed(),
-    |group| group.wait_timeout(ms(600_000)).map(drop).boxed(),
-    |mut group| async move { while group.join_next().await.is_some() {} }.boxed(),
-];
-
-async fn end_with_a_panicking_waker(tasks: usize, last: Done, wait: Wait) {
-    let (group, alive, go) = (Group::new(), Alive::default(), CancellationToken::new());
-    for task in 1..=tasks {
-        let (guard, result) = (alive.guard(), if task == tasks { last } else { Ok(()) });
-        let ends = go.clone().cancelled_owned();
-        group.spawn(ends.map(move |()| (drop(guard), result).1));
+impl Wait {
+    async fn on(self, mut group: Group) {
+        match self {
+            Self::ForAll => _ = group.wait().await,
+            Self::ForEachOutcome => _ = group.wait_all().await,
+            Self::WithTimeout => _ = group.wait_timeout(ms(600_000)).await,
+            Self::ForNext => while group.join_next().await.is_some() {},
+        }
     }
+}
+
+async fn end_with_a_panicking_waker(tasks: usize, first_result: Done, wait: Wait) {
+    let (group, alive): (Group, _) = (Group::new(), Alive::default());
     let (spawner, guard) = (group.spawner(), alive.guard());
-    let has_spawned = Arc::new(AtomicBool::new(false));
-    let noted = has_spawned.clone();
-    let payload = Mutex::new(Some(on_drop(move || {
-        spawner.spawn(yield_now().map(move |()| {
-            drop(guard);
-            Ok(())
-        }));
-        noted.store(true, SeqCst);
-    })));
+    let spawn = |go: &CancellationToken, result: Done| {
+        let (ends, guard) = (go.clone().cancelled_owned(), alive.guard());
+        spawner.spawn(ends.map(move |()| result).inspect(|_| drop(guard)));
+    };
+    let rest = CancellationToken::new();
+    let first = rest.child_token();
+    spawn(&first, first_result);
+    (1..tasks).for_each(|_| spawn(&rest, Ok(())));
+
+    let its_spawner = group.spawner();
+    let payload = Arc::new(Mutex::new(Some(on_drop(move || {
+        its_spawner.spawn(yield_now().map(Ok).inspect(|_| drop(guard)));
+    }))));
+    let its_payload = payload.clone();
     let panicking = waker(move || {
-        let payload = payload.lock().unwrap().take();
+        let payload = its_payload.lock().unwrap().take();
         if let Some(payload) = payload {
             resume_unwind(Box::new(payload));
         }
     });
-
-    let mut wait = wait(group);
-    let first_poll = wait.poll_unpin(&mut Context::from_waker(&panicking));
+    let mut waiting = wait.on(group).boxed();
+    let first_poll = waiting.poll_unpin(&mut Context::from_waker(&panicking));
     assert!(first_poll.is_pending());
-    go.cancel();
-    until(|| has_spawned.load(SeqCst)).await;
-    wait.await;
-    assert_eq!(alive.count(), 0);
+    match wait {
+        Wait::ForNext => first.cancel(),
+        _ => rest.cancel(),
+    }
+    until(|| payload.lock().unwrap().is_none()).await;
+
+    // tokio keeps the payload with the task that panicked, so give the group cause to free that.
+    (0..300).for_each(|_| spawn(&rest, Ok(())));
+    rest.cancel();
+    until(|| alive.count() == 0).await;
+    waiting.await;
 }
 
 #[test]
@@ -61,11 +76,14 @@ fn a_group_ends_although_its_owners_waker_panics_with_a_payload_that_spawns() {
     std::thread::spawn(move || {
         on_both_flavours(async || {
             for tasks in [1, 3, 41, 300] {
-                for (wait, last) in WAITS
-                    .iter()
-                    .flat_map(|&it| [(it, Ok(())), (it, Err("boom"))])
-                {
-                    end_with_a_panicking_waker(tasks, last, wait).await;
+                for wait in [
+                    Wait::ForAll,
+                    Wait::ForEachOutcome,
+                    Wait::WithTimeout,
+                    Wait::ForNext,
+                ] {
+                    end_with_a_panicking_waker(tasks, Ok(()), wait).await;
+                    end_with_a_panicking_waker(tasks, Err("boom"), wait).await;
                 }
             }
         });
