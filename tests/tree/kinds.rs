@@ -120,10 +120,7 @@ impl Kind {
     }
 
     pub(crate) fn can(self, end: End) -> bool {
-        let is_request = matches!(
-            self,
-            Request | RequestInGroup | StreamedBody | StreamedBodyInGroup
-        );
+        let is_request = self.is_request();
         match end {
             End::Succeeds | End::Fails | End::Panics | End::OwnerIsDropped => true,
             End::OwnerIsCancelled => !matches!(self, Request | StreamedBody | CleanUp),
@@ -146,7 +143,14 @@ impl Kind {
         is_plain || matches!(self, GracefulTask | BlockingTask) || self.has_handle()
     }
 
-    fn has_handle(self) -> bool {
+    pub(crate) fn is_request(self) -> bool {
+        matches!(
+            self,
+            Request | RequestInGroup | StreamedBody | StreamedBodyInGroup
+        )
+    }
+
+    pub(crate) fn has_handle(self) -> bool {
         matches!(
             self,
             TaskWithHandle | GracefulTaskWithHandle | BlockingTaskWithHandle | LocalTaskWithHandle

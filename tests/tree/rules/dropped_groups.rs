@@ -1,9 +1,11 @@
 //! Its owner waits for the groups that it dropped, or leaves that to the work around it.
 
+use taskgroup::CancellationToken;
 use tokio::sync::oneshot;
 
 use super::inner_group::{InnerGroup, task_around};
 use crate::kinds::{End, Kind, Setup, Work};
+use crate::support::*;
 use crate::table::*;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -88,5 +90,52 @@ fn an_owner_of_any_kind_that_is_dropped_is_waited_for_with_all_below_it() {
         });
         assert!(outer.run(&Setup::default(), around).await);
         assert_eq!((inner.is_alive(), inner.has_finished()), (false, true));
+    });
+}
+
+/// How the work ends, before or at its owner's deadline.
+#[derive(Clone, Copy, Debug)]
+struct LeavesABlockedThread(End);
+
+impl Case for LeavesABlockedThread {
+    fn needs_the_real_clock(self) -> bool {
+        true
+    }
+}
+
+#[test]
+fn an_owner_with_a_deadline_gives_up_on_a_dropped_group_and_says_so() {
+    let ends = |kind: Kind| {
+        // A handle waits for as long as it takes, and a request's deadline is not its group's.
+        let gives_up = kind.can(End::OwnerTimeout) && !kind.has_handle() && !kind.is_request();
+        // A supervisor past its deadline does not restart, and so need not wait.
+        let gives_up = gives_up && kind != Kind::SupervisedRun;
+        let ends = [End::Succeeds, End::Fails, End::OwnerTimeout].into_iter();
+        let ends = ends.filter(move |&end| gives_up && who_waits(kind, end) == Waiter::Owner);
+        ends.map(LeavesABlockedThread)
+    };
+    for_every_kind(ends, async |kind, LeavesABlockedThread(end)| {
+        despite_stalls(async |timeout| {
+            let (mut setup, started) = (Setup::ending(end, timeout), CancellationToken::new());
+            setup.owner_timeout = Some(timeout);
+            let (_unblock, blocked) = std::sync::mpsc::channel::<()>();
+            let (its, start, has_started) = (setup.clone(), started.clone(), started.clone());
+            let work = Work::new(async move {
+                let group: Group = Group::new();
+                group.spawn_blocking(move |_| {
+                    start.cancel();
+                    blocked.recv().or(Ok(()))
+                });
+                has_started.cancelled().await;
+                its.end_as(kind).await
+            });
+            let has_waited = kind.run(&setup, work).await;
+            assert!(
+                !has_waited || !started.is_cancelled(),
+                "nothing is said to be running"
+            );
+            started.is_cancelled()
+        })
+        .await;
     });
 }
