@@ -26,7 +26,9 @@ use returned::Copied;
 use unread::UnreadFailures;
 
 use crate::ctx::Cancelled;
+use crate::snapshot::{Overdue, Snapshot};
 use crate::task::{Name, TaskInfo};
+use crate::tree::Path;
 
 /// A boxed error of any type. It is the default error type of a [`TaskGroup`](crate::TaskGroup)'s
 /// tasks.
@@ -75,8 +77,9 @@ pub enum ErrorKind {
 /// - Use [`flatten`](Self::flatten) to get the task's own error back, so that you can match on it
 ///   or downcast it.
 ///
-/// `{}` prints the message, and `{:#}` adds the causes. `{:?}` prints the message, the causes and
-/// the [other failures](Self::others). A message can name lines of your source code, so log it and
+/// `{}` prints the message, and `{:#}` adds the causes. `{:?}` prints the message, the causes, the
+/// [other failures](Self::others), and the paths to the nested work that a timeout left
+/// [unfinished](Self::snapshot). A message can name lines of your source code, so log it and
 /// do not send it to clients. For an error enum of your own, see [`impl_from!`](crate::impl_from).
 /// The [guide to errors](crate::guide::errors) has more examples.
 ///
@@ -132,6 +135,7 @@ struct Record {
     /// Filled when first asked for, which is after the error has reached its caller.
     source: OnceLock<Option<Arc<Message>>>,
     unfinished: Vec<TaskInfo>,
+    snapshot: Option<Arc<Snapshot>>,
     still_running: Vec<TaskInfo>,
     unread: Option<Box<UnreadFailures>>,
 }
@@ -139,7 +143,11 @@ struct Record {
 /// Where an error happened. Every event about it has these fields.
 #[derive(Clone, Default)]
 struct Origin {
+    /// The work above the group.
+    above: Path,
     group: Option<Name>,
+    /// What has the name `group` is a retry.
+    is_retry: bool,
     task: Option<TaskInfo>,
 }
 
@@ -165,6 +173,7 @@ impl Record {
             flattened_source: None,
             source: OnceLock::new(),
             unfinished: Vec::new(),
+            snapshot: None,
             still_running: Vec::new(),
             unread: None,
         }
@@ -180,6 +189,7 @@ impl Record {
             flattened_source: self.flattened_source.clone(),
             source: OnceLock::new(),
             unfinished: self.unfinished.clone(),
+            snapshot: self.snapshot.clone(),
             still_running: self.still_running.clone(),
             unread: None,
         }
@@ -231,6 +241,37 @@ impl<E> Error<E> {
         &self.0.record.unfinished
     }
 
+    /// Returns what was unfinished when time ran out, at every depth, as it was before any of it
+    /// was dropped.
+    ///
+    /// There is one after a missed deadline, a task's timeout, an overrun grace and a stop timeout.
+    /// It has at most 64 nodes, and they go to the deepest work of the first branches before they go
+    /// to anything else. `{:?}` prints the paths to the first few.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use std::time::Duration;
+    /// use taskgroup::TaskGroup;
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let tenants: TaskGroup = TaskGroup::builder().name("tenants").build();
+    /// tenants.named("beta").spawn(async {
+    ///     let pipeline: TaskGroup = TaskGroup::builder().name("pipeline").build();
+    ///     pipeline.named("store").spawn(std::future::pending());
+    ///     pipeline.wait().await?;
+    ///     Ok(())
+    /// });
+    ///
+    /// let error = tenants.wait_timeout(Duration::from_secs(5)).await.unwrap_err();
+    /// assert_eq!(error.snapshot().unwrap().children()[0].name(), Some("beta"));
+    /// assert!(format!("{error:?}").ends_with("unfinished: tenants/beta/pipeline/store"));
+    /// # }
+    /// ```
+    pub fn snapshot(&self) -> Option<&Snapshot> {
+        self.0.record.snapshot.as_deref()
+    }
+
     /// Returns the tasks that could not be stopped, and were still running when the wait gave up.
     pub fn still_running(&self) -> &[TaskInfo] {
         &self.0.record.still_running
@@ -271,15 +312,46 @@ impl<E> Error<E> {
                 .task
                 .get_or_insert_with(|| task.clone());
         }
+        // The snapshot of an item, a job or an attempt was taken by code that knows only its number.
+        if let Some(snapshot) = self.0.record.snapshot.as_mut().and_then(Arc::get_mut) {
+            snapshot.location.get_or_insert(task.location());
+        }
         self.0.record.origin.task = Some(task);
         self
     }
 
-    pub(crate) fn in_group(mut self, group: Option<&Name>) -> Self {
+    fn change_origins(mut self, change: &dyn Fn(&mut Origin)) -> Self {
         for other in &mut self.0.others {
-            other.0.record.origin.group = group.cloned();
+            change(&mut other.0.record.origin);
         }
-        self.0.record.origin.group = group.cloned();
+        change(&mut self.0.record.origin);
+        self
+    }
+
+    pub(crate) fn in_group(self, group: Option<&Name>) -> Self {
+        self.change_origins(&|origin| origin.group = group.cloned())
+    }
+
+    pub(crate) fn in_retry(self, name: Option<&Name>) -> Self {
+        self.change_origins(&|origin| (origin.group, origin.is_retry) = (name.cloned(), true))
+    }
+
+    /// Says what work is above the group.
+    pub(crate) fn below(self, above: &Path) -> Self {
+        self.change_origins(&|origin| origin.above = above.clone())
+    }
+
+    pub(crate) fn with_snapshot(mut self, snapshot: Option<Snapshot>) -> Self {
+        self.0.record.snapshot = snapshot.map(Arc::new);
+        self
+    }
+
+    /// Adds what its owner noted at the deadline.
+    pub(crate) fn overdue(mut self, overdue: Option<&Overdue>) -> Self {
+        if let Some(Overdue { snapshot, above }) = overdue {
+            self.0.record.snapshot = Some(Arc::clone(snapshot));
+            self.0.record.origin.above = above.clone();
+        }
         self
     }
 

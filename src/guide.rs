@@ -26,6 +26,7 @@ pages! {
     from_go: "docs/from-go.md",
     from_tokio: "docs/from-tokio.md",
     guarantees: "docs/guarantees.md",
+    operating: "docs/operating.md",
     performance: "docs/performance.md" with "performance.svg",
     recipes: "docs/recipes.md",
     services: "docs/services.md",

@@ -14,7 +14,6 @@
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
-#![allow(dead_code, reason = "snapshots will read the tree's labels and counts")]
 
 mod capacity;
 mod ctx;
@@ -31,6 +30,7 @@ mod misuse;
 mod models;
 mod retry;
 mod shim;
+mod snapshot;
 mod sync;
 mod task;
 mod time;
@@ -50,6 +50,7 @@ pub use in_place::{InPlace, Scope, ScopeHandle};
 pub use layers::*;
 pub use lifecycle::*;
 pub use retry::{Attempts, Retry};
+pub use snapshot::{Snapshot, State};
 pub use sync::{
     AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
 };

@@ -9,6 +9,7 @@
 //! 3. However `run` ends, it closes `Stages` and `Failures`. What comes later is refused or logged.
 
 mod failures;
+mod progress;
 #[cfg(feature = "signal")]
 mod signal;
 mod stages;
@@ -78,6 +79,9 @@ use log;
 ///
 /// The start, the end of each stage and each clean-up, and the whole stop are `INFO` events with a
 /// `duration`. Whatever the [stop timeout](Self::stop_timeout) cuts short is a `WARN` event too.
+///
+/// The end of a stage also has its [`Counts`](crate::Counts), and is a `WARN` event if queued tasks
+/// never started. Every 5 seconds of the stop, an `INFO` event says what it is waiting for.
 #[derive(Clone, Debug)]
 #[must_use = "a lifecycle does nothing until it is run"]
 #[doc(alias("graceful_shutdown", "service"))]

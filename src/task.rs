@@ -85,6 +85,10 @@ impl TaskInfo {
         Self { id, name, location }
     }
 
+    pub(crate) fn shared_name(&self) -> Option<Name> {
+        self.name.clone()
+    }
+
     /// Returns the task's number within its group.
     pub fn id(&self) -> TaskId {
         self.id

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use super::cancelled::Cancelled;
-use super::node::Node;
+use super::node::{Audience, Node};
 use crate::shim::Instant;
 use crate::shim::atomic::Ordering;
 use crate::time::{Callback, CallbackTimer, earlier};
@@ -88,9 +88,15 @@ impl Node {
             return;
         }
         let descendants = self.descendants(|_, _| {}, |_| {});
+        let subtree = || descendants.iter().map(Arc::as_ref).chain([self]);
+        let work = subtree().filter_map(|node| match &node.audience {
+            Audience::Work(work) => work.get()?.upgrade(),
+            Audience::Listener(_) => None,
+        });
+        work.for_each(|work| work.deadline_passed());
         self.tell_listeners(&descendants, |listener| listener.deadline_passed());
         self.cancel(&Cancelled::DEADLINE);
-        for node in descendants.iter().map(Arc::as_ref).chain([self]) {
+        for node in subtree() {
             node.is_expired.store(true, Ordering::Release);
         }
     }

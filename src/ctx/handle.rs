@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::cancelled::Cancelled;
-use super::node::{Listener, Node};
+use super::node::{Audience, Listener, Node};
 use crate::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
@@ -286,6 +286,13 @@ impl Ctx {
     /// Acts as if the runtime that keeps the deadline had shut down.
     pub(crate) fn lose_timer(&self) {
         Arc::clone(&self.0).runtime_shut_down();
+    }
+
+    /// Makes `work` hear of the deadline, unless other work or a listener already does.
+    pub(crate) fn observe_deadline(&self, work: &Arc<crate::tree::Node>) {
+        if let Audience::Work(cell) = &self.0.audience {
+            cell.get_or_init(|| Arc::downgrade(work));
+        }
     }
 }
 

@@ -24,6 +24,7 @@ use super::watchers::{Key, Watchers};
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::shim::{Instant, OnceLock};
 use crate::time::{CallbackTimer, earlier};
+use crate::tree;
 
 /// Acts on a context's events as they happen, with no task. Any call may be repeated. A call may
 /// come from tokio's time driver or from under a user's lock, so it must not drop users' values.
@@ -38,6 +39,14 @@ pub(crate) trait Listener: Send + Sync {
     fn cancelled(&self) {}
 }
 
+/// Who hears of a context's events. No context needs both, and each byte counts in every task.
+pub(super) enum Audience {
+    Listener(Weak<dyn Listener>),
+    /// The place of the work whose context this is, which hears only that a deadline has passed,
+    /// and before any listener does. It is set when that work first makes an owner.
+    Work(OnceLock<Weak<tree::Node>>),
+}
+
 pub(super) struct Node {
     pub(super) cause: OnceLock<Cancelled>,
     /// The earliest of our own and our ancestors'.
@@ -47,7 +56,7 @@ pub(super) struct Node {
     /// The same for a deadline that has passed.
     pub(super) is_expired: AtomicBool,
     pub(super) watchers: Watchers<Watcher>,
-    listener: Option<Weak<dyn Listener>>,
+    pub(super) audience: Audience,
     parent: Option<Parent>,
     /// Only a merge has one.
     second_parent: Option<Box<Parent>>,
@@ -91,7 +100,7 @@ impl Node {
             is_announced: AtomicBool::new(false),
             is_expired: AtomicBool::new(false),
             watchers: Watchers::new(),
-            listener,
+            audience: listener.map_or_else(|| Audience::Work(OnceLock::new()), Audience::Listener),
             parent: parent.map(Parent::new),
             second_parent: None,
             bridge: OnceLock::new(),
@@ -170,8 +179,8 @@ impl Node {
     /// Calls `tell` for our listener and for each of those of `descendants`.
     pub(super) fn tell_listeners(&self, descendants: &[Arc<Self>], tell: impl Fn(&dyn Listener)) {
         for node in iter::once(self).chain(descendants.iter().map(Arc::as_ref)) {
-            if let Some(listener) = node.listener.as_ref().and_then(Weak::upgrade) {
-                tell(&*listener);
+            if let Audience::Listener(listener) = &node.audience {
+                listener.upgrade().inspect(|listener| tell(&**listener));
             }
         }
     }

@@ -37,6 +37,8 @@ pub(super) struct Description {
     pub(super) summary: String,
     /// What the message only counts, as text to append to the summary.
     pub(super) others: String,
+    /// The paths to unfinished work. Unlike `others`, losing them loses no failure.
+    pub(super) paths: String,
 }
 
 pub(super) struct Identity {
@@ -49,6 +51,7 @@ pub(super) struct Identity {
 pub(super) struct Answers {
     pub(super) identities: Vec<Identity>,
     pub(super) others: String,
+    pub(super) paths: String,
     /// The formatter of our own message was passed on to an error of ours.
     pub(super) is_displayed: bool,
 }
@@ -87,8 +90,12 @@ pub(super) fn answer(
 ) -> fmt::Result {
     match INQUIRY.with_borrow(|current| current.as_ref().map(|(question, _)| *question)) {
         None => {
-            let Description { summary, others } = describe(Detail::ForCaller);
-            write!(f, "{summary}{others}")
+            let Description {
+                summary,
+                others,
+                paths,
+            } = describe(Detail::ForCaller);
+            write!(f, "{summary}{paths}{others}")
         }
         Some(Question::Identity) => {
             let identity = Identity {
@@ -99,8 +106,15 @@ pub(super) fn answer(
             f.write_char(PLACEHOLDER)
         }
         Some(Question::Description(detail)) => {
-            let Description { summary, others } = describe(detail);
-            note(|answers| answers.others += &others);
+            let Description {
+                summary,
+                others,
+                paths,
+            } = describe(detail);
+            note(|answers| {
+                answers.others += &others;
+                answers.paths += &paths;
+            });
             f.write_str(&summary)
         }
     }

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::mem;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::{Level, field};
@@ -10,18 +11,20 @@ use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::{Error, ErrorKind, Origin, Reason, Record, drop_each, quietly};
 use crate::task::{Name, TaskInfo};
+use crate::tree::{Node, Path};
 
 // Macros, because the level and the message of an event are constants.
 macro_rules! origin_event {
-    ($level:ident, $origin:expr, $($rest:tt)+) => {
+    ($level:ident, $origin:expr, $owner:expr, $($rest:tt)+) => {
         quietly(|| {
-            let Origin { group, task } = $origin;
+            let origin @ Origin { group, task, .. } = $origin;
             tracing::event!(
                 Level::$level,
                 group = group.as_ref().map(Name::as_str),
                 task = task.as_ref().and_then(TaskInfo::name),
                 task_id = task.as_ref().map(|task| task.id().index()),
                 location = task.as_ref().map(|task| field::display(task.location())),
+                path = origin.path($owner),
                 $($rest)+
             );
         })
@@ -33,11 +36,20 @@ macro_rules! error_event {
         origin_event!(
             $level,
             &$part.record.origin,
+            $part.owner,
             kind = ?$part.record.kind(),
             error = $part.event_text(Level::$level),
             $($rest)+
         )
     };
+}
+
+impl Origin {
+    /// With `owner`, the work above it is looked up now.
+    fn path(&self, owner: Option<&Arc<Node>>) -> Option<String> {
+        let above = owner.map_or_else(|| self.above.clone(), |_| Path::above(owner));
+        above.text(self.group.as_ref(), self.task.as_ref())
+    }
 }
 
 impl DebugPart<'_> {
@@ -50,7 +62,7 @@ impl DebugPart<'_> {
             Detail::Whole
         };
         let description = self.describe(detail);
-        description.summary + &description.others
+        description.summary + &description.paths + &description.others
     }
 
     /// Whether this reports a cancellation or a missed deadline.
@@ -105,7 +117,7 @@ fn still_running(record: &Record) {
     for task in &record.still_running {
         let mut origin = record.origin.clone();
         origin.task = Some(task.clone());
-        origin_event!(ERROR, &origin, "task still running");
+        origin_event!(ERROR, &origin, None, "task still running");
     }
 }
 
@@ -116,6 +128,7 @@ pub(super) fn discard_all_but_the_task_error(record: Record) {
             record: &record,
             task_error: None,
             others: 0,
+            owner: None,
         };
         part.log_unseen();
     }
@@ -128,6 +141,7 @@ pub(super) fn unread(origin: &Origin, kind: ErrorKind, error: &str, count: usize
     origin_event!(
         WARN,
         origin,
+        None,
         ?kind,
         error,
         count,
@@ -172,7 +186,16 @@ impl<E: Debug> Error<E> {
 
     /// Logs and drops an error that no caller will see.
     pub(crate) fn discard(self) {
-        self.log_unseen();
+        self.discard_in(None);
+    }
+
+    /// The same for a failure that has just happened in `owner`. Its path is looked up only if an
+    /// event is enabled.
+    pub(crate) fn discard_in(self, owner: Option<&Arc<Node>>) {
+        let mut parts = self.debug_parts();
+        parts.iter_mut().for_each(|part| part.owner = owner);
+        parts[0].log_unseen();
+        all_but_the_first(&parts);
         self.drop_quietly();
     }
 

@@ -16,10 +16,15 @@ const NAMED_TASKS: usize = 3;
 impl Record {
     /// Writes the sentence as far as the task's own error, if it has one.
     fn write_beginning(&self, out: &mut dyn Write) -> fmt::Result {
+        let owner = if self.origin.is_retry {
+            "retry"
+        } else {
+            "group"
+        };
         match (&self.origin.task, &self.origin.group) {
-            (Some(task), Some(group)) => write!(out, "{task} of group {group:?}"),
+            (Some(task), Some(group)) => write!(out, "{task} of {owner} {group:?}"),
             (Some(task), None) => write!(out, "{task}"),
-            (None, Some(group)) => write!(out, "group {group:?}"),
+            (None, Some(group)) => write!(out, "{owner} {group:?}"),
             (None, None) => out.write_str("the operation"),
         }?;
         match &self.reason {
@@ -104,12 +109,25 @@ impl DebugPart<'_> {
         let Description {
             summary: own,
             others,
+            mut paths,
         } = own.unwrap_or_default();
         let mut summary = String::new();
         _ = self.record.write_beginning(&mut summary);
         summary += &own;
         _ = self.record.write_end(&mut summary, self.others);
-        Description { summary, others }
+        let snapshot = self
+            .record
+            .snapshot
+            .as_ref()
+            .filter(|_| detail != Detail::Summary);
+        if let Some(own) = snapshot.and_then(|snapshot| snapshot.paths_to_nested_work()) {
+            _ = write!(paths, "; unfinished: {own}");
+        }
+        Description {
+            summary,
+            others,
+            paths,
+        }
     }
 
     /// The same, with its causes. Its own others are left out.
@@ -133,8 +151,12 @@ impl DebugPart<'_> {
             }
             _ => tidy::readable(&form),
         };
-        let others = answers.others;
-        Description { summary, others }
+        let (others, paths) = (answers.others, answers.paths);
+        Description {
+            summary,
+            others,
+            paths,
+        }
     }
 }
 
@@ -148,14 +170,23 @@ fn describe_all(parts: &[DebugPart<'_>], detail: Detail) -> Description {
     let Part { record, .. } = parts[0];
     let (mut all, source) = (parts[0].describe(detail), causes::source_among(parts));
     if let Some(index) = source {
-        let Description { summary, others } = parts[index].describe(detail);
+        let Description {
+            summary,
+            others,
+            paths,
+        } = parts[index].describe(detail);
         _ = write!(all.summary, ": {summary}");
         all.others += &others;
+        all.paths += &paths;
     }
     if detail != Detail::Summary {
         for index in (1..parts.len()).filter(|index| Some(*index) != source) {
-            let Description { summary, others } = describe_all(&parts[index..=index], detail);
-            _ = write!(all.others, "; also: {summary}{others}");
+            let Description {
+                summary,
+                others,
+                paths,
+            } = describe_all(&parts[index..=index], detail);
+            _ = write!(all.others, "; also: {summary}{paths}{others}");
         }
         for task in &record.still_running {
             _ = write!(all.others, "; still running: {task}");
@@ -184,7 +215,7 @@ pub(super) fn debug_message(
 ) -> fmt::Result {
     inquiry::answer(f, stop, is_interrupted, &|_| Description {
         summary: message.to_string(),
-        others: String::new(),
+        ..Description::default()
     })
 }
 

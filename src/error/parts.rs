@@ -1,8 +1,10 @@
 //! An error without its type `E`, so that what reads it is compiled once and not for each `E`.
 
 use std::fmt::{Debug, Display};
+use std::sync::Arc;
 
 use super::{Error, Record};
+use crate::tree::Node;
 
 /// An error or one of its others. `T` is what can be asked of the task's error.
 pub(super) struct Part<'a, T: ?Sized> {
@@ -10,6 +12,8 @@ pub(super) struct Part<'a, T: ?Sized> {
     pub(super) task_error: Option<&'a T>,
     /// How many others it has.
     pub(super) others: usize,
+    /// Where it has just happened, if the record does not have the path yet.
+    pub(super) owner: Option<&'a Arc<Node>>,
 }
 
 pub(super) type DebugPart<'a> = Part<'a, dyn Debug + 'a>;
@@ -22,6 +26,7 @@ impl<E> Error<E> {
             record: &self.0.record,
             task_error: self.0.task_error.as_ref().map(erase),
             others: self.0.others.len(),
+            owner: None,
         }
     }
 

@@ -15,7 +15,9 @@ pub use handle::{HandleBuilder, TaskHandle};
 pub(crate) use owned::OwnedGroup;
 pub(crate) use run::{Body, Deferred, TaskWork};
 pub use spawn::{Spawner, TaskBuilder};
-pub(crate) use state::{FailureSink, GiveUpTimer, Group, Hold, Key, NewTask, Reservation, WorkOf};
+pub(crate) use state::{
+    FailureSink, GiveUpTimer, Group, Hold, Key, NewTask, Reservation, WorkOf, WorkerStates,
+};
 pub use task_group::TaskGroup;
 #[cfg(feature = "tower")]
 pub(crate) use {

@@ -12,7 +12,9 @@ use super::run::{Body, Deferred};
 use super::state::{Group, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
+use crate::snapshot::Snapshot;
 use crate::task::{Name, TaskId};
+use crate::tree::Counts;
 
 /// Gives a handle to a group the auto traits and the variance that it would have if it held the
 /// values and errors.
@@ -235,6 +237,22 @@ macro_rules! spawner_methods {
             #[doc(alias = "abort")]
             pub fn cancel_task(&self, id: TaskId) -> bool {
                 self.group.cancel_task(id)
+            }
+
+            /// Returns what is running in the group, at every depth. Print it to see the tree.
+            ///
+            /// You can call this from any thread, even while every worker is blocked. It runs none
+            /// of your code, and takes time in proportion to the unfinished work. See [`Snapshot`]
+            /// for an example.
+            pub fn snapshot(&self) -> Snapshot {
+                Snapshot::of_group(&self.group)
+            }
+
+            /// Returns how many of the group's own tasks are running or queued, and how the others
+            /// have ended. It takes the same short time however many there are. See [`Counts`] for
+            /// an example.
+            pub fn counts(&self) -> Counts {
+                self.group.counts()
             }
 
             /// Returns the group's context. Cancelling it cancels the group.

@@ -17,8 +17,10 @@ use super::state::{NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{BoxError, Error};
 use crate::shim::Instant;
+use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Expiry;
+use crate::tree::Counts;
 use crate::work::{AnyError, Collected, Ending, Failure, Values};
 
 /// A group of tokio tasks that fail together and end together.

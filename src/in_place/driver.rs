@@ -20,9 +20,10 @@ use crate::ctx::{Cancelled, Ctx, Waiter};
 use crate::error::{Error, Panic, Stop, quietly};
 use crate::group::{Builder, GiveUpTimer};
 use crate::shim::Instant;
-use crate::task::TaskInfo;
+use crate::snapshot::{Below, Overdue, Snapshot};
+use crate::task::{Name, TaskInfo};
 use crate::time::{Timer, earlier};
-use crate::tree::{Counts, FanOut, Owner, OwnerKind, PieceId};
+use crate::tree::{Counts, FanOut, Owner, OwnerKind, Path, PieceId};
 use crate::work::{Ending, OnError, Outcome, Outcomes, Settings};
 
 type DynPlan<'a, 'b, E> = Pin<&'a mut (dyn Plan<E> + 'b)>;
@@ -30,6 +31,7 @@ type DynPlan<'a, 'b, E> = Pin<&'a mut (dyn Plan<E> + 'b)>;
 pub(super) struct Driver<E> {
     settings: Settings,
     method: FanOut,
+    location: &'static Location<'static>,
     limit: u64,
     /// Holds the call's context, which is the only record of being stopped.
     cancellation: Waiter<Ctx>,
@@ -66,6 +68,7 @@ impl<E: Debug> Driver<E> {
             ),
             settings: builder.settings,
             method,
+            location,
             limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
             // A timed wait above us is not a part of the deadline.
             is_known_in_time: !ctx.has_wait_limit(),
@@ -116,14 +119,19 @@ impl<E: Debug> Driver<E> {
     }
 
     fn poll_dropped_groups(&mut self, cx: &mut Context<'_>) -> Option<Ending<E>> {
-        let (ending, give_up) = &mut **self.ending.as_mut()?;
+        let (_, give_up) = &mut **self.ending.as_mut()?;
         let Poll::Ready(dropped) = self.owner.poll_dropped_groups(give_up, cx) else {
             return None;
         };
-        dropped
-            .into_iter()
-            .for_each(|it| ending.add_dropped_groups(it));
-        Some(self.ending.take()?.0)
+        let mut ending = self.ending.take()?.0;
+        if let Some(dropped) = dropped {
+            if self.ctx().has_expired() {
+                let overdue = || self.overdue(ending.group.as_ref());
+                ending.outcomes.overdue.get_or_insert_with(overdue);
+            }
+            ending.add_dropped_groups(dropped);
+        }
+        Some(ending)
     }
 
     /// For a call that is dropped before its end.
@@ -375,7 +383,7 @@ impl<E: Debug> Driver<E> {
             (Outcome::Failure(error), task) => {
                 self.counts.failed += u64::from(task.is_some());
                 let error = task.into_iter().fold(error, Error::in_task);
-                if let Some(error) = self.settings.apply_policy(error) {
+                if let Some(error) = self.settings.apply_policy(error, self.owner.node_of_call()) {
                     self.keep(error);
                 }
             }
@@ -398,7 +406,8 @@ impl<E: Debug> Driver<E> {
         let error = item
             .into_iter()
             .fold(Error::panicked(panic), Error::in_task);
-        let error = error.in_group(self.settings.name.as_ref());
+        let above = Path::above(self.owner.node_of_call());
+        let error = error.in_group(self.settings.name.as_ref()).below(&above);
         error.log_occurred();
         self.keep(error);
     }
@@ -418,11 +427,21 @@ impl<E: Debug> Driver<E> {
         if mem::replace(&mut self.has_missed_deadline, true) || !has_work {
             return;
         }
+        self.counts.queued = waiting.len() as u64;
+        let overdue = self.overdue(self.settings.name.as_ref());
         let running = self.slots.list().into_iter().filter_map(|(_, info)| info);
         let unfinished = Vec::from_iter(running.chain(waiting));
-        let error = Error::<E>::missed_deadline(unfinished.clone());
+        let error = Error::<E>::missed_deadline(unfinished.clone()).overdue(Some(&overdue));
         error.in_group(self.settings.name.as_ref()).log_occurred();
         self.outcomes.push_missed_deadline(unfinished);
+        self.outcomes.overdue = Some(overdue);
+    }
+
+    #[cold]
+    fn overdue(&self, name: Option<&Name>) -> Overdue {
+        let (kind, node) = (OwnerKind::InPlace(self.method), self.owner.node_of_call());
+        let head = Snapshot::owner(kind, name, self.location, self.counts);
+        Overdue::of_call(head.above(Below::unfinished(node)), node)
     }
 
     /// Drops a scope's tasks whose handles have cancelled them.

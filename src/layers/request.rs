@@ -2,6 +2,7 @@
 
 use std::mem;
 use std::panic::Location;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ use crate::ctx::Ctx;
 use crate::error::quietly;
 use crate::group::{ExternalEnd, ExternalSpawner, ExternalTask};
 use crate::shim::Instant;
-use crate::tree::{Owner, OwnerKind, Piece, is_any_running};
+use crate::snapshot::Below;
+use crate::tree::{Node, Owner, OwnerKind, Piece, Place, is_any_running};
 use crate::work::TimeLimit;
 
 /// The handler holds this, and then a streamed body does. The holder ends it with `finish`, `cut`
@@ -55,7 +57,7 @@ impl RunningRequest {
         location: &'static Location<'static>,
     ) -> Result<Self, Refusal> {
         if deadline.is_some_and(|deadline| deadline <= now) {
-            log_timeout(&line, Duration::ZERO, false);
+            log_timeout(&line, Duration::ZERO, false, None);
             return Err(Refusal::TimedOut);
         }
         let join = |group: &ExternalSpawner| group.admit(line.to_name()).ok_or(Refusal::Stopping);
@@ -71,6 +73,7 @@ impl RunningRequest {
         );
         // Not a child of the group's context, because it has to stay intact during the grace.
         piece.ctx = Some(Ctx::until(None, deadline, now));
+        piece.deadline = deadline;
         Ok(Self {
             piece,
             owner,
@@ -145,7 +148,8 @@ impl RunningRequest {
         let phase = mem::replace(&mut self.phase, Phase::Ended);
         if let (Refusal::TimedOut, Some(timeout)) = (refusal, self.timeout) {
             self.count_as(ExternalEnd::Failed);
-            log_timeout(&self.line, timeout.duration, replaced_failure);
+            let node = (self.piece.place.as_ref().map(Place::node)).or(self.owner.node_of_call());
+            log_timeout(&self.line, timeout.duration, replaced_failure, node);
             return quietly(|| self.ctx().expire());
         }
         if phase == Phase::Started {
@@ -176,7 +180,12 @@ impl Drop for RunningRequest {
     }
 }
 
-fn log_timeout(line: &RequestLine, timeout: Duration, replaced_failure: bool) {
+fn log_timeout(
+    line: &RequestLine,
+    timeout: Duration,
+    replaced_failure: bool,
+    node: Option<&Arc<Node>>,
+) {
     let (method, path) = (line.method(), line.path());
     quietly(|| {
         tracing::info!(
@@ -184,6 +193,7 @@ fn log_timeout(line: &RequestLine, timeout: Duration, replaced_failure: bool) {
             path,
             ?timeout,
             replaced_failure,
+            unfinished = Below::unfinished(node).paths(),
             "request ran out of time"
         );
     });

@@ -14,6 +14,7 @@ use crate::ctx::Ctx;
 use crate::error::{BoxError, drop_each};
 use crate::group::{Builder, Spawner};
 use crate::shim::Mutex;
+use crate::snapshot::{Snapshot, State};
 use crate::task::Name;
 use crate::tree::Node;
 
@@ -56,7 +57,7 @@ pub struct Stages<E = BoxError> {
     steps: Arc<Mutex<Option<Vec<Step<E>>>>>,
     pub(super) failures: Arc<Failures<E>>,
     /// The service's, which is the parent of each step's.
-    node: Option<Arc<Node>>,
+    pub(super) node: Arc<Node>,
 }
 
 impl<E: Debug + Send + 'static> Stages<E> {
@@ -97,7 +98,7 @@ impl<E: Debug + Send + 'static> Stages<E> {
             Kind::Stage(name.clone()),
             settings,
             &self.failures,
-            self.node.clone(),
+            Some(Arc::clone(&self.node)),
             location,
         );
         let spawner = Spawner::new(&stage.group);
@@ -131,7 +132,7 @@ impl<E: Debug + Send + 'static> Stages<E> {
             kind,
             settings,
             &self.failures,
-            self.node.clone(),
+            Some(Arc::clone(&self.node)),
             Location::caller(),
         ));
     }
@@ -146,7 +147,20 @@ impl<E> Stages<E> {
         &self.failures.stopping
     }
 
-    pub(super) fn new(failures: Arc<Failures<E>>, node: Option<Arc<Node>>) -> Self {
+    /// Returns what is running in the service, at every depth: its start, its stages, and a
+    /// clean-up whose turn has come. Print it to see the tree.
+    ///
+    /// You can call this from any thread, even while every worker is blocked.
+    /// [Operating a service](crate::guide::operating) shows how to serve it and how to read it.
+    pub fn snapshot(&self) -> Snapshot {
+        let mut service = Snapshot::of_service(&self.node);
+        if service.state == State::Waiting && self.stopping().marked().is_some() {
+            service.state = State::Stopping;
+        }
+        service
+    }
+
+    pub(super) fn new(failures: Arc<Failures<E>>, node: Arc<Node>) -> Self {
         Self {
             steps: Arc::new(Mutex::new(Some(Vec::new()))),
             failures,
@@ -198,7 +212,7 @@ impl<E> Clone for Stages<E> {
         Self {
             steps: Arc::clone(&self.steps),
             failures: Arc::clone(&self.failures),
-            node: self.node.clone(),
+            node: Arc::clone(&self.node),
         }
     }
 }

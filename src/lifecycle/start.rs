@@ -28,18 +28,15 @@ pub(super) fn prepare<E: Debug + Send + 'static>(
     let failures = Arc::new(Failures::new());
     let settings = Builder::default().parent(&failures.stopping);
     let step = Step::new(Kind::Start, settings, &failures, None, location);
-    let service = Owner::call(
+    let mut service = Owner::call(
         OwnerKind::Service,
         None,
         location,
         Some(step.group.ctx.clone()),
     );
-    let mut service = service.with_adopter(Arc::clone(&step.group));
-    (
-        Stages::new(failures, service.node().cloned()),
-        service,
-        step,
-    )
+    service.set_adopter(Arc::clone(&step.group));
+    let node = Arc::clone(service.node().expect("a call has a node"));
+    (Stages::new(failures, node), service, step)
 }
 
 /// Returns once the stop has begun, with `stop` and `start` dropped.
@@ -57,7 +54,8 @@ pub(super) async fn run_until_stopping<E, F>(
     let report = |name: &'static str, outcome: Outcome<E>| {
         if let Outcome::Failure(error) = outcome {
             let task = TaskInfo::new(0, Some(Name::new(name)), step.group.location);
-            step.reporter.report(error.in_task(task));
+            step.reporter
+                .report(error.in_task(task), Some(&stages.node));
         }
     };
     let report_start = |service: &Owner, outcome| {

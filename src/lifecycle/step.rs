@@ -13,10 +13,12 @@ use tracing::Span;
 
 use super::failures::Failures;
 use super::log;
+use super::progress::{Reminders, log_end_of_stage};
 use crate::ctx::Ctx;
 use crate::error::{Error, Stop, quietly};
 use crate::group::{Body, Builder, FailureSink, NewTask, OwnedGroup};
 use crate::shim::Instant;
+use crate::snapshot::{PieceKind, Snapshot, State};
 use crate::task::{Name, TaskInfo};
 use crate::time::Expiry;
 use crate::tree::{Node, OwnerKind, with_ctx};
@@ -79,10 +81,11 @@ impl<E: Debug + Send + 'static> Step<E> {
             Kind::Stage(_) => OwnerKind::Stage,
             Kind::CleanUp(..) => OwnerKind::CleanUp,
         };
-        let group = settings.build_under(service, owner_kind, location);
+        let group = settings.build_under(service.clone(), owner_kind, location);
         let reporter = Arc::new(Reporter {
             failures: Arc::clone(failures),
             settings: group.settings.clone(),
+            service,
             may_echo_the_stop: !matches!(kind, Kind::CleanUp(..)),
             has_missed_deadline: AtomicBool::new(false),
         });
@@ -96,31 +99,40 @@ impl<E: Debug + Send + 'static> Step<E> {
     }
 
     /// Gives the step its turn. Returns `None` if it has not ended by `deadline`.
-    pub(super) async fn end_by(&mut self, deadline: Option<Instant>) -> Option<Vec<TaskInfo>> {
+    pub(super) async fn end_by(
+        &mut self,
+        deadline: Option<Instant>,
+        reminders: &mut Reminders,
+    ) -> Option<Vec<TaskInfo>> {
         self.began = Some(Instant::now());
         self.begin(deadline);
         let expiry = deadline.map_or(Expiry::Never, Expiry::At);
-        let (ending, _) = self.group.end_in_time(expiry).await?;
+        let (group, name) = (Arc::clone(&self.group), self.kind.name());
+        let end = self.group.end_in_time(expiry);
+        let (ending, _) = reminders.during(end, name, &group).await?;
         Some(self.finish(ending))
     }
 
     /// Tells the step that the time for the stop is up, whether or not its turn has come.
     pub(super) fn time_out(&mut self) {
         let mut unfinished = self.group.list_all_tasks(true);
+        let paths = Snapshot::of_group_in_brief(&self.group).paths();
         self.group.ctx.expire();
         if let Kind::CleanUp(name, Some(_)) = &self.kind {
-            unfinished.push(TaskInfo::new(0, Some(name.clone()), self.group.location));
-            let error = Error::missed_deadline(unfinished.clone());
-            let group = self.group.settings.name.as_ref();
-            self.reporter.deadline_missed(error.in_group(group));
+            let task = TaskInfo::new(0, Some(name.clone()), self.group.location);
+            let snapshot = Snapshot::piece(PieceKind::Task, &task, State::Queued);
+            unfinished.push(task);
+            let error = Error::missed_deadline(unfinished.clone()).with_snapshot(Some(snapshot));
+            self.reporter.deadline_missed(self.group.locate(error));
         }
         if let Some(first) = unfinished.first() {
             log!(
                 WARN,
-                name = self.name(),
+                name = self.kind.name(),
                 has_had_its_turn = self.began.is_some(),
                 unfinished = unfinished.len(),
                 first = first.to_string(),
+                waiting_for = paths,
                 "cut short by the stop timeout"
             );
         }
@@ -162,10 +174,10 @@ impl<E: Debug + Send + 'static> Step<E> {
     /// Returns the tasks that could not be stopped.
     fn finish(&mut self, ending: Ending<AnyError>) -> Vec<TaskInfo> {
         if let Some(began) = self.began.take() {
-            let (name, duration) = (self.name(), Instant::now() - began);
+            let (name, duration) = (self.kind.name(), Instant::now() - began);
             match self.kind {
                 Kind::Start => {}
-                Kind::Stage(_) => log!(INFO, name, ?duration, "stage ended"),
+                Kind::Stage(_) => log_end_of_stage(name, duration, &self.group),
                 Kind::CleanUp(..) => log!(INFO, name, ?duration, "clean-up ended"),
             }
         }
@@ -184,11 +196,11 @@ impl<E: Debug + Send + 'static> Step<E> {
     }
 }
 
-impl<E> Step<E> {
+impl<E> Kind<E> {
     fn name(&self) -> &str {
-        match &self.kind {
-            Kind::Start => "start",
-            Kind::Stage(name) | Kind::CleanUp(name, _) => name.as_str(),
+        match self {
+            Self::Start => "start",
+            Self::Stage(name) | Self::CleanUp(name, _) => name.as_str(),
         }
     }
 }
@@ -212,6 +224,8 @@ impl<E> Drop for Step<E> {
 pub(super) struct Reporter<E> {
     failures: Arc<Failures<E>>,
     settings: Settings,
+    /// A service has no name, so the path above it is also the path above each step.
+    service: Option<Arc<Node>>,
     /// A clean-up always runs during the stop, so one that gives up because of it has failed.
     may_echo_the_stop: bool,
     /// Both the deadline and the group's wait report a miss, and the first of them counts.
@@ -225,7 +239,7 @@ impl<E> Reporter<E> {
 }
 
 impl<E: Debug> Reporter<E> {
-    pub(super) fn report(&self, error: Error<E>) {
+    pub(super) fn report(&self, error: Error<E>, service: Option<&Arc<Node>>) {
         let task = error.task().cloned();
         let stop = || Stop::of(&self.failures.stopping).filter(|_| self.may_echo_the_stop);
         let Outcome::Failure(mut error) = Outcome::Failure(error).unless_echo(stop) else {
@@ -235,7 +249,7 @@ impl<E: Debug> Reporter<E> {
         if let Some(task) = task {
             error = error.in_task(task);
         }
-        if let Some(error) = self.settings.apply_policy(error) {
+        if let Some(error) = self.settings.apply_policy(error, service) {
             self.failures
                 .keep_if(|| true, error, self.begins_the_stop());
         }
@@ -244,7 +258,7 @@ impl<E: Debug> Reporter<E> {
 
 impl<E: Debug + Send + 'static> FailureSink for Reporter<E> {
     fn task_failed(&self, error: Failure) {
-        self.report(error.typed());
+        self.report(error.typed(), self.service.as_ref());
     }
 
     fn deadline_missed(&self, error: Failure) {

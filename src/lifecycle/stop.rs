@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 
 use super::log;
+use super::progress::Reminders;
 use super::stages::Stages;
 use super::step::Step;
 use crate::error::Error;
@@ -24,12 +25,13 @@ pub(super) async fn end_steps<E: Debug + Send + 'static>(
     log!(INFO, cause, "stop began");
 
     let (mut next, mut still_running) = (Some(first), Vec::new());
+    let mut reminders = Reminders::new(began);
     while let Some(step) = &mut next {
         // The timer of the step before may have been late.
         if deadline.is_some_and(|deadline| deadline < Instant::now()) {
             break;
         }
-        match step.end_by(deadline).await {
+        match step.end_by(deadline, &mut reminders).await {
             Some(stuck) => still_running.extend(stuck),
             None => break,
         }

@@ -12,9 +12,12 @@ use super::running::Running;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, Reason, Stop};
 use crate::shim::Instant;
-use crate::task::TaskInfo;
+use crate::snapshot::{Below, Overdue, PieceKind, Snapshot, State};
+use crate::task::{Name, TaskInfo};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
-use crate::tree::{Owner, OwnerKind, ctx_of_running_piece};
+use crate::tree::{
+    Counts, Owner, OwnerKind, Path, Piece, Place, ctx_of_running_piece, node_of_running_piece,
+};
 
 /// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
 ///
@@ -70,6 +73,8 @@ pub struct Attempts {
     /// Before jitter.
     next_delay: Duration,
     pub(super) timer: Timer,
+    /// The attempt that has just reached its deadline.
+    overdue: Option<Overdue>,
 }
 
 impl Attempts {
@@ -81,6 +86,7 @@ impl Attempts {
             failures: 0,
             next_delay: policy.first_delay,
             timer: Timer::new(),
+            overdue: None,
             policy,
         }
     }
@@ -212,7 +218,18 @@ impl Attempts {
             }
         });
         let timed = self.timer.within(expiry, until_the_limit);
-        match self.policy.unless_cancelled(timed).await? {
+        let ended = self.policy.unless_cancelled(timed).await;
+        if !matches!(ended, Ok(Ok(Some(Ok(_))))) && limit.is_some_and(|at| at <= Instant::now()) {
+            let name = self.policy.name.as_ref();
+            self.overdue = Some(overdue(
+                attempt.owner,
+                &attempt.piece,
+                name,
+                self.location,
+                self.failures,
+            ));
+        }
+        match ended? {
             Ok(Some(Ok(value))) => return Ok(Ok(value)),
             Ok(Some(Err(error))) => {
                 let error = self.unless_echo(error)?;
@@ -227,7 +244,9 @@ impl Attempts {
         attempt.piece.ctx.iter().for_each(Ctx::expire);
         match limit == self.deadline {
             true => Err(Cancelled::DEADLINE),
-            false => Ok(Err(Error::new(Reason::TimedOut(timeout)))),
+            false => Ok(Err(
+                Error::new(Reason::TimedOut(timeout)).overdue(self.overdue.as_ref())
+            )),
         }
     }
 
@@ -235,12 +254,20 @@ impl Attempts {
     pub(super) fn count<E>(&mut self, error: Error<E>) -> Error<E> {
         let attempt = TaskInfo::new(self.failures, None, self.location);
         self.failures = self.failures.saturating_add(1);
-        error.in_task(attempt).in_group(self.policy.name.as_ref())
+        self.overdue = None;
+        self.locate(error.in_task(attempt))
     }
 
     /// The error of a run that a cancellation or a deadline has ended.
     pub(super) fn stopped<E>(&self, cause: Cancelled) -> Error<E> {
-        Error::stopped(cause).in_group(self.policy.name.as_ref())
+        let overdue = self.overdue.as_ref().filter(|_| cause.is_timeout());
+        self.locate(Error::stopped(cause).overdue(overdue))
+    }
+
+    /// Between its attempts, the running piece is the one that the retry is in.
+    fn locate<E>(&self, error: Error<E>) -> Error<E> {
+        let above = Path::to(node_of_running_piece());
+        error.in_retry(self.policy.name.as_ref()).below(&above)
     }
 
     /// Whether one more failure leaves an attempt to make.
@@ -292,6 +319,27 @@ impl Attempts {
         let inherited = self.policy.parent.as_ref().and_then(Ctx::cause);
         inherited.or_else(|| has_passed(self.deadline).then_some(Cancelled::DEADLINE))
     }
+}
+
+/// A retry and its attempt, which has `failed` before it.
+#[cold]
+fn overdue(
+    retry: &Owner,
+    attempt: &Piece,
+    name: Option<&Name>,
+    location: &'static Location<'static>,
+    failed: usize,
+) -> Overdue {
+    let counts = Counts {
+        running: 1,
+        failed: failed as u64,
+        ..Counts::default()
+    };
+    let info = TaskInfo::new(failed, None, location);
+    let below = Below::unfinished(attempt.place.as_ref().map(Place::node));
+    let attempt = Snapshot::piece(PieceKind::Attempt, &info, State::Waiting).above(below);
+    let head = Snapshot::owner(OwnerKind::Retry, name, location, counts);
+    Overdue::of_call(head.above(Below::only(attempt)), retry.node_of_call())
 }
 
 /// Reads no clock if there is no timeout.

@@ -180,7 +180,7 @@ async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
     // Called at the first poll, so that a panic in the closure is caught too.
     let future = pin!(Some(async { task(ctx).await }));
     let mut run = Running::new(owner, attempts.failures(), future);
-    run.piece.ctx = Some(current);
+    (run.piece.ctx, run.piece.deadline) = (Some(current), limit.map(|limit| limit.deadline));
     poll_fn(|cx| {
         let Running {
             owner,

@@ -4,12 +4,12 @@ use crate::shim::Instant;
 use crate::task::Name;
 
 /// What an operator is told about an owner.
-#[derive(Clone)]
 pub(crate) struct Label {
     pub(crate) kind: OwnerKind,
     pub(crate) name: Option<Name>,
     pub(crate) location: &'static Location<'static>,
     pub(crate) began: Instant,
+    pub(crate) deadline: Option<Instant>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -27,7 +27,7 @@ pub(crate) enum OwnerKind {
     Service,
     Stage,
     CleanUp,
-    /// A group with no tasks and no place, which waits for what a call's pieces have dropped.
+    /// A group with no tasks, which waits for what a call's pieces have dropped.
     Adopter,
 }
 
@@ -42,4 +42,10 @@ pub(crate) enum FanOut {
     Hedge,
     Scope,
     Blocking,
+}
+
+impl FanOut {
+    pub(crate) fn has_items(self) -> bool {
+        matches!(self, Self::Map | Self::ForEach | Self::MapStream)
+    }
 }

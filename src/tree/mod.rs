@@ -10,18 +10,20 @@ mod current_ctx;
 mod label;
 mod node;
 mod owner;
+mod path;
 mod piece;
 mod polling;
 mod running;
 
 pub use counts::Counts;
 pub(crate) use current_ctx::with_ctx;
-pub(crate) use label::{FanOut, OwnerKind};
-pub(crate) use node::{Node, Place, Subject};
+pub(crate) use label::{FanOut, Label, OwnerKind};
+pub(crate) use node::{Node, Place, Progress, Subject};
 pub(crate) use owner::Owner;
+pub(crate) use path::Path;
 pub(crate) use piece::{Piece, PieceId};
-pub(crate) use polling::PollingTask;
+pub(crate) use polling::{PollingTask, PollingTasks};
 pub(crate) use running::{
     adopt, cause_of_running_owner, ctx_of_running_piece, is_any_running, node_of_running_piece,
-    with_running_task,
+    snapshot_of_running_piece, with_running_task,
 };

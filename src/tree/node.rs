@@ -15,6 +15,7 @@ use super::label::Label;
 use crate::capacity::ShrinkIfEmpty;
 use crate::group::Group;
 use crate::shim::Mutex;
+use crate::snapshot::Below;
 use crate::task::{Name, TaskId};
 
 pub(crate) struct Node {
@@ -47,6 +48,7 @@ struct Links {
     key: Option<usize>,
     children: Slab<Arc<Node>>,
     has_ended: bool,
+    below_at_deadline: Option<Box<Below>>,
 }
 
 /// Keeps a node in the tree.
@@ -86,6 +88,37 @@ impl Drop for Place {
 }
 
 impl Node {
+    /// How far up anyone looks, so that the work of a very deep tree does not grow as its square.
+    pub(super) const MOST_ANCESTORS: usize = 64;
+
+    pub(crate) fn parent(&self) -> Option<Arc<Self>> {
+        self.links.lock().parent.clone()
+    }
+
+    /// Whether `other` is this node, or one of its nearest ancestors.
+    pub(crate) fn is_within(self: &Arc<Self>, other: &Arc<Self>) -> bool {
+        let lineage = std::iter::successors(Some(Arc::clone(self)), |node| node.parent());
+        (lineage.take(Self::MOST_ANCESTORS)).any(|node| Arc::ptr_eq(&node, other))
+    }
+
+    /// Up to `most` of the children, and whether there are more.
+    pub(crate) fn children(&self, most: usize) -> (Vec<Arc<Self>>, bool) {
+        let children = &self.links.lock().children;
+        let first = children.iter().take(most.min(children.len()));
+        let first = Vec::from_iter(first.map(|(_, child)| Arc::clone(child)));
+        (first, children.len() > most)
+    }
+
+    pub(crate) fn below_at_deadline(&self) -> Option<Below> {
+        self.links.lock().below_at_deadline.as_deref().cloned()
+    }
+
+    /// The first call counts.
+    pub(crate) fn keep_below_at_deadline(&self, below: Below) {
+        let kept = &mut self.links.lock().below_at_deadline;
+        kept.get_or_insert_with(|| Box::new(below));
+    }
+
     /// Becomes a child of `parent`, or of its nearest ancestor that has not ended.
     fn move_under(self: &Arc<Self>, mut parent: Option<Arc<Self>>) {
         let mut links = self.links.lock();
@@ -130,23 +163,28 @@ impl Links {
 
 impl Progress {
     pub(super) fn set_counts(&self, counts: &Counts) {
-        let Counts {
-            running,
-            queued,
-            succeeded,
-            failed,
-            stopped,
-        } = *counts;
-        for (cell, count) in self
-            .counts
-            .iter()
-            .zip([running, queued, succeeded, failed, stopped])
-        {
+        for (cell, count) in self.counts.iter().zip(counts.to_array()) {
             cell.store(count as usize, Relaxed);
         }
     }
 
     pub(super) fn set_polling(&self, is_polling: bool) {
         self.is_polling.store(is_polling, Relaxed);
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        let [running, queued, succeeded, failed, stopped] =
+            (self.counts.each_ref()).map(|cell| cell.load(Relaxed) as u64);
+        Counts {
+            running,
+            queued,
+            succeeded,
+            failed,
+            stopped,
+        }
+    }
+
+    pub(crate) fn is_polling(&self) -> bool {
+        self.is_polling.load(Relaxed)
     }
 }

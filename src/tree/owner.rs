@@ -25,6 +25,7 @@ pub(crate) enum Owner {
 
 /// An owner that polls its pieces itself, such as an in-place call or a retry.
 pub(crate) struct Call {
+    kind: OwnerKind,
     /// The parent of its pieces' contexts.
     ctx: Option<Ctx>,
     place: Option<Place>,
@@ -49,11 +50,13 @@ impl Owner {
                 name,
                 location,
                 began,
+                deadline: ctx.as_ref().and_then(Ctx::deadline),
             };
             Place::new(Subject::Call(Some(label), Progress::default()), parent)
         });
         let adopter = None;
         Self::Call(Call {
+            kind,
             ctx,
             place,
             adopter,
@@ -71,6 +74,14 @@ impl Owner {
         match self {
             Self::Group(group) => Some(group),
             _ => None,
+        }
+    }
+
+    pub(crate) fn kind(&self) -> Option<OwnerKind> {
+        match self {
+            Self::Nobody => None,
+            Self::Group(group) => Some(group.kind),
+            Self::Call(call) => Some(call.kind),
         }
     }
 
@@ -96,23 +107,36 @@ impl Owner {
         }
     }
 
+    /// The node of a call, unless it is a root that has needed none.
+    pub(crate) fn node_of_call(&self) -> Option<&Arc<Node>> {
+        match self {
+            Self::Call(call) => call.place.as_ref().map(Place::node),
+            _ => None,
+        }
+    }
+
     /// The group that waits for what the owner's pieces drop.
     pub(super) fn adopter(&mut self) -> Option<&Arc<Group>> {
+        if let Self::Call(Call {
+            ctx, adopter: None, ..
+        }) = self
+        {
+            let group = Group::adopter(ctx.clone());
+            self.set_adopter(group);
+        }
         match self {
             Self::Nobody => None,
             Self::Group(group) => Some(group),
-            Self::Call(Call { ctx, adopter, .. }) => {
-                Some(adopter.get_or_insert_with(|| Group::adopter(ctx.clone())))
-            }
+            Self::Call(call) => call.adopter.as_ref(),
         }
     }
 
     /// Makes `group` wait for what a call's pieces drop.
-    pub(crate) fn with_adopter(mut self, group: Arc<Group>) -> Self {
-        if let Self::Call(call) = &mut self {
+    pub(crate) fn set_adopter(&mut self, group: Arc<Group>) {
+        group.node_under(self.node().cloned());
+        if let Self::Call(call) = self {
             call.adopter = Some(group);
         }
-        self
     }
 
     #[inline]

@@ -3,8 +3,8 @@
 //!
 //! Relaxed throughout: what is read here is only shown, and is out of date at once in any case.
 
-use std::sync::atomic::{AtomicU32, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use crate::group::{Group, Key};
 use crate::shim::per_thread;
@@ -18,9 +18,12 @@ struct Thread {
     key: AtomicU32,
     /// The tasks whose polls enclose that one, as a server's task encloses a request.
     enclosing: Mutex<Vec<TaskAddress>>,
+    /// Spares a reader the lock of each thread that has never had any.
+    has_nested: AtomicBool,
 }
 
-static THREADS: Mutex<Vec<Weak<Thread>>> = Mutex::new(Vec::new());
+/// A thread that has ended polls nothing, and is removed when the next one is added.
+static THREADS: Mutex<Vec<Arc<Thread>>> = Mutex::new(Vec::new());
 
 per_thread! {
     static THIS_THREAD: std::cell::OnceCell<Arc<Thread>> = const { std::cell::OnceCell::new() };
@@ -30,12 +33,16 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
+fn address(group: &Group) -> usize {
+    std::ptr::from_ref(group).addr()
+}
+
 impl Thread {
     #[cold]
     fn register() -> Arc<Self> {
         let (thread, mut threads) = (Arc::default(), lock(&THREADS));
-        threads.retain(|thread| thread.strong_count() > 0);
-        threads.push(Arc::downgrade(&thread));
+        threads.retain(|thread| Arc::strong_count(thread) > 1);
+        threads.push(Arc::clone(&thread));
         thread
     }
 
@@ -65,9 +72,10 @@ impl PollingTask {
         Thread::with_this(|thread| {
             enclosing = thread.get();
             if enclosing.0 != 0 {
+                thread.has_nested.store(true, Relaxed);
                 lock(&thread.enclosing).push(enclosing);
             }
-            thread.set((std::ptr::from_ref(group).addr(), key));
+            thread.set((address(group), key));
         });
         Self { enclosing }
     }
@@ -81,5 +89,38 @@ impl Drop for PollingTask {
                 lock(&thread.enclosing).pop();
             }
         });
+    }
+}
+
+/// The tasks that were on a thread at one time, sorted.
+#[derive(Default)]
+pub(crate) struct PollingTasks(Vec<TaskAddress>);
+
+impl PollingTasks {
+    pub(crate) fn read() -> Self {
+        let (mut tasks, mut nesting) = (Vec::new(), Vec::new());
+        for thread in lock(&THREADS).iter() {
+            let task = thread.get();
+            if task.0 != 0 {
+                tasks.push(task);
+                nesting.extend(thread.has_nested.load(Relaxed).then(|| Arc::clone(thread)));
+            }
+        }
+        for thread in nesting {
+            tasks.extend_from_slice(&lock(&thread.enclosing));
+        }
+        tasks.sort_unstable();
+        Self(tasks)
+    }
+
+    pub(crate) fn contains(&self, group: &Group, key: Key) -> bool {
+        self.0.binary_search(&(address(group), key)).is_ok()
+    }
+
+    /// Some of the keys may have passed to other tasks, or be unused.
+    pub(crate) fn of(&self, group: &Group) -> impl Iterator<Item = Key> {
+        let group = address(group);
+        let rest = &self.0[self.0.partition_point(|task| task.0 < group)..];
+        (rest.iter()).map_while(move |&(its, key)| (its == group).then_some(key))
     }
 }

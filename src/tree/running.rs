@@ -7,6 +7,7 @@ use std::cell::RefCell;
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
+use super::label::OwnerKind;
 use super::node::{Node, Place, Subject};
 use super::owner::Owner;
 use super::piece::{Piece, PieceId};
@@ -14,6 +15,7 @@ use crate::ctx::{Cancelled, Ctx};
 use crate::error::quietly;
 use crate::group::{Group, Key};
 use crate::shim::per_thread;
+use crate::snapshot::Snapshot;
 use crate::task::TaskId;
 
 per_thread! {
@@ -128,15 +130,44 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<Node>> {
     }
     with_running(|owner, piece| {
         if piece.place.is_none() {
-            let subject = match (&*owner, piece.id) {
-                (Owner::Group(group), PieceId::Task(key)) => group.subject_of(key),
-                (_, PieceId::Numbered(number)) => Subject::Piece(TaskId(number), None),
-                _ => return owner.node().cloned(),
+            piece.place = match (&*owner, piece.id) {
+                (Owner::Group(group), PieceId::Task(key)) => group.place_of(key),
+                (_, PieceId::Numbered(number)) => {
+                    let subject = Subject::Piece(TaskId(number), None);
+                    Some(Place::new(subject, owner.node().cloned()))
+                }
+                _ => None,
             };
-            piece.place = Some(Place::new(subject, owner.node().cloned()));
         }
-        piece.place.as_ref().map(Place::node).cloned()
+        let node = match &piece.place {
+            Some(place) => Arc::clone(place.node()),
+            None => Arc::clone(owner.node()?),
+        };
+        observe_deadlines(owner, piece, &node);
+        Some(node)
     })
+}
+
+/// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's
+/// own, or that of an in-place call. `node` is the piece's.
+fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<Node>) {
+    if let (Some(ctx), Some(deadline)) = (&piece.ctx, piece.deadline) {
+        if ctx.deadline() == Some(deadline) {
+            ctx.observe_deadline(node);
+        }
+    }
+    if let Some(OwnerKind::InPlace(_)) = owner.kind() {
+        let ctx = owner.ctx().filter(|ctx| ctx.deadline().is_some());
+        if let Some((ctx, call)) = ctx.zip(owner.node_of_call()) {
+            ctx.observe_deadline(call);
+        }
+    }
+}
+
+/// For a piece that has run out of its own time, and has not been dropped yet.
+#[cold]
+pub(crate) fn snapshot_of_running_piece() -> Option<Snapshot> {
+    with_running(|owner, piece| Snapshot::of_overdue_piece(owner, piece))
 }
 
 /// Makes the owner of the running piece, if there is one, wait for a group that has been dropped.

@@ -101,9 +101,13 @@ impl<E: Debug> Ending<E> {
             errors,
             errors_taken,
             mut missed,
+            overdue,
             ..
         } = self.outcomes;
-        let missed_deadline = |tasks| Error::missed_deadline(tasks).in_group(self.group.as_ref());
+        let missed_deadline = |tasks| {
+            let error = Error::missed_deadline(tasks).overdue(overdue.as_ref());
+            error.in_group(self.group.as_ref())
+        };
         let deadline_is_listed = missed.is_some();
         let (mut failures, mut stopped, mut any_stopped) =
             (Vec::new(), Vec::new(), self.is_cut_short);
@@ -146,15 +150,16 @@ impl<E: Debug> Ending<E> {
     /// `ids` are those of the values, in order, unless the values are zero-sized.
     pub(crate) fn into_each(mut self, ids: &[TaskId]) -> Vec<Collected<E>> {
         let descendants = self.still_running.split_off(self.own_still_running);
-        let group = self.group.as_ref();
+        let (group, overdue) = (self.group.as_ref(), self.outcomes.overdue.as_ref());
         let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
         for (_, stored) in self.outcomes.errors {
-            let error = stored.into_error(&self.cause).in_group(group);
+            let error = stored.into_error(&self.cause, overdue).in_group(group);
             errors.insert(error.task().map(TaskInfo::id), error);
         }
         for task in self.still_running {
             let id = Some(task.id());
-            let timed_out = || StoredError::Stopped(task.clone()).into_error(&Cancelled::DEADLINE);
+            let timed_out =
+                || StoredError::Stopped(task.clone()).into_error(&Cancelled::DEADLINE, overdue);
             let error = errors.remove(&id).unwrap_or_else(timed_out).in_group(group);
             errors.insert(id, error.with_still_running(vec![task]));
         }
@@ -179,7 +184,8 @@ impl<E: Debug> Ending<E> {
         each.extend(values);
         if !descendants.is_empty() {
             let error = Error::missed_deadline(descendants.clone()).in_group(group);
-            each.push(Collected::Error(error.with_still_running(descendants)));
+            let error = error.overdue(overdue).with_still_running(descendants);
+            each.push(Collected::Error(error));
         }
         each
     }

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use crate::capacity::ShrinkIfEmpty;
 use crate::ctx::Cancelled;
 use crate::error::Error;
+use crate::snapshot::Overdue;
 use crate::task::TaskInfo;
 
 /// Outcomes that nobody has collected, in the order they happened. Values are only counted.
@@ -16,6 +17,7 @@ pub(crate) struct Outcomes<E> {
     pub(super) errors_taken: usize,
     /// The number of errors that came before a missed deadline, and the tasks that missed it.
     pub(super) missed: Option<(usize, Vec<TaskInfo>)>,
+    pub(crate) overdue: Option<Overdue>,
 }
 
 pub(super) enum StoredError<E> {
@@ -41,6 +43,7 @@ impl<E> Outcomes<E> {
             errors: VecDeque::new(),
             errors_taken: 0,
             missed: None,
+            overdue: None,
         }
     }
 
@@ -92,7 +95,9 @@ impl<E> Outcomes<E> {
         if cause.is_timeout() && matches!(error, StoredError::Stopped(_)) {
             self.forget_missed_deadline();
         }
-        Some(Collected::Error(error.into_error(cause)))
+        Some(Collected::Error(
+            error.into_error(cause, self.overdue.as_ref()),
+        ))
     }
 
     /// The caller has been told of the deadline in another way.
@@ -102,11 +107,13 @@ impl<E> Outcomes<E> {
 }
 
 impl<E> StoredError<E> {
-    pub(super) fn into_error(self, cause: &Cancelled) -> Error<E> {
+    pub(super) fn into_error(self, cause: &Cancelled, overdue: Option<&Overdue>) -> Error<E> {
         match self {
             Self::Failure(error) => error,
             Self::Stopped(task) if cause.is_timeout() => {
-                Error::missed_deadline(vec![task.clone()]).in_task(task)
+                let overdue = overdue.map(|all| all.of_task(&task));
+                let error = Error::missed_deadline(vec![task.clone()]).in_task(task);
+                error.overdue(overdue.as_ref())
             }
             Self::Stopped(task) => Error::stopped(cause.clone()).in_task(task),
             Self::CancelledAlone(task) => Error::stopped(Cancelled::PLAIN).in_task(task),

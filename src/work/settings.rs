@@ -1,9 +1,11 @@
 use std::fmt::Debug;
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::error::Error;
 use crate::shim::Handle;
 use crate::task::Name;
+use crate::tree::{Node, Path};
 
 /// What a group does when one of its tasks fails. Set it with
 /// [`Builder::on_error`](crate::Builder::on_error).
@@ -51,12 +53,18 @@ pub(crate) struct Settings {
 
 impl Settings {
     /// Logs a failure, and gives it back unless the policy is to log and no more.
-    pub(crate) fn apply_policy<E: Debug>(&self, error: Error<E>) -> Option<Error<E>> {
+    /// `owner` is the node of the group or call that has these settings.
+    pub(crate) fn apply_policy<E: Debug>(
+        &self,
+        error: Error<E>,
+        owner: Option<&Arc<Node>>,
+    ) -> Option<Error<E>> {
         let error = error.in_group(self.name.as_ref());
         if self.on_error == OnError::Log {
-            error.discard();
+            error.discard_in(owner);
             return None;
         }
+        let error = error.below(&Path::above(owner));
         error.log_occurred();
         Some(error)
     }

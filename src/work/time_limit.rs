@@ -7,6 +7,7 @@ use super::outcome::Outcome;
 use crate::error::{Error, Reason};
 use crate::shim::Instant;
 use crate::time::{Expiry, Timer, deadline_after};
+use crate::tree::snapshot_of_running_piece;
 
 /// A task timeout or a grace that has begun to count.
 #[derive(Clone, Copy)]
@@ -42,13 +43,15 @@ impl TimeLimit {
         self.duration.is_zero() || self.deadline < Instant::now()
     }
 
-    /// The outcome of work that has ended, or has run out of time if it has none.
+    /// The outcome of the running piece, which has ended, or has run out of time if it has none.
     pub(crate) fn judge<E>(self, outcome: Option<Outcome<E>>) -> Outcome<E> {
+        let timed_out =
+            || Outcome::Failure(self.exceeded().with_snapshot(snapshot_of_running_piece()));
         match outcome {
-            None => Outcome::Failure(self.exceeded()),
+            None => timed_out(),
             // Its context has the same deadline, so the work may have heard of it first.
             Some(Outcome::Failure(echo)) if echo.is_echo() && self.deadline <= Instant::now() => {
-                Outcome::Failure(self.exceeded()).after_cleanup(|| drop(echo))
+                timed_out().after_cleanup(|| drop(echo))
             }
             Some(outcome) => outcome,
         }

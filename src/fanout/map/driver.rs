@@ -151,7 +151,7 @@ impl Driver {
                 Err(panic) => {
                     // Kept under every policy: the rest of the input is missing.
                     let item = TaskInfo::new(self.pulled + batch, None, self.group.location);
-                    let error = Error::panicked(panic).in_task(item);
+                    let error = self.group.locate(Error::panicked(panic).in_task(item));
                     error.log_occurred();
                     self.group.keep(error);
                     ended = true;

@@ -11,9 +11,11 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 
-use crate::group::{Group, Hold, WorkOf};
+use crate::group::{Group, Hold, WorkOf, WorkerStates};
 use crate::shim::{Mutex, MutexGuard};
+use crate::snapshot::{Listing, PieceKind};
 use crate::task::{TaskId, TaskInfo};
+use crate::tree::Counts;
 
 pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<State<B>>);
 
@@ -140,8 +142,13 @@ impl State {
     }
 }
 
-impl<B: Backlog> WorkOf for Queue<B> {
+impl<B: Backlog + 'static> WorkOf for Queue<B> {
     fn work_of(&self, worker: TaskId) -> Option<TaskInfo> {
         self.0.lock().workers.get(worker.index())?.in_hand.clone()
+    }
+
+    fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts {
+        let state: &State = &*self.0.lock();
+        state.list(workers, kind, listing)
     }
 }

@@ -239,9 +239,10 @@ impl Runner {
         }
         let (index, location) = self.job.expect("a job is in hand until it is handed in");
         let error = error.in_task(TaskInfo::new(index, None, location));
-        match self.group().settings.apply_policy(error) {
+        let group = self.group();
+        match group.settings.apply_policy(error, group.existing_node()) {
             Some(error) if self.rules.failures_are_results => jobs.fail(error),
-            Some(error) => self.group().keep(error),
+            Some(error) => group.keep(error),
             None => {}
         }
     }

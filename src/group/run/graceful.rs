@@ -9,7 +9,7 @@ use crate::ctx::{Ctx, Waiter};
 use crate::error::{Error, Reason, quietly};
 use crate::group::state::Key;
 use crate::time::Timer;
-use crate::tree::{Owner, Piece};
+use crate::tree::{Owner, Piece, snapshot_of_running_piece};
 use crate::work::{Outcome, TimeLimit, Work};
 
 pub(super) struct Graceful {
@@ -77,7 +77,9 @@ impl Graceful {
                 None => {
                     has_overrun = true;
                     let overrun = Error::new(Reason::OverranGrace(self.duration));
-                    return Poll::Ready(Outcome::Failure(overrun));
+                    return Poll::Ready(Outcome::Failure(
+                        overrun.with_snapshot(snapshot_of_running_piece()),
+                    ));
                 }
             }
         }));

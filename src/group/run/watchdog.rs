@@ -184,7 +184,7 @@ impl Listener for Watchdog {
     fn deadline_passed(&self) {
         // The end of the group's wait comes this way too.
         if self.limit.deadline <= Instant::now() && *self.activity.lock() != Activity::Ended {
-            let failure = || self.limit.exceeded();
+            let failure = self.limit.exceeded();
             self.group
                 .report_timeout(self.key, &self.task, &self.ctx, failure);
         }

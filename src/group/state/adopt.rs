@@ -175,7 +175,11 @@ impl Group {
         self.for_each_status(&mut |status| {
             status.deadline.cut_graces();
             handles.extend(status.tasks.take_handles(|kind| kind != Kind::Blocking));
-            pollers.extend(status.tasks.take_each(|its| its.poller.take()));
+            pollers.extend(
+                status
+                    .tasks
+                    .take_each(|its| its.poller.take().map(|waker| *waker)),
+            );
         });
         handles.iter().for_each(JoinHandle::abort);
         pollers.into_iter().for_each(Waker::wake);

@@ -185,10 +185,11 @@ impl Group {
             *has_reported = true;
             let stuck = self.list_all_tasks(true);
             if !stuck.is_empty() {
+                let mut error = Error::missed_deadline(stuck.clone()).with_still_running(stuck);
                 if let Some(outcomes) = &mut self.lock().outcomes {
                     outcomes.forget_missed_deadline();
+                    error = error.overdue(outcomes.overdue.as_ref());
                 }
-                let error = Error::missed_deadline(stuck.clone()).with_still_running(stuck);
                 return Poll::Ready(Some(Err(self.hand_out(error))));
             }
         }

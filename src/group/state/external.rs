@@ -65,7 +65,7 @@ impl ExternalMember {
 
     /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
     pub(crate) fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
-        let mut waker = Some(cx.waker().clone());
+        let mut waker = Some(Box::new(cx.waker().clone()));
         let mut status = self.group.lock();
         std::mem::swap(&mut status.tasks.record_mut(self.key).poller, &mut waker);
         status.deadline.graces_are_cut()

@@ -1,5 +1,6 @@
 //! Recording a task's outcome. Every task ends here.
 
+use std::convert::Infallible;
 use std::sync::Arc;
 
 use super::group::{FailureSink, Group};
@@ -9,8 +10,9 @@ use super::status::Status;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, Stop, quietly};
 use crate::shim::MutexGuard;
+use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::PieceId;
+use crate::tree::{Path, PieceId};
 use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Values};
 
 /// Moves a task's value to the list that it is given, under the lock, or else drops the value.
@@ -62,6 +64,9 @@ impl Group {
         let had_slot =
             queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
         let is_cancelled = self.is_cancelled();
+        if queued.is_some() && is_cancelled && !entry.is(|its| its.is_cancelled_alone) {
+            status.tasks.never_started += 1;
+        }
         let next = (had_slot && !is_cancelled).then(|| status.release_slot());
         let mut wakeups = status.wakeups(is_cancelled, next.flatten());
         if let Some(completion) = entry
@@ -162,7 +167,7 @@ impl Group {
                     sink.task_failed(error);
                     return Outcome::Reported;
                 }
-                let kept = self.settings.apply_policy(error);
+                let kept = self.settings.apply_policy(error, self.existing_node());
                 kept.map_or(Outcome::Reported, Outcome::Failure)
             }
             stopped => {
@@ -192,9 +197,14 @@ impl Group {
         cancels
     }
 
+    /// Says in an error that it happened in this group, and where in the tree that is.
+    pub(crate) fn locate<E>(&self, error: Error<E>) -> Error<E> {
+        let above = Path::above(self.existing_node());
+        error.in_group(self.settings.name.as_ref()).below(&above)
+    }
+
     /// Stores a failure that does not end a task, and cancels the group if that is its policy.
     pub(crate) fn keep(&self, error: Failure) {
-        let error = error.in_group(self.settings.name.as_ref());
         let unwanted = self.keep_under(self.lock(), error);
         unwanted.into_iter().for_each(Error::discard);
     }
@@ -221,9 +231,11 @@ impl Group {
         key: Key,
         task: &TaskInfo,
         stop: &Ctx,
-        failure: impl Fn() -> Failure,
+        error: Error<Infallible>,
     ) {
-        let failure = || (failure().in_task(task.clone())).in_group(self.settings.name.as_ref());
+        let snapshot = Snapshot::of_overdue_task(self, key, task.id());
+        let error = self.locate(error.with_snapshot(snapshot).in_task(task.clone()));
+        let failure = || error.duplicate().map(&|never| match never {});
         // Should the task end meanwhile, the wait still returns only once this has been logged.
         let _logging = Hold::new(Arc::clone(self));
         let mut status = self.lock();

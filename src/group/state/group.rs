@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::first_span::FirstSpan;
 use super::limit::NextInLine;
-use super::live_tasks::{Key, WorkOf};
+use super::live_tasks::{Key, Kind, WorkOf};
 use super::status::{Status, Wakeups};
 use crate::ctx::Ctx;
 use crate::shim::{Instant, Mutex, MutexGuard, OnceLock};
@@ -101,9 +101,25 @@ impl Group {
         self.node_under(None)
     }
 
-    pub(crate) fn subject_of(&self, key: Key) -> Subject {
+    pub(crate) fn existing_node(&self) -> Option<&Arc<Node>> {
+        self.place.get().map(Place::node)
+    }
+
+    /// A new node for a task. A worker gets none, since its id could be taken for a job's.
+    pub(crate) fn place_of(self: &Arc<Self>, key: Key) -> Option<Place> {
         let status = self.lock();
-        let name = status.tasks.record(key).and_then(|its| its.name.clone());
-        Subject::Piece(status.tasks.id(key), name)
+        if status.tasks.workers.is_some() {
+            return None;
+        }
+        let task = status.tasks.entry(key);
+        let name = task.record.as_ref().and_then(|its| its.name.clone());
+        let has_watchdog = task.kind() != Kind::Plain && self.settings.task_timeout.is_some();
+        let subject = Subject::Piece(task.id, name);
+        drop(status);
+        let place = Place::new(subject, Some(Arc::clone(self.node())));
+        if has_watchdog {
+            self.lock().tasks.record_mut(key).node = Arc::downgrade(place.node());
+        }
+        Some(place)
     }
 }

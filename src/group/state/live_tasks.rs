@@ -3,19 +3,21 @@
 use std::collections::BTreeMap;
 use std::mem;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 use std::time::Duration;
 
 use slab::Slab;
 
 use super::completion::Completion;
+use super::list::WorkerStates;
 use super::unstarted::Unstarted;
 use crate::capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
 use crate::ctx::Ctx;
 use crate::shim::{Instant, JoinHandle};
+use crate::snapshot::{Listing, PieceKind};
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::Counts;
+use crate::tree::{Counts, Node};
 
 /// A live task's place. It is reused.
 pub(crate) type Key = u32;
@@ -32,6 +34,9 @@ pub(crate) enum Kind {
 pub(crate) trait WorkOf: Send + Sync {
     /// The item or job that `worker` has in hand. This is called under the group's lock.
     fn work_of(&self, worker: TaskId) -> Option<TaskInfo>;
+
+    /// Adds the items or jobs to a snapshot, and counts them.
+    fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts;
 }
 
 /// Which of the [`Counts`] a task's end adds to.
@@ -51,7 +56,7 @@ pub(crate) struct LiveTasks {
     /// `running` is not kept up.
     counts: Counts,
     /// How many were still queued when the group's cancellation stopped them.
-    pub(crate) never_started: u64,
+    pub(super) never_started: u64,
     /// Kept up from the first lookup on.
     by_id: Option<BTreeMap<TaskId, Key>>,
     pub(crate) workers: Option<Arc<dyn WorkOf>>,
@@ -71,13 +76,15 @@ pub(crate) struct TaskRecord {
     pub(super) name: Option<Name>,
     /// When a task with a name was spawned.
     pub(super) spawned_at: Option<Instant>,
+    /// The task's node, for the watchdog that reports its timeout.
+    pub(super) node: Weak<Node>,
     pub(super) kind: Kind,
     /// The parent of the task's own context. Cancelling it tells this task, and no other, to stop.
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
     pub(super) unstarted: Option<Box<Unstarted>>,
     /// Whoever polls an external task that is in its grace. Such a task has no handle to abort.
-    pub(super) poller: Option<Waker>,
+    pub(super) poller: Option<Box<Waker>>,
     /// What the task's `TaskHandle` waits for.
     pub(super) completion: Option<Arc<Completion>>,
     /// It waits for a slot, or for a thread of the blocking pool.
@@ -178,7 +185,6 @@ impl LiveTasks {
         if let Some(record) = &entry.record {
             self.reported -= usize::from(record.is_reported);
             self.counts.queued -= u64::from(record.is_queued);
-            self.never_started += u64::from(record.is_queued && !record.was_dequeued);
         }
         match end {
             End::Succeeded => self.counts.succeeded += 1,
@@ -201,6 +207,15 @@ impl LiveTasks {
 
     pub(super) fn entry(&self, key: Key) -> &Entry {
         &self.entries[key as usize]
+    }
+
+    pub(super) fn get(&self, key: Key) -> Option<&Entry> {
+        self.entries.get(key as usize)
+    }
+
+    pub(super) fn with_keys(&self) -> impl Iterator<Item = (Key, &Entry)> {
+        let entries = self.entries.iter().take(self.len());
+        entries.map(|(key, entry)| (key as Key, entry))
     }
 
     pub(super) fn id(&self, key: Key) -> TaskId {

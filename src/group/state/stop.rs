@@ -6,7 +6,9 @@ use super::status::Status;
 use super::unstarted::Unstarted;
 use crate::ctx::{Ctx, Listener};
 use crate::shim::{Instant, MutexGuard};
+use crate::snapshot::Overdue;
 use crate::task::TaskId;
+use crate::tree::OwnerKind;
 use crate::work::Failure;
 
 impl Listener for Group {
@@ -19,18 +21,24 @@ impl Listener for Group {
         }
         drop(status);
         let unfinished = self.list_all_tasks(false);
+        // An adopter's call takes the snapshot itself.
+        let is_wanted = !unfinished.is_empty() && self.kind != OwnerKind::Adopter;
+        let overdue = is_wanted.then(|| Overdue::of_group(self));
         let mut status = self.lock();
         if status.deadline.overdue_since.is_some() {
             return;
         }
         status.deadline.overdue_since = Some(Instant::now());
         let outcomes = status.outcomes.as_mut().filter(|_| !unfinished.is_empty());
-        let missed = outcomes.map(|outcomes| outcomes.push_missed_deadline(unfinished.clone()));
+        let missed = outcomes.map(|outcomes| {
+            outcomes.push_missed_deadline(unfinished.clone());
+            outcomes.overdue = overdue;
+            Failure::missed_deadline(unfinished).overdue(outcomes.overdue.as_ref())
+        });
         // The wait now has a time to give up at.
         let owner = status.owner.take();
         drop(status);
-        if missed.is_some() {
-            let error = Failure::missed_deadline(unfinished);
+        if let Some(error) = missed {
             let error = error.in_group(self.settings.name.as_ref());
             error.log_occurred();
             if let Some(sink) = self.sink.get() {

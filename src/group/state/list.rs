@@ -1,0 +1,127 @@
+//! What a snapshot reads of a group.
+
+use std::sync::{Arc, Weak};
+
+use super::group::Group;
+use super::live_tasks::{Entry, Key, LiveTasks};
+use crate::snapshot::{Listing, Moment, PieceKind, Snapshot, State};
+use crate::task::TaskId;
+use crate::tree::{Node, OwnerKind, PollingTasks};
+
+/// What a group knows of its tasks, if they are the workers of a map or a pool.
+pub(crate) struct WorkerStates {
+    /// Both are sorted.
+    polling: Vec<TaskId>,
+    /// Those that are left, if the group has been cancelled.
+    stopping: Option<Vec<TaskId>>,
+}
+
+impl WorkerStates {
+    fn new(tasks: &LiveTasks, polling: impl Iterator<Item = Key>, is_cancelled: bool) -> Self {
+        let sorted = |entries: &mut dyn Iterator<Item = &Entry>| {
+            let mut ids = Vec::from_iter(entries.map(|entry| entry.id));
+            ids.sort_unstable();
+            ids
+        };
+        Self {
+            polling: sorted(&mut polling.filter_map(|key| tasks.get(key))),
+            stopping: is_cancelled.then(|| sorted(&mut tasks.iter())),
+        }
+    }
+
+    pub(crate) fn are_stopping(&self) -> bool {
+        self.stopping.is_some()
+    }
+
+    /// `None` for a worker that has been stopped.
+    pub(crate) fn of(&self, worker: TaskId) -> Option<State> {
+        let is_in = |workers: &Vec<TaskId>| workers.binary_search(&worker).is_ok();
+        let state = State::of(is_in(&self.polling), self.are_stopping(), false);
+        self.stopping.as_ref().is_none_or(is_in).then_some(state)
+    }
+}
+
+impl Group {
+    /// Adds our work to `listing`. Returns our own node, and whether that is worth showing below
+    /// another.
+    pub(crate) fn list(&self, listing: &mut Listing, moment: &Moment) -> (Snapshot, bool) {
+        let status = self.lock();
+        let is_cancelled = self.is_cancelled();
+        let is_shown = match self.kind {
+            OwnerKind::Adopter | OwnerKind::Service => false,
+            OwnerKind::CleanUp => !status.is_idle(true),
+            _ => status.outcomes.is_some() || !status.is_idle(true),
+        };
+        listing.add_adopted(status.nesting.adopted().map(|its| &its.group));
+        let counts = if let Some(workers) = status.tasks.workers.clone() {
+            let states = WorkerStates::new(&status.tasks, moment.polling.of(self), is_cancelled);
+            drop(status);
+            workers.list(&states, PieceKind::of(self.kind), listing)
+        } else {
+            status.tasks.with_keys().all(|(key, task)| {
+                let is_polling = || moment.polling.contains(self, key);
+                listing.add_piece(task.id, || self.describe(task, is_polling(), moment))
+            });
+            let counts = status.tasks.counts();
+            drop(status);
+            counts
+        };
+        let name = self.settings.name.as_ref();
+        let mut head = Snapshot::owner(self.kind, name, self.location, counts);
+        head.state = State::of(false, is_cancelled, false);
+        head.age = Some(moment.since(self.began));
+        head.time_left = self.ctx.deadline().map(|deadline| moment.until(deadline));
+        (head, is_shown)
+    }
+
+    /// One task and its node. With no `id`, it is the calling task, which is not shown as polling
+    /// merely because it reports on itself.
+    pub(crate) fn describe_task(
+        &self,
+        key: Key,
+        id: Option<TaskId>,
+    ) -> Option<(Snapshot, Option<Arc<Node>>)> {
+        let moment = Moment::with(id.map(|_| PollingTasks::read()).unwrap_or_default());
+        let status = self.lock();
+        let task = (status.tasks.get(key)).filter(|task| id.is_none_or(|id| id == task.id))?;
+        let head = self.describe(task, moment.polling.contains(self, key), &moment);
+        let node = task.record.as_ref().map(|its| &its.node);
+        Some((head, node.and_then(Weak::upgrade)))
+    }
+
+    fn describe(&self, task: &Entry, is_polling: bool, moment: &Moment) -> Snapshot {
+        let is_stopping = self.is_cancelled()
+            || task.is(|its| {
+                its.is_cancelled_alone || its.stop.as_ref().is_some_and(|it| it.marked().is_some())
+            });
+        let state = State::of(is_polling, is_stopping, task.is(|its| its.is_queued));
+        let kind = match task.is(|its| its.is_external) {
+            true => PieceKind::Request,
+            false => PieceKind::Task,
+        };
+        let mut piece = Snapshot::piece(kind, &task.info(), state);
+        let spawned_at = task.record.as_ref().and_then(|its| its.spawned_at);
+        piece.age = spawned_at.map(|at| moment.since(at));
+        piece
+    }
+
+    pub(crate) fn adopted_by(&self) -> Option<Arc<Self>> {
+        // Dropping a group cancels it, so most need no lock.
+        let status = self.is_cancelled().then(|| self.lock())?;
+        Some(Arc::clone(&status.nesting.adopter.as_ref()?.0))
+    }
+
+    /// Our own node, or that of the call for which we adopt.
+    pub(crate) fn node_that_shows_adopted(&self) -> Option<Arc<Node>> {
+        let node = self.existing_node()?;
+        match self.kind {
+            OwnerKind::Adopter | OwnerKind::Service => node.parent(),
+            _ => Some(Arc::clone(node)),
+        }
+    }
+
+    /// How many tasks were still queued when the group's cancellation stopped them.
+    pub(crate) fn never_started(&self) -> u64 {
+        self.lock().tasks.never_started
+    }
+}

@@ -1,0 +1,99 @@
+//! The small snapshots that timeouts keep.
+
+use std::sync::Arc;
+
+use super::{Below, NodeKind, PieceKind, Snapshot, State};
+use crate::group::{Group, Key};
+use crate::shim::Instant;
+use crate::task::{TaskId, TaskInfo};
+use crate::tree::{Node, Owner, Path, Piece, PieceId, Place, Subject};
+
+const MOST_NODES: usize = 64;
+
+/// What an owner had not finished at its deadline, and where that owner was.
+pub(crate) struct Overdue {
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(crate) above: Path,
+}
+
+impl Overdue {
+    pub(crate) fn of_group(group: &Group) -> Self {
+        Self {
+            snapshot: Arc::new(Snapshot::of_group_in_brief(group)),
+            above: Path::above(group.existing_node()),
+        }
+    }
+
+    /// `head` describes the call, which has no label if it is a root with no name.
+    pub(crate) fn of_call(mut head: Snapshot, node: Option<&Arc<Node>>) -> Self {
+        if let Some(Subject::Call(Some(label), _)) = node.map(|node| &node.subject) {
+            head.age = Some(Instant::now().saturating_duration_since(label.began));
+        }
+        Self {
+            snapshot: Arc::new(head),
+            above: Path::above(node),
+        }
+    }
+
+    /// The part that is about one of the owner's tasks.
+    pub(crate) fn of_task(&self, task: &TaskInfo) -> Self {
+        let mut pieces = self.snapshot.children().iter();
+        let found = pieces.find(|piece| piece.id() == Some(task.id())).cloned();
+        let left_out = || {
+            let below = Below::new(Vec::new(), self.snapshot.below.is_cut);
+            Snapshot::piece(PieceKind::Task, task, State::Waiting).above(below)
+        };
+        Self {
+            snapshot: Arc::new(found.unwrap_or_else(left_out)),
+            above: self.above.clone(),
+        }
+    }
+}
+
+impl Below {
+    /// What was below a piece or a call when its deadline passed, or else what is there now.
+    pub(crate) fn unfinished(node: Option<&Arc<Node>>) -> Self {
+        let kept = node.and_then(|node| node.below_at_deadline());
+        // There is room left for a piece and for its owner.
+        let now = || Some(Self::of(node?, MOST_NODES - 2));
+        kept.or_else(now).unwrap_or_default()
+    }
+
+    pub(crate) fn only(child: Snapshot) -> Self {
+        Self::new(vec![child], false)
+    }
+}
+
+impl Node {
+    /// A deadline cancels the groups that have inherited it before a piece or a call is polled
+    /// again. So the node that those groups are below looks at them first.
+    pub(crate) fn deadline_passed(self: &Arc<Self>) {
+        self.keep_below_at_deadline(Below::unfinished(Some(self)));
+    }
+}
+
+impl Snapshot {
+    pub(crate) fn of_group_in_brief(group: &Group) -> Self {
+        Self::of_group_within(group, MOST_NODES)
+    }
+
+    /// A piece that has run out of its own time. A numbered one has no location yet.
+    pub(crate) fn of_overdue_piece(owner: &Owner, piece: &Piece) -> Option<Self> {
+        let node = piece.place.as_ref().map(Place::node);
+        let head = match (owner, piece.id) {
+            (Owner::Group(group), PieceId::Task(key)) => group.describe_task(key, None)?.0,
+            (_, PieceId::Numbered(number)) => {
+                let kind = NodeKind::Piece(PieceKind::of(owner.kind()?), TaskId(number));
+                Self::new(kind, None, None)
+            }
+            _ => return None,
+        };
+        Some(head.above(Below::unfinished(node)))
+    }
+
+    /// The same for a task that is not the caller, unless it has ended.
+    pub(crate) fn of_overdue_task(group: &Group, key: Key, id: TaskId) -> Option<Self> {
+        let (head, node) = group.describe_task(key, Some(id))?;
+        Some(head.above(Below::unfinished(node.as_ref())))
+    }
+}

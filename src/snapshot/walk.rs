@@ -1,0 +1,210 @@
+//! Taking a snapshot, depth first and with one lock at a time.
+
+use std::cmp::Reverse;
+use std::collections::HashSet;
+use std::mem;
+use std::sync::Arc;
+
+use super::listing::{Branch, Listing, Moment};
+use super::{Below, PieceKind, Snapshot, State};
+use crate::group::Group;
+use crate::task::{Name, TaskId, TaskInfo};
+use crate::tree::{Label, Node, OwnerKind, Progress, Subject};
+
+/// A walk that has little room also passes through few nodes that it does not show.
+const STEPS_FOR_EACH_NODE: usize = 4;
+
+struct Walk<'a> {
+    root: Option<&'a Arc<Node>>,
+    moment: Moment,
+    /// How many more nodes may be shown, and how many more branches may be looked at.
+    room: usize,
+    steps: usize,
+    /// The addresses of the owners so far. One can be met twice, as it moves up or is adopted.
+    seen: HashSet<usize>,
+}
+
+/// A node whose children are being taken.
+struct Level {
+    head: Snapshot,
+    listing: Listing,
+    children: Vec<Snapshot>,
+}
+
+impl Snapshot {
+    pub(crate) fn of_group(group: &Group) -> Self {
+        Self::of_group_within(group, usize::MAX)
+    }
+
+    pub(super) fn of_group_within(group: &Group, most_nodes: usize) -> Self {
+        let mut walk = Walk::new(group.existing_node(), most_nodes - 1);
+        let mut listing = Listing::below(walk.root, walk.room);
+        let (head, _is_shown) = group.list(&mut listing, &walk.moment);
+        if group.is_cancelled() {
+            // Two groups can adopt each other.
+            walk.seen.insert(address(group));
+        }
+        walk.complete(head, listing)
+    }
+
+    pub(crate) fn of_service(node: &Arc<Node>) -> Self {
+        let Subject::Call(Some(label), progress) = &node.subject else {
+            unreachable!("a service always has a label")
+        };
+        let walk = Walk::new(Some(node), usize::MAX);
+        let mut listing = Listing::below(walk.root, walk.room);
+        let head = list_call(label, progress, &mut listing, &walk.moment);
+        walk.complete(head, listing)
+    }
+}
+
+impl Below {
+    /// The owners below a piece, or below all the pieces of a call.
+    pub(super) fn of(node: &Arc<Node>, most_nodes: usize) -> Self {
+        let walk = Walk::new(Some(node), most_nodes);
+        let listing = Listing::below(walk.root, walk.room);
+        walk.complete(Snapshot::nameless(), listing).below
+    }
+}
+
+impl<'a> Walk<'a> {
+    fn new(root: Option<&'a Arc<Node>>, room: usize) -> Self {
+        Self {
+            root,
+            moment: Moment::now(),
+            room,
+            steps: room.saturating_mul(STEPS_FOR_EACH_NODE),
+            seen: HashSet::new(),
+        }
+    }
+
+    /// Branches get the room before leaves do, so that a small snapshot reaches deep work.
+    fn complete(mut self, head: Snapshot, listing: Listing) -> Snapshot {
+        let (mut level, mut above) = (Level::new(head, listing), Vec::new());
+        loop {
+            match level.listing.next_branch() {
+                Some(branch) if self.room > 0 && self.steps > 0 => {
+                    self.steps -= 1;
+                    match self.open(branch) {
+                        Some((Some(head), listing)) => {
+                            self.room -= 1;
+                            above.push(mem::replace(&mut level, Level::new(head, listing)));
+                        }
+                        Some((None, listing)) => level.listing.absorb(listing),
+                        None => {}
+                    }
+                }
+                left_out => {
+                    level.listing.is_cut |= left_out.is_some();
+                    let done = level.close(&mut self.room);
+                    let Some(parent) = above.pop() else {
+                        return done;
+                    };
+                    level = parent;
+                    level.children.push(done);
+                }
+            }
+        }
+    }
+
+    /// Gives no head for a node that is not shown, and nothing for one that is shown elsewhere.
+    fn open(&mut self, branch: Branch) -> Option<(Option<Snapshot>, Listing)> {
+        let below = |node| Listing::below(Some(node), self.room);
+        let node = match branch {
+            Branch::Piece(piece, node) => {
+                return Some((Some(piece), Listing::below(Some(&node), self.room)));
+            }
+            Branch::Adopted(group) => return self.open_group(&*group.upgrade()?),
+            Branch::Node(node) => node,
+        };
+        match &node.subject {
+            Subject::Group(group) => match group.upgrade() {
+                Some(group) if self.is_left_to_its_adopter(&group, &node) => None,
+                Some(group) => self.open_group(&group),
+                None => Some((None, below(&node))),
+            },
+            Subject::Call(Some(label), progress) => {
+                let mut listing = below(&node);
+                let head = list_call(label, progress, &mut listing, &self.moment);
+                let is_new = self.seen.insert(address(&*node));
+                is_new.then_some((Some(head), listing))
+            }
+            Subject::Call(None, _) | Subject::Piece(..) => Some((None, below(&node))),
+        }
+    }
+
+    fn open_group(&mut self, group: &Group) -> Option<(Option<Snapshot>, Listing)> {
+        self.seen.insert(address(group)).then(|| {
+            let mut listing = Listing::below(group.existing_node(), self.room);
+            let (head, is_shown) = group.list(&mut listing, &self.moment);
+            (is_shown.then_some(head), listing)
+        })
+    }
+
+    /// Whether a group was dropped far from where it was made, by work that this walk also shows.
+    fn is_left_to_its_adopter(&self, group: &Group, node: &Arc<Node>) -> bool {
+        // Not one that has been adopted itself: two groups could each be left to the other.
+        let adopter = group.adopted_by().filter(|it| it.adopted_by().is_none());
+        let adopter = adopter.and_then(|adopter| adopter.node_that_shows_adopted());
+        adopter.zip(self.root).is_some_and(|(adopter, root)| {
+            !node.is_within(&adopter) && adopter.is_within(root) && !adopter.is_within(node)
+        })
+    }
+}
+
+impl Level {
+    fn new(head: Snapshot, listing: Listing) -> Self {
+        Self {
+            head,
+            listing,
+            children: Vec::new(),
+        }
+    }
+
+    fn close(mut self, room: &mut usize) -> Snapshot {
+        let mut children = self.listing.leaves;
+        let is_cut = self.listing.is_cut || children.len() > *room;
+        children.truncate(*room);
+        *room -= children.len();
+        children.append(&mut self.children);
+        children.sort_by_key(|child| (child.is_owner(), child.id(), Reverse(child.age)));
+        self.head.above(Below::new(children, is_cut))
+    }
+}
+
+/// Describes a call, and lists its one running piece if it is of a kind that shows that.
+fn list_call(
+    label: &Label,
+    progress: &Progress,
+    listing: &mut Listing,
+    moment: &Moment,
+) -> Snapshot {
+    let (counts, state) = (
+        progress.counts(),
+        State::of(progress.is_polling(), false, false),
+    );
+    let mut head = Snapshot::owner(label.kind, label.name.as_ref(), label.location, counts);
+    (head.state, head.age) = (state, Some(moment.since(label.began)));
+    head.time_left = label.deadline.map(|deadline| moment.until(deadline));
+    let (id, name) = match label.kind {
+        #[cfg(feature = "tower")]
+        OwnerKind::Request => {
+            head.kind = super::NodeKind::Piece(PieceKind::Request, TaskId(0));
+            return head;
+        }
+        OwnerKind::Retry | OwnerKind::Supervisor => (TaskId(counts.failed as usize), None),
+        OwnerKind::Service => (TaskId(0), Some("start")),
+        _ => return head,
+    };
+    if counts.running > 0 {
+        let piece = TaskInfo::new(id.0, name.map(Name::new), label.location);
+        listing.add_piece(id, || {
+            Snapshot::piece(PieceKind::of(label.kind), &piece, state)
+        });
+    }
+    head
+}
+
+fn address<T>(value: &T) -> usize {
+    std::ptr::from_ref(value).addr()
+}

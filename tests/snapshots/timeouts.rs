@@ -1,0 +1,192 @@
+//! What a timeout's error knows of the work that was unfinished.
+
+use std::future::pending;
+use std::time::Duration;
+
+use taskgroup::{BoxError, Ctx, Error, Retry, TaskGroup};
+
+use crate::harness::*;
+use crate::support::*;
+
+#[track_caller]
+fn branch<E>(error: &Error<E>) -> String {
+    first_branch(error.snapshot().expect("a timeout has a snapshot"))
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_outer_wait_names_the_path_to_the_task_that_hangs() {
+    let group: Group = named("tenants").build();
+    group.named("acme").spawn(async { Ok(()) });
+    group.named("beta").spawn(pipeline());
+    let error = group.wait_timeout(ms(5)).await.unwrap_err();
+    let message = r#"group "tenants" timed out waiting for task "beta""#;
+    assert_eq!([error.to_string(), format!("{error:#}")], [message; 2]);
+    assert_eq!(
+        format!("{error:?}"),
+        format!("{message}; unfinished: tenants/beta/pipeline/store")
+    );
+    assert_eq!(
+        (branch(&error), error.unfinished().len()),
+        ("tenants/beta/pipeline/store".into(), 1)
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_paths_come_through_an_outer_error_and_stay_out_of_its_message() {
+    let outer: TaskGroup<(), BoxError> = TaskGroup::new();
+    outer.spawn(async {
+        Ok(named("map")
+            .timeout(ms(5))
+            .for_each([()], |()| pipeline())
+            .await?)
+    });
+    let error = outer.wait().await.unwrap_err();
+    assert!(error.snapshot().is_none());
+    assert_eq!(
+        format!("{error:?}")
+            .matches("map/#0/pipeline/store")
+            .count(),
+        1,
+        "{error:?}"
+    );
+    assert!(!format!("{error:#}").contains("store"), "{error:#}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn debug_adds_nothing_if_the_message_names_all_the_work() {
+    let group: Group = builder().timeout(ms(5)).build();
+    group.named("db").spawn(pending());
+    let error = group.wait().await.unwrap_err();
+    assert_eq!(
+        (format!("{error:?}"), branch(&error)),
+        (error.to_string(), "_/db".into())
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_tasks_own_result_has_its_own_branch() {
+    let start = || {
+        let group: Group = builder().timeout(ms(5)).build();
+        group.named("a").spawn(pipeline());
+        group.named("b").spawn(pipeline());
+        group
+    };
+    let mut joined = start();
+    let joined = [joined.join_next().await, joined.join_next().await].map(Option::unwrap);
+    for result in start().wait_all().await.into_iter().chain(joined) {
+        let error = result.unwrap_err();
+        let task = error.task().unwrap().name().unwrap();
+        assert_eq!(branch(&error), format!("{task}/pipeline/store"));
+    }
+}
+
+/// In each of these, the deadline cancels "pipeline" before the owner is polled again.
+#[test]
+fn work_that_has_inherited_the_deadline_is_seen_before_it_is_dropped() {
+    on_both_flavours(async || {
+        // Long enough for the work to have started, on the real clock too.
+        let limit = ms(300);
+        let (each, all) = (builder().task_timeout(limit), builder().timeout(limit));
+        let (plain, graceful): (Group, Group) = (each.clone().build(), each.clone().build());
+        plain.named("plain").spawn(pipeline());
+        graceful
+            .named("graceful")
+            .spawn_graceful(ms(1), |_| pipeline());
+        let once = Retry::new().attempts(1).attempt_timeout(limit);
+        let (plain, graceful, item, in_place_item, in_place, attempt, retry, run) = tokio::join!(
+            plain.wait(),
+            graceful.wait(),
+            each.clone().for_each([()], |()| pipeline()),
+            each.in_place().for_each([()], |()| pipeline()),
+            all.in_place().for_each([()], |()| pipeline()),
+            once.run(pipeline),
+            Retry::new().name("fetch").timeout(limit).run(pipeline),
+            once.supervise(Ctx::new(), |_| pipeline()),
+        );
+        assert_eq!(branch(&plain.unwrap_err()), "plain/pipeline/store");
+        assert_eq!(branch(&graceful.unwrap_err()), "graceful/pipeline/store");
+        assert_eq!(branch(&attempt.unwrap_err()), "_/_/pipeline/store");
+        assert_eq!(branch(&retry.unwrap_err()), "fetch/_/pipeline/store");
+        for error in [item, in_place_item, in_place, run].map(Result::unwrap_err) {
+            assert_eq!(branch(&error), "_/pipeline/store");
+            assert_eq!(
+                error.snapshot().unwrap().location().unwrap().file(),
+                file!()
+            );
+        }
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_outside_all_work_describes_itself() {
+    let call = builder().timeout(ms(5)).limit(2).in_place();
+    let error = call
+        .for_each(0..9, |_| pending::<Done>())
+        .await
+        .unwrap_err();
+    assert_eq!(
+        drawn(error.snapshot().unwrap()),
+        ["in-place for_each: 2 running"]
+    );
+
+    let error = Retry::new()
+        .timeout(ms(5))
+        .run(pending::<Done>)
+        .await
+        .unwrap_err();
+    assert_eq!(
+        drawn(error.snapshot().unwrap()),
+        ["retry: 1 running", "└─ attempt #0: waiting"]
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_waits_for_a_dropped_group_names_its_tasks() {
+    let item = async {
+        let group: Group = named("slow").build();
+        group.named("lingers").spawn_graceful(ms(50), |_| pending());
+        Done::Ok(())
+    };
+    let call = named("call")
+        .timeout(ms(5))
+        .in_place()
+        .for_each([item], |item| item);
+    assert_eq!(branch(&call.await.unwrap_err()), "call/slow/lingers");
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_overrun_grace_and_a_shutdown_name_the_work_that_did_not_stop() {
+    let stubborn = async |_| Ctx::new().scope(pipeline()).await;
+    for (grace, expected) in [
+        (ms(5), "job/pipeline/store"),
+        (Duration::MAX, "jobs/job/pipeline/store"),
+    ] {
+        let group: Group = named("jobs").build();
+        group.named("job").spawn_graceful(grace, stubborn);
+        settle().await;
+        assert_eq!(branch(&group.shutdown(ms(50)).await.unwrap_err()), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_pools_shutdown_names_its_jobs() {
+    let pool = named("pool").pool(1, 1, |()| pipeline());
+    let _tickets = [(); 2].map(|job| pool.try_submit(job).unwrap());
+    let error = pool.shutdown(ms(5)).await.unwrap_err();
+    assert_eq!(branch(&error), "pool/_/pipeline/store");
+    assert_eq!(
+        drawn(error.snapshot().unwrap()).last().unwrap(),
+        "└─ job #1: queued"
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_and_a_cancellation_have_no_snapshot() {
+    let (failed, cancelled) = (Group::<()>::new(), Group::new());
+    failed.spawn(async { Err("bad") });
+    cancelled.spawn(pipeline());
+    cancelled.cancel();
+    for group in [failed, cancelled] {
+        assert!(group.wait().await.unwrap_err().snapshot().is_none());
+    }
+}
