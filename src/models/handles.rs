@@ -24,13 +24,13 @@ fn a_handle_is_finished_when_its_groups_wait_returns() {
 
 #[test]
 fn a_value_that_races_the_drop_of_its_handle_is_gone_when_the_wait_returns() {
-    model(4, || {
+    model_race(4, || {
         let (group, alive) = (Group::new(), Alive::default());
-        drop((group.with_handle()).spawn(std::future::ready(Ok(alive.guard()))));
-        assert_eq!(
-            (block_on(group.wait()).unwrap().len(), alive.count()),
-            (1, 0)
-        );
+        let work = std::future::ready(Ok(alive.guard()));
+        let was_finished = group.with_handle().spawn(work).is_finished();
+        assert_eq!(block_on(group.wait()).unwrap().len(), 1);
+        assert_eq!(alive.count(), 0);
+        was_finished
     });
 }
 
