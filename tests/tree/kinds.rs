@@ -96,6 +96,25 @@ impl Kind {
         matches!(self, LocalTask | LocalTaskWithHandle)
     }
 
+    pub(crate) fn is_in_place(self) -> bool {
+        let is_item = matches!(
+            self,
+            InPlaceMapItem | InPlaceForEachItem | InPlaceStreamItem
+        );
+        let is_entrant = matches!(
+            self,
+            InPlaceJoinEntrant | InPlaceRaceEntrant | InPlaceHedgeEntrant
+        );
+        is_item || is_entrant || matches!(self, ScopeBody | ScopeTask)
+    }
+
+    pub(crate) fn is_race(self) -> bool {
+        matches!(
+            self,
+            RaceEntrant | HedgeEntrant | InPlaceRaceEntrant | InPlaceHedgeEntrant
+        )
+    }
+
     /// Whether a cancellation leaves it running, so that it must watch its context.
     pub(crate) fn is_asked_to_stop(self) -> bool {
         matches!(

@@ -4,4 +4,5 @@ mod context;
 mod dropped_groups;
 mod graces;
 mod inner_group;
+mod place;
 mod span;

@@ -128,11 +128,9 @@ async fn task_with_handle(kind: Kind, setup: Setup, work: Work) -> Waited {
 }
 
 fn fan_out(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> {
-    let sibling = match kind {
-        RaceEntrant | HedgeEntrant | InPlaceRaceEntrant | InPlaceHedgeEntrant => {
-            setup.sibling(Ok(()), Err("lost"))
-        }
-        _ => setup.sibling(Err("boom"), Ok(())),
+    let sibling = match kind.is_race() {
+        true => setup.sibling(Ok(()), Err("lost")),
+        false => setup.sibling(Err("boom"), Ok(())),
     };
     let (spawned, in_place) = (setup.builder().limit(2), setup.builder().in_place());
     let call = |work: Work| work.call();
