@@ -1,7 +1,7 @@
 //! What the tasks of one node say of themselves, and how its result must agree with that.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 use taskgroup::{Cancelled, Error, ErrorKind, Spawner, TaskId};
 use tokio::time::Instant;
@@ -14,6 +14,9 @@ use crate::support::all_of;
 
 pub(super) struct Ledger {
     pub(super) plan: Arc<Plan>,
+    /// Such as `3/8/`, for node 8 inside node 3.
+    pub(super) name: String,
+    inner: Mutex<Vec<Weak<Ledger>>>,
     /// The enclosing node, and the task of it that runs this one.
     outer: Option<(Arc<Ledger>, usize)>,
     pub(super) totals: Arc<Totals>,
@@ -55,7 +58,10 @@ impl Ledger {
         clock: Clock,
         deadline: Option<Instant>,
     ) -> Arc<Self> {
-        Arc::new(Self {
+        let above = outer.as_ref().map_or("", |(outer, _)| &outer.name);
+        let ledger = Arc::new(Self {
+            name: format!("{above}{}/", bump(&totals.nodes)),
+            inner: Mutex::default(),
             tasks: plan.tasks.iter().map(|_| Mutex::default()).collect(),
             plan,
             outer,
@@ -66,7 +72,15 @@ impl Ledger {
             running: AtomicUsize::new(0),
             has_spawned_all: AtomicBool::new(false),
             ends: Mutex::default(),
-        })
+        });
+        if let Some((outer, _)) = &ledger.outer {
+            outer.inner.lock().unwrap().push(Arc::downgrade(&ledger));
+        }
+        ledger
+    }
+
+    pub(super) fn inner_nodes(&self) -> Vec<Arc<Self>> {
+        Vec::from_iter(self.inner.lock().unwrap().iter().filter_map(Weak::upgrade))
     }
 
     /// The records of a task and of the tasks above it.

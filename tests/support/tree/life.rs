@@ -90,7 +90,6 @@ impl Life {
                 Some(repeat) => Box::pin(repeat::run(ledger, index, repeat, node)),
                 None => node(),
             };
-            let is_echo = |error: &Error| is_only_a_stop(error) && Ctx::current().is_cancelled();
             if let Some(error) = inner.await.filter(|error| task.echoes && is_echo(error)) {
                 return Err(echo(error.into()));
             }
@@ -190,7 +189,14 @@ impl Drop for Life {
     }
 }
 
-fn is_only_a_stop(error: &Error) -> bool {
-    let is_a_stop = matches!(error.kind(), ErrorKind::Cancelled | ErrorKind::TimedOut);
+/// Whether an inner node's error is no more than the stop of the task that runs it.
+fn is_echo(error: &Error) -> bool {
+    let is_a_stop = Ctx::current()
+        .cause()
+        .is_some_and(|cause| match error.kind() {
+            ErrorKind::Cancelled => true,
+            ErrorKind::TimedOut => cause.is_timeout(),
+            _ => false,
+        });
     is_a_stop && error.task().is_none() && error.others().len() + error.still_running().len() == 0
 }

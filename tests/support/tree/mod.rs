@@ -1,7 +1,8 @@
 //! Random trees of groups, fan-outs and retries, and the promises that must hold in each of them.
 //!
 //! A `Plan` says what one node of the tree does. `node` runs it, `life` is one of its tasks, and
-//! `ledger` compares what the tasks say of themselves with the node's result.
+//! `ledger` compares what the tasks say of themselves with the node's result. `snapshots`
+//! compares it with what a snapshot shows.
 
 #![allow(dead_code, reason = "each binary uses its own part")]
 
@@ -21,6 +22,7 @@ mod life;
 mod node;
 mod plan;
 mod repeat;
+mod snapshots;
 mod totals;
 
 use std::sync::Arc;

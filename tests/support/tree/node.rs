@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use futures::future::{BoxFuture, join_all};
+use futures::future::{BoxFuture, join, join_all, join3};
 use futures::{StreamExt, poll, stream};
 use taskgroup::{Builder, Ctx, Error, Spawner, TaskGroup};
 use tokio::time::{Instant, sleep};
@@ -15,7 +15,7 @@ use super::ledger::Ledger;
 use super::life::{Life, cancelling};
 use super::plan::{Finish, Kind, Parent, Plan, Shape};
 use super::totals::{Totals, bump};
-use super::{Clock, handles, pause};
+use super::{Clock, handles, pause, snapshots};
 use crate::support::{ms, on_drop};
 
 /// Gives the node's error, if it has a single one. `outer` is the enclosing node and its task, with
@@ -37,7 +37,9 @@ pub(super) fn run(
     let deadline = own_deadline.into_iter().chain(inherited).min();
     let ledger = Ledger::new(plan.clone(), outer, totals, clock, deadline);
 
-    let settings = TaskGroup::builder().on_error(plan.policy);
+    let settings = TaskGroup::builder()
+        .name(ledger.name.clone())
+        .on_error(plan.policy);
     let settings = plan.limit.into_iter().fold(settings, Builder::limit);
     let settings = (plan.task_timeout.into_iter()).fold(settings, Builder::task_timeout);
     let settings = own_deadline.into_iter().fold(settings, Builder::deadline);
@@ -49,31 +51,35 @@ pub(super) fn run(
     let settings = parent.into_iter().fold(settings, Builder::parent);
     let Shape::Group(finish) = plan.shape else {
         let group = settings.build();
-        let cancel = cancel_when_due(plan, group.ctx().clone());
-        return Box::pin(drive(ledger.clone(), cancel, handles::run(ledger, group)));
+        let beside = join(
+            cancel_when_due(plan, group.ctx().clone()),
+            snapshots::take_when_due(ledger.clone(), group.spawner()),
+        );
+        return Box::pin(drive(ledger.clone(), beside, handles::run(ledger, group)));
     };
     let group = settings.build();
-    let cancels = futures::future::join(
+    let beside = join3(
         cancel_when_due(plan, group.ctx().clone()),
         cancel_tasks_when_due(ledger.clone(), group.spawner()),
+        snapshots::take_when_due(ledger.clone(), group.spawner()),
     );
     Box::pin(drive(
         ledger.clone(),
-        cancels,
+        beside,
         run_group(ledger, group, finish),
     ))
 }
 
-/// Runs `cancels` beside `node`, until that ends or is due to be dropped.
+/// Runs `node` and what goes on `beside` it, until it ends or is due to be dropped.
 async fn drive(
     ledger: Arc<Ledger>,
-    cancels: impl Future,
+    beside: impl Future,
     node: impl Future<Output = Option<Error>>,
 ) -> Option<Error> {
     let drop_after = ledger.plan.drop_after;
     let error = tokio::select! {
         biased;
-        _ = cancels => unreachable!("the cancels never end"),
+        _ = beside => unreachable!("`cancel_when_due` never ends"),
         () = pause(drop_after.unwrap_or_default()), if drop_after.is_some() => None,
         error = node => error,
     };

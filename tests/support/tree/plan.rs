@@ -19,6 +19,8 @@ pub(crate) struct Plan {
     pub(super) task_timeout: Option<Duration>,
     pub(super) cancel_after: Option<Duration>,
     pub(super) drop_after: Option<Duration>,
+    /// The pauses before each of a group's snapshots.
+    pub(super) snapshots_after: Vec<Duration>,
     pub(super) tasks: Vec<Task>,
 }
 
@@ -240,8 +242,9 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
     let sometimes = || option::weighted(0.15, span(3 * max_millis));
     let drop_after = option::weighted(0.2, span(2 * max_millis));
     let times = (sometimes(), sometimes(), sometimes(), drop_after);
-    (settings, times, tasks, crowd)
-        .prop_map(move |(settings, times, tasks, crowd)| {
+    let snapshots_after = collection::vec(span(max_millis), 0..4);
+    (settings, times, snapshots_after, tasks, crowd)
+        .prop_map(move |(settings, times, snapshots_after, tasks, crowd)| {
             let (shape, policy, limit, parent) = settings;
             let (timeout, task_timeout, cancel_after, drop_after) = times;
             let mut plan = Plan {
@@ -253,6 +256,7 @@ pub(crate) fn plans(depth: u32, max_millis: u64) -> BoxedStrategy<Arc<Plan>> {
                 task_timeout,
                 cancel_after,
                 drop_after,
+                snapshots_after,
                 tasks,
             };
             if let Some((stop_after, by_deadline)) = crowd.filter(|_| depth == 0) {

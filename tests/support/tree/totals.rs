@@ -30,6 +30,8 @@ pub(crate) struct Totals {
     pub(super) handles_resolved: AtomicUsize,
     pub(super) retries: AtomicUsize,
     pub(super) restarts: AtomicUsize,
+    pub(super) nodes: AtomicUsize,
+    pub(super) snapshots: AtomicUsize,
     /// Tasks that computed from before their deadline until after it.
     pub(super) computed_past_a_deadline: AtomicUsize,
     /// Waits that gave up on tasks. Only a stall on the real clock can cause one.
@@ -72,6 +74,7 @@ impl Totals {
             &self.handles_resolved,
             &self.retries,
             &self.restarts,
+            &self.snapshots,
         ];
         assert!(counts.iter().all(|it| it.load(SeqCst) > 0), "{self:?}");
     }
