@@ -10,6 +10,7 @@ mod fan_out;
 mod group;
 mod handles;
 mod primitives;
+mod snapshots;
 mod watchdog;
 
 use std::collections::BTreeSet;

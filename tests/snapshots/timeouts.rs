@@ -1,9 +1,14 @@
 //! What a timeout's error knows of the work that was unfinished.
 
 use std::future::pending;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures::TryFutureExt;
 use taskgroup::{BoxError, Ctx, Error, Retry, TaskGroup};
+use tokio::time::Instant;
 
 use crate::harness::*;
 use crate::support::*;
@@ -80,35 +85,55 @@ async fn each_tasks_own_result_has_its_own_branch() {
     }
 }
 
-/// In each of these, the deadline cancels "pipeline" before the owner is polled again.
+/// Runs "pipeline" under each kind of time limit. Gives `None` if the machine was too busy to start
+/// them all in time.
+async fn time_out_in_every_way(limit: Duration) -> Option<[Error<&'static str>; 8]> {
+    let (deadline, started) = (Instant::now() + limit, Arc::new(AtomicUsize::new(0)));
+    let counter = Arc::clone(&started);
+    let work = move || {
+        let started = Arc::clone(&counter);
+        async move {
+            let mut work = pin!(pipeline());
+            _ = futures::poll!(&mut work);
+            started.fetch_add(usize::from(Instant::now() < deadline), Relaxed);
+            work.await
+        }
+    };
+    let (each, all) = (builder().task_timeout(limit), builder().timeout(limit));
+    let (plain, graceful): (Group, Group) = (each.clone().build(), each.clone().build());
+    let (for_task, for_item) = (work.clone(), work.clone());
+    plain.named("plain").spawn(work());
+    graceful
+        .named("graceful")
+        .spawn_graceful(ms(1), move |_| for_task());
+    let once = Retry::new().attempts(1).attempt_timeout(limit);
+    let results = tokio::join!(
+        plain.wait().map_ok(drop),
+        graceful.wait().map_ok(drop),
+        once.run(&work),
+        Retry::new().name("fetch").timeout(limit).run(&work),
+        each.clone().for_each([()], move |()| for_item()),
+        each.in_place().for_each([()], |()| work()),
+        all.in_place().for_each([()], |()| work()),
+        once.supervise(Ctx::new(), |_| work()),
+    );
+    (started.load(Relaxed) == 8).then(|| <[_; 8]>::from(results).map(Result::unwrap_err))
+}
+
+/// In each of these, the deadline cancels "pipeline" before its owner is polled again.
 #[test]
 fn work_that_has_inherited_the_deadline_is_seen_before_it_is_dropped() {
     on_both_flavours(async || {
-        // Long enough for the work to have started, on the real clock too.
-        let limit = ms(300);
-        let (each, all) = (builder().task_timeout(limit), builder().timeout(limit));
-        let (plain, graceful): (Group, Group) = (each.clone().build(), each.clone().build());
-        plain.named("plain").spawn(pipeline());
-        graceful
-            .named("graceful")
-            .spawn_graceful(ms(1), |_| pipeline());
-        let once = Retry::new().attempts(1).attempt_timeout(limit);
-        let (plain, graceful, item, in_place_item, in_place, attempt, retry, run) = tokio::join!(
-            plain.wait(),
-            graceful.wait(),
-            each.clone().for_each([()], |()| pipeline()),
-            each.in_place().for_each([()], |()| pipeline()),
-            all.in_place().for_each([()], |()| pipeline()),
-            once.run(pipeline),
-            Retry::new().name("fetch").timeout(limit).run(pipeline),
-            once.supervise(Ctx::new(), |_| pipeline()),
-        );
-        assert_eq!(branch(&plain.unwrap_err()), "plain/pipeline/store");
-        assert_eq!(branch(&graceful.unwrap_err()), "graceful/pipeline/store");
-        assert_eq!(branch(&attempt.unwrap_err()), "_/_/pipeline/store");
-        assert_eq!(branch(&retry.unwrap_err()), "fetch/_/pipeline/store");
-        for error in [item, in_place_item, in_place, run].map(Result::unwrap_err) {
-            assert_eq!(branch(&error), "_/pipeline/store");
+        let mut limit = ms(20);
+        let errors = loop {
+            match time_out_in_every_way(limit).await {
+                Some(errors) => break errors,
+                None => limit *= 2,
+            }
+        };
+        let above = ["plain", "graceful", "_/_", "fetch/_", "_", "_", "_", "_"];
+        for (error, above) in errors.iter().zip(above) {
+            assert_eq!(branch(error), format!("{above}/pipeline/store"));
             assert_eq!(
                 error.snapshot().unwrap().location().unwrap().file(),
                 file!()
