@@ -16,6 +16,7 @@
 #![warn(clippy::disallowed_methods)]
 
 mod capacity;
+mod console;
 mod ctx;
 mod error;
 mod group;

@@ -4,7 +4,9 @@ pub(crate) use std::thread_local as per_thread;
 
 pub(crate) use futures::task::AtomicWaker;
 pub(crate) use tokio::runtime::{Handle, Id as RuntimeId};
-pub(crate) use tokio::task::{JoinHandle, spawn, spawn_local};
+pub(crate) use tokio::task::JoinHandle;
+#[cfg(not(all(tokio_unstable, feature = "tokio-console")))]
+pub(crate) use tokio::task::{spawn, spawn_local};
 pub(crate) use tokio::time::{Instant, Sleep, sleep_until};
 
 /// The runtime around the caller, if it only runs while some thread calls `block_on`.

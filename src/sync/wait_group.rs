@@ -9,6 +9,7 @@ use std::{fmt, io};
 use tokio::task::{JoinHandle, coop};
 use tracing::Instrument;
 
+use crate::console::ConsoleName;
 use crate::shim::Instant;
 use crate::time::{Elapsed, timeout, wait_with_deadline};
 use counter::Counter;
@@ -97,7 +98,7 @@ impl WaitGroup {
     {
         let guard = self.add()?;
         let member = Member::new(future, guard, Location::caller());
-        Ok(tokio::spawn(member.in_current_span()))
+        Ok(ConsoleName::of(Location::caller()).spawn_for_user(member.in_current_span()))
     }
 
     /// Waits until there are no members.

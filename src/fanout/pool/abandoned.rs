@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
+use crate::console::ConsoleName;
 use crate::error::drop_each;
 use crate::group::Hold;
 use crate::shim::{self, Handle, Mutex};
@@ -37,13 +38,14 @@ impl<J: Send + 'static> Abandoned<J> {
             let taken = abandoned.lock().take();
             drop(taken);
         };
+        let name = || ConsoleName::of("taskgroup drops queued jobs");
         // Seen from outside, a current-thread runtime may be idle or blocked. Its blocking pool is
         // not, though it may be full, so whichever of the two comes first does the work.
         if shim::is_current_thread(runtime) && shim::current_thread_runtime() != Some(runtime.id())
         {
-            runtime.spawn_blocking(drop_them.clone());
+            name().spawn_blocking(runtime, drop_them.clone());
         }
-        runtime.spawn(async move { drop_them() });
+        name().spawn(Some(runtime), async move { drop_them() });
         dropping
     }
 }

@@ -57,11 +57,12 @@ impl Drop for Claim {
 }
 
 impl Launch for Blocking {
-    fn launch(self, runtime: Option<&Handle>) -> Launched {
+    fn launch(mut self, runtime: Option<&Handle>) -> Launched {
         let runtime = runtime.cloned().unwrap_or_else(Handle::current);
+        let name = self.0.console_name();
         let task = Arc::new(Mutex::new(Some(self.0)));
         let (threads, groups) = (Claim(Arc::clone(&task)), Claim(task));
-        runtime.spawn_blocking(move || _ = threads.take().map(Task::now_or_never));
+        name.spawn_blocking(&runtime, move || _ = threads.take().map(Task::now_or_never));
         Launched::Blocking(Unstarted::new(Some(runtime), move |_| drop(groups)))
     }
 }

@@ -7,8 +7,9 @@ use tokio::sync::oneshot;
 
 use super::body::LocalBody;
 use super::task::{Role, Task};
+use crate::console::ConsoleName;
 use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask};
-use crate::shim::{self, Handle};
+use crate::shim::Handle;
 use crate::task::TaskId;
 
 impl Group {
@@ -25,7 +26,8 @@ impl Group {
             Begin(begin)
         })?;
         let task = made.expect("`admit` assembles every task");
-        let handle = shim::spawn_local(async move {
+        let name = ConsoleName::new(|| self.name_for_console(key));
+        let handle = name.spawn_local(async move {
             // Otherwise the task is dropped here, which ends it as stopped.
             if turn.await.is_ok() {
                 task.await;

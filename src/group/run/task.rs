@@ -10,9 +10,10 @@ use tracing::Span;
 use super::blocking::run_blocking;
 use super::body::{AnyBody, SendBody};
 use super::graceful::Graceful;
+use crate::console::ConsoleName;
 use crate::error::quietly;
 use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask, ValueOfTask};
-use crate::shim::{self, Handle};
+use crate::shim::Handle;
 use crate::task::TaskId;
 use crate::time::Timer;
 use crate::tree::{Owner, Piece, PieceId, PollingTask};
@@ -235,10 +236,16 @@ impl<B: AnyBody + ?Sized> Drop for Task<B> {
 }
 
 impl Launch for Task {
-    fn launch(self, runtime: Option<&Handle>) -> Launched {
-        Launched::Task(match runtime {
-            Some(runtime) => runtime.spawn(self),
-            None => shim::spawn(self),
+    fn launch(mut self, runtime: Option<&Handle>) -> Launched {
+        Launched::Task(self.console_name().spawn(runtime, self))
+    }
+}
+
+impl Task {
+    pub(super) fn console_name(&mut self) -> ConsoleName {
+        ConsoleName::new(|| {
+            let group = self.group.as_ref().expect("it has not started");
+            group.name_for_console(self.body.as_mut().parts().0.key)
         })
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tokio::task::coop;
 
+use crate::console::ConsoleName;
 use crate::shim::{self, Handle, Mutex};
 
 type Start = Box<dyn FnOnce(Option<&Handle>) + Send>;
@@ -50,12 +51,13 @@ impl Unstarted {
             let any_blocking = batch.iter().any(|task| task.is_for_blocking_pool);
             let batch = Arc::new(Mutex::new(batch.into_iter()));
             let next = move || batch.lock().next();
+            let name = || ConsoleName::of("taskgroup drops queued tasks");
             // The runtime may be idle and its blocking pool may be full, so both take part.
             if any_blocking && shim::is_current_thread(&runtime) {
                 let tasks = iter::from_fn(next.clone());
-                runtime.spawn_blocking(move || tasks.for_each(drop));
+                name().spawn_blocking(&runtime, move || tasks.for_each(drop));
             }
-            runtime.spawn(async move {
+            name().spawn(Some(&runtime), async move {
                 while let Some(task) = next() {
                     drop(task);
                     coop::consume_budget().await;

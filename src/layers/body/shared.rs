@@ -17,6 +17,7 @@ use http_body::{Frame, SizeHint};
 
 use super::running::{LastFrames, RunningBody, Step};
 use super::{FrameResult, Hints};
+use crate::console::ConsoleName;
 use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::time::{Callback, CallbackTimer};
 
@@ -134,14 +135,14 @@ impl SharedBody {
         }
         if state.is_abandoned {
             drop(state);
-            self.runtime.spawn(async move { drop(watched) }); // Invariant 2.
+            spawn(&self.runtime, async move { drop(watched) }); // Invariant 2.
             return;
         }
         state.slot = Slot::Idle(watched);
         drop(state);
         if is_overdue {
             let shared = Arc::clone(self);
-            self.runtime.spawn(async move { shared.cut() });
+            spawn(&self.runtime, async move { shared.cut() });
         }
     }
 
@@ -179,7 +180,7 @@ impl Wake for SharedBody {
     fn wake(self: Arc<Self>) {
         // A thread that is ending cannot enter a runtime.
         if Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed()) {
-            self.runtime.clone().spawn(async move { self.wake() });
+            spawn(&self.runtime.clone(), async move { self.wake() });
             return;
         }
         let mut state = self.state.lock();
@@ -209,4 +210,8 @@ fn less(hint: &SizeHint, bytes: u64) -> SizeHint {
         rest.set_upper(upper.saturating_sub(bytes));
     }
     rest
+}
+
+fn spawn(runtime: &Handle, task: impl Future<Output = ()> + Send + 'static) {
+    ConsoleName::of("taskgroup ends a response body").spawn(Some(runtime), task);
 }

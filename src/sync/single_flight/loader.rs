@@ -11,8 +11,9 @@ use tracing::Instrument;
 
 use super::callers::Change;
 use super::table::{Load, LoadOutcome, Table};
+use crate::console::ConsoleName;
 use crate::error::{Error, Unseen, catch, quietly};
-use crate::shim::{self, Instant, Mutex};
+use crate::shim::{Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
 use crate::work::poll_guarded;
@@ -41,7 +42,7 @@ pub(super) fn start<K, V, E, F>(
                 linger: None,
                 loader,
             };
-            drop(shim::spawn(task.in_current_span()));
+            ConsoleName::of(location).spawn(None, task.in_current_span());
         }
         Err(panic) => loader.finish(Err(Error::panicked(panic))),
     }

@@ -1,0 +1,51 @@
+use tokio::runtime::Handle;
+use tokio::task::{Builder, JoinHandle};
+
+pub(crate) struct ConsoleName(String);
+
+const NEVER_FAILS: &str = "tokio reports no error for a future";
+
+impl ConsoleName {
+    pub(crate) fn new(make: impl FnOnce() -> String) -> Self {
+        Self(make())
+    }
+
+    fn builder(&self) -> Builder<'_> {
+        Builder::new().name(&self.0)
+    }
+
+    /// `runtime` is `None` for the current one.
+    #[track_caller]
+    pub(crate) fn spawn(
+        self,
+        runtime: Option<&Handle>,
+        task: impl Future<Output = ()> + Send + 'static,
+    ) -> JoinHandle<()> {
+        match runtime {
+            Some(runtime) => self.builder().spawn_on(task, runtime).expect(NEVER_FAILS),
+            None => self.spawn_for_user(task),
+        }
+    }
+
+    #[track_caller]
+    pub(crate) fn spawn_for_user<F>(self, task: F) -> JoinHandle<F::Output>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        self.builder().spawn(task).expect(NEVER_FAILS)
+    }
+
+    #[track_caller]
+    pub(crate) fn spawn_local(self, task: impl Future<Output = ()> + 'static) -> JoinHandle<()> {
+        self.builder().spawn_local(task).expect(NEVER_FAILS)
+    }
+
+    /// As in `Handle::spawn_blocking`, a lack of threads panics, and a shutdown only drops `task`.
+    #[track_caller]
+    pub(crate) fn spawn_blocking(self, runtime: &Handle, task: impl FnOnce() + Send + 'static) {
+        let error = self.builder().spawn_blocking_on(task, runtime).err();
+        if let Some(error) = error.filter(|error| error.raw_os_error().is_some()) {
+            panic!("no thread could be started for a blocking task: {error}");
+        }
+    }
+}
