@@ -244,9 +244,9 @@ impl<E> Error<E> {
     /// Returns what was unfinished when time ran out, at every depth, as it was before any of it
     /// was dropped.
     ///
-    /// There is one after a missed deadline, a task's timeout, an overrun grace and a stop timeout.
-    /// It has at most 64 nodes, and they go to the deepest work of the first branches before they go
-    /// to anything else. `{:?}` prints the paths to the first few.
+    /// There is one if a deadline, a task's timeout, a grace or a stop timeout ran out while work
+    /// was running. It has at most 64 nodes, and follows the first branches to their deepest work
+    /// before it includes anything else. `{:?}` prints the paths to the first few.
     ///
     /// # Examples
     ///

@@ -2,9 +2,11 @@
 //!
 //! The page is at `/`. Its number of views is an event stream at `/events`, and a WebSocket at
 //! `/socket`. `service/mod.rs` starts the parts, and `docs/services.md` explains them.
+//! `tree.rs` serves what is running on a second port, which `docs/operating.md` explains.
 
 mod back_ends;
 mod service;
+mod tree;
 
 use anyhow::Result;
 use clap::Parser;
@@ -17,7 +19,7 @@ use tracing::Level;
 #[derive(Parser)]
 #[command(name = "dashboard")]
 struct Args {
-    /// Serve on loopback until Ctrl-C or SIGTERM. A second signal exits at once
+    /// Serve the page and the tree of running work on loopback, until Ctrl-C or SIGTERM. A second signal exits at once
     #[arg(long)]
     serve: bool,
 
@@ -48,7 +50,10 @@ async fn main() -> Result<()> {
     let start = async |stages: Stages<anyhow::Error>| {
         let url = service::start(&stages, back_ends).await?;
         if args.serve {
-            println!("serving on {url}");
+            let tree = tree::serve(stages.clone())?;
+            // In one write, because a reader may close the pipe after the first line.
+            let lines = format!("serving on {url}\nthe tree of running work is on {tree}\n");
+            print!("{lines}");
         } else {
             print_three_pages(&url).await?;
             stages.stopping().cancel();

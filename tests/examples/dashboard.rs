@@ -2,6 +2,8 @@
 mod service;
 #[cfg(unix)]
 mod signals;
+#[path = "../../examples/dashboard/tree.rs"]
+mod tree;
 
 use std::future::pending;
 use std::sync::{Arc, Mutex};
@@ -182,6 +184,78 @@ async fn the_calls_stop_when_the_client_goes_away() {
         () = both_called => assert!(calls.len() >= 2),
     }
     in_time(calls.wait()).await;
+}
+
+#[tokio::test]
+async fn the_tree_shows_a_handler_that_hangs_two_groups_down() {
+    let back_ends = BackEnds {
+        client: client(),
+        user: back_end(get("user")).await,
+        posts: back_end(get("posts")).await,
+        stats: back_end(get(pending::<()>)).await,
+    };
+    let run = Lifecycle::new().run(pending::<()>(), async |stages| {
+        let page = Dashboard::at(service::start(&stages, back_ends).await? + "?key=secret");
+        let tree = Dashboard::at(tree::serve(stages.clone())?);
+        let until_hung = async {
+            loop {
+                let (_, text) = tree.get(None).await;
+                if text.contains("1 running, 2 succeeded") && text.contains("3 running") {
+                    return text;
+                }
+            }
+        };
+        let text = tokio::select! {
+            response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
+            text = until_hung => text,
+        };
+        let expected = [
+            r#"├─ stage "requests": 1 running"#,
+            r#"│  └─ request "GET /": "#,
+            r#"│     └─ in-place try_join "page": "#,
+            r#"│        └─ in-place hedge "stats": "#,
+        ];
+        let mut lines = text.lines().skip_while(|line| !line.contains("requests"));
+        assert!(
+            expected
+                .iter()
+                .all(|start| lines.next().unwrap().starts_with(start)),
+            "{text}"
+        );
+        assert!(!text.contains("secret"), "{text}");
+        stages.stopping().cancel();
+        Ok(())
+    });
+    in_time(run).await.unwrap();
+}
+
+#[tokio::test]
+async fn it_prints_where_it_serves_the_tree_as_plain_text() {
+    use tokio::io::{AsyncBufReadExt, BufReader};
+
+    let mut command = example("dashboard");
+    command.arg("--serve").stdout(std::process::Stdio::piped());
+    let mut server = command.spawn().unwrap();
+    let mut lines = BufReader::new(server.stdout.take().unwrap()).lines();
+    let mut next_url = async || {
+        let line = in_time(lines.next_line()).await.unwrap().unwrap();
+        line.rsplit(' ').next().unwrap().to_owned()
+    };
+    let (page, tree) = (next_url().await, next_url().await);
+    assert!(
+        tree != page && tree.starts_with("http://127.0.0.1:"),
+        "{tree}"
+    );
+    let response = in_time(client().get(tree).send()).await.unwrap();
+    assert_eq!(
+        response.headers()["content-type"],
+        "text/plain; charset=utf-8"
+    );
+    let text = response.text().await.unwrap();
+    assert!(
+        text.starts_with("service") && text.contains(r#"task "saver""#),
+        "{text}"
+    );
 }
 
 #[tokio::test]

@@ -38,12 +38,12 @@ pub(super) async fn get(
 
 impl BackEnds {
     async fn page(&self, ctx: &Ctx) -> Result<String> {
-        let in_place = || TaskGroup::builder().in_place();
+        let in_place = |name| TaskGroup::builder().name(name).in_place();
         let user = self.call(&self.user, ctx);
         let posts = self.call(&self.posts, ctx);
-        let stats = in_place().hedge(HEDGE_AFTER, 3, || self.call(&self.stats, ctx));
+        let stats = in_place("stats").hedge(HEDGE_AFTER, 3, || self.call(&self.stats, ctx));
         let stats = async { stats.await.map_err(Error::flatten) };
-        let parts = in_place().try_join((user, posts, stats)).await;
+        let parts = in_place("page").try_join((user, posts, stats)).await;
         let (user, posts, stats) = parts.map_err(Error::flatten)?;
         Ok(format!("{user}; {posts}; {stats}"))
     }
