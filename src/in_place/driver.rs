@@ -165,7 +165,9 @@ impl<E: Debug> Driver<E> {
 
     /// Ready once all the work has ended, or must be stopped.
     fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
-        self.drop_cancelled(plan.as_mut(), Some(cx));
+        if self.method == FanOut::Scope {
+ self.drop_cancelled(plan.as_mut(), Some(cx));
+}
         loop {
             // The wake-up that lets a round go on may stand for tasks' wake-ups too.
             let needs_another = self.round.is_open;
@@ -357,7 +359,9 @@ impl<E: Debug> Driver<E> {
             }
             self.end_task(slot, outcome);
         }
-        self.drop_cancelled(plan, None);
+        if self.method == FanOut::Scope {
+ self.drop_cancelled(plan, None);
+}
         has_ended
     }
 
@@ -447,7 +451,7 @@ impl<E: Debug> Driver<E> {
     /// Drops a scope's tasks whose handles have cancelled them.
     fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_, E>, mut cx: Option<&Context<'_>>) {
         // A destructor may cancel more.
-        while self.method == FanOut::Scope {
+        loop {
             let (queued, others) = plan.as_mut().take_cancelled(&mut self.owner, cx.take());
             if queued == 0 && others.is_empty() {
                 return;

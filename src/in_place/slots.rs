@@ -61,14 +61,12 @@ impl Slots {
     }
 
     fn grow(&mut self) {
-        if self.slots.len() == self.slots.capacity() {
-            self.slots.reserve(8);
-        }
-        self.slots.push(Slot {
+        let len = self.slots.len();
+        self.slots.extend((len..(2 * len).max(4)).map(|slot| Slot {
             task: Task::default(),
             is_in_use: false,
-            next_free: self.slots.len() + 1,
-        });
+            next_free: slot + 1,
+        }));
     }
 
     #[inline]

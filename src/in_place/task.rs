@@ -39,6 +39,7 @@ impl Task {
     }
 
     /// Polls the task. If its timeout `is_due`, this is its last poll.
+    #[inline]
     pub(super) fn poll<E>(
         &mut self,
         owner: &mut Owner,

@@ -56,12 +56,17 @@ impl Piece {
     }
 
     /// The owners that the piece made, and that outlive it, now move up.
+    #[inline]
     pub(crate) fn end(&mut self) {
         if self.has_state() {
+ self.drop_state();
+}
+}
+
+fn drop_state(&mut self) {
             self.place = None;
             // Dropping the last handle cancels its token, which runs wakers.
             quietly(|| self.ctx = None);
-        }
     }
 }
 
@@ -79,6 +84,7 @@ impl Owner {
     }
 
     /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
+    #[inline]
     pub(crate) fn poll<E>(
         &mut self,
         piece: &mut Piece,

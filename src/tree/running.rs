@@ -46,7 +46,8 @@ impl Drop for Swapped<'_> {
 
 #[inline]
 fn swap(owner: &mut Owner, piece: &mut Piece) {
-    RUNNING.with(|running| {
+    // Unlike `with`, this is inlined. It cannot fail, since there is no destructor.
+    _ = RUNNING.try_with(|running| {
         let running = &mut **running.borrow_mut();
         mem::swap(&mut running.0, owner);
         mem::swap(&mut running.1, piece);
@@ -55,6 +56,7 @@ fn swap(owner: &mut Owner, piece: &mut Piece) {
 
 impl Owner {
     /// Makes `piece`, which is one of ours, the running piece inside `code`.
+    #[inline]
     pub(crate) fn enter<R>(&mut self, piece: &mut Piece, code: impl FnOnce() -> R) -> R {
         let entered = Swapped::new(self, piece);
         let result = code();

@@ -23,6 +23,7 @@ pub(crate) trait Work<E = AnyError> {
 }
 
 /// Polls `work` by means of `poll`. When it ends, however it ends, nothing but a value is left.
+#[inline]
 pub(crate) fn poll_to_end<E>(
     mut work: Pin<&mut dyn Work<E>>,
     poll: impl FnOnce(Pin<&mut dyn Work<E>>) -> Poll<Outcome<E>>,
