@@ -6,4 +6,4 @@ mod queue;
 mod worker;
 
 pub(super) use queue::{Backlog, Queue, State};
-pub(super) use worker::{Jobs, Rules, spawn_worker};
+pub(super) use worker::{Handler, Jobs, Rules, spawn_worker};

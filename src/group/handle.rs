@@ -12,7 +12,7 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use super::run::{Body, Deferred};
+use super::run::Body;
 use super::spawn::{Spawner, TaskBuilder, Types};
 use super::state::{Completion, Group, Key, NewTask, Reservation};
 use super::task_group::TaskGroup;
@@ -89,7 +89,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
         let (mut handle, new, completion) = self.prepare();
-        let body = Deferred::<_, _, (), E>::boxed(|ctx| ToHandle {
+        let body = Body::from_ctx(|ctx| ToHandle {
             future: task(ctx),
             completion,
         });
@@ -104,7 +104,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         task: impl FnOnce(Ctx) -> Result<U, E> + Send + 'static,
     ) -> TaskHandle<U> {
         let (mut handle, new, completion) = self.prepare();
-        let body = Deferred::<_, _, (), E>::boxed(|ctx| ToHandle {
+        let body = Body::from_ctx(|ctx| ToHandle {
             future: ready(task(ctx)),
             completion,
         });

@@ -13,7 +13,7 @@ mod task_group;
 pub use builder::Builder;
 pub use handle::{HandleBuilder, TaskHandle};
 pub(crate) use owned::OwnedGroup;
-pub(crate) use run::{Body, Deferred, TaskWork};
+pub(crate) use run::{Body, TaskWork};
 pub use spawn::{Spawner, TaskBuilder};
 pub(crate) use state::{
     FailureSink, GiveUpTimer, Group, Hold, Key, NewTask, Reservation, WorkOf, WorkerStates,

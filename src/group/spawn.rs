@@ -8,7 +8,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::run::{Body, Deferred};
+use super::run::Body;
 use super::state::{Group, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
@@ -121,7 +121,7 @@ macro_rules! spawn_methods {
         where
             F: Future<Output = Result<T, E>> + Send + 'static,
         {
-            let body = Deferred::<_, F, T, E>::boxed(task);
+            let body = Body::from_ctx(task);
             Some($this.group.spawn_graceful($new, grace, body)?.1)
         }
 
@@ -137,7 +137,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             task: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
         ) -> Option<TaskId> {
-            let body = Deferred::<_, _, T, E>::boxed(|ctx| ready(task(ctx)));
+            let body = Body::from_ctx(|ctx| ready(task(ctx)));
             Some($this.group.spawn_blocking($new, body)?.1)
         }
 

@@ -100,6 +100,8 @@ impl<E: Debug> Driver<E> {
         }
         if self.owner.has_dropped_groups() {
             if let Some(ending) = ending {
+                // Those groups' tasks may be watching a context of ours.
+                self.ctx().announce();
                 self.ending = Some(Box::new((ending, GiveUpTimer::default())));
             }
             ending = self.poll_dropped_groups(cx);
@@ -166,13 +168,13 @@ impl<E: Debug> Driver<E> {
     /// Ready once all the work has ended, or must be stopped.
     fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
         if self.method == FanOut::Scope {
- self.drop_cancelled(plan.as_mut(), Some(cx));
-}
+            self.drop_cancelled(plan.as_mut(), Some(cx));
+        }
         loop {
             // The wake-up that lets a round go on may stand for tasks' wake-ups too.
             let needs_another = self.round.is_open;
             if !self.round.is_open {
-                self.round = Round::begin(self.slots.running());
+                self.round = self.round.next(self.slots.running());
                 self.slots.begin_round();
             }
             let has_yielded = self.run_round(plan.as_mut(), cx).is_pending();
@@ -274,17 +276,10 @@ impl<E: Debug> Driver<E> {
         if !mem::take(&mut self.is_known_in_time) && self.ctx().is_too_late_to_start() {
             return false;
         }
-        let (slot, taken) = self.take(plan.as_mut(), cx);
+        let (slot, taken, first_poll) = self.take(plan.as_mut(), Some(cx));
         match taken {
-            Taken::Task | Taken::LastTask => {
-                self.input_ended = matches!(taken, Taken::LastTask);
-                self.occupy();
-                self.poll_task(plan, slot, false, cx);
-            }
-            Taken::Panicked(panic) => {
-                let info = self.slots.vacant().1.info();
-                self.record(info, Outcome::Failure(Error::panicked(panic)));
-            }
+            Taken::Task => {}
+            Taken::LastTask => self.input_ended = true,
             Taken::InputPanicked(panic) => {
                 self.fail_input(panic);
                 return false;
@@ -299,32 +294,39 @@ impl<E: Debug> Driver<E> {
                 return false;
             }
         }
+        self.slots.occupy();
+        self.after_poll(plan, slot, first_poll);
         // Or an input that is always ready would never let other tasks run.
-        if coop::has_budget_remaining() {
-            _ = coop::poll_proceed(cx).map(|budget| budget.made_progress());
+        if let Poll::Ready(budget) = coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
+            budget.made_progress();
         }
         true
     }
 
-    fn take(&mut self, plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> (usize, Taken) {
+    /// Has the plan start its next task, or drop it if there is no `cx`.
+    #[inline]
+    fn take(
+        &mut self,
+        plan: DynPlan<'_, '_, E>,
+        cx: Option<&mut Context<'_>>,
+    ) -> (usize, Taken, Poll<Outcome<E>>) {
         let running = self.slots.running();
-        let (slot, task) = self.slots.vacant();
+        let (slot, task, waker) = self.slots.vacant();
+        let calls_waker = cx.as_ref().map(|cx| cx.waker());
         let mut start = Start {
             slot,
             task,
             ctx: self.cancellation.ctx(),
             owner: &mut self.owner,
-            task_timeout: self.settings.task_timeout,
+            settings: &self.settings,
+            counts: &mut self.counts,
             running,
-            failed: self.counts.failed as usize,
+            waker: calls_waker.map(|calls| waker.unwrap_or(calls)),
+            first_poll: Poll::Pending,
         };
-        (slot, plan.take(&mut start, cx))
-    }
-
-    fn occupy(&mut self) {
-        if self.slots.occupy().index().is_some() {
-            self.counts.running += 1;
-        }
+        let cx = &mut Context::from_waker(calls_waker.unwrap_or(Waker::noop()));
+        let taken = plan.take(&mut start, cx);
+        (slot, taken, start.first_poll)
     }
 
     /// Returns whether the task has ended.
@@ -340,32 +342,33 @@ impl<E: Debug> Driver<E> {
             return false;
         };
         let cx = &mut Context::from_waker(waker.unwrap_or(cx.waker()));
-        let position = Position {
+        let work = plan.as_mut().work(Position {
             slot,
             index: task.index(),
-        };
-        let (work, timeout) = (plan.as_mut().work(position), self.settings.task_timeout);
-        self.is_known_in_time = false;
-        let polled = task.poll(&mut self.owner, work, timeout, is_due, cx);
+        });
+        let polled = task.poll(&mut self.owner, work, &self.settings, is_due, cx);
         let has_ended = polled.is_ready();
+        self.after_poll(plan, slot, polled);
+        has_ended
+    }
+
+    #[inline]
+    fn after_poll(&mut self, mut plan: DynPlan<'_, '_, E>, slot: usize, polled: Poll<Outcome<E>>) {
+        self.is_known_in_time = false;
         if let Poll::Ready(outcome) = polled {
-            if let Outcome::Value = outcome {
-                plan.as_mut().keep_value(position);
-            }
             // With the task still in its slot, so that it is among those that missed the deadline.
             self.is_known_in_time = !self.ctx().may_be_too_late_to_start();
             if !self.is_known_in_time && self.ctx().has_missed_deadline() {
                 self.note_missed_deadline(plan.as_mut().close());
             }
-            self.end_task(slot, outcome);
+            self.end_task(plan.as_mut(), slot, outcome);
         }
         if self.method == FanOut::Scope {
- self.drop_cancelled(plan, None);
-}
-        has_ended
+            self.drop_cancelled(plan, None);
+        }
     }
 
-    fn end_task(&mut self, slot: usize, outcome: Outcome<E>) {
+    fn end_task(&mut self, plan: DynPlan<'_, '_, E>, slot: usize, outcome: Outcome<E>) {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();
         self.counts.running -= u64::from(is_counted);
@@ -373,6 +376,10 @@ impl<E: Debug> Driver<E> {
             let info = task.info();
             return self.record(info, outcome);
         };
+        plan.keep_value(Position {
+            slot,
+            index: task.index(),
+        });
         self.counts.succeeded += u64::from(is_counted);
         if matches!(self.method, FanOut::Race | FanOut::Hedge) {
             self.outcomes.push_value();
@@ -497,23 +504,22 @@ impl<E: Debug> Driver<E> {
             self.drop_task(plan.as_mut(), slot);
         }
         for _ in 0..unstarted {
-            let cx = &mut Context::from_waker(Waker::noop());
-            if let (slot, Taken::Task | Taken::LastTask) = self.take(plan.as_mut(), cx) {
-                self.occupy();
-                self.drop_task(plan.as_mut(), slot);
+            if let (slot, _, Poll::Ready(outcome)) = self.take(plan.as_mut(), None) {
+                self.slots.occupy();
+                self.end_task(plan.as_mut(), slot, outcome);
             }
         }
         (self.owner).dropping(PieceId::Unnumbered, || quietly(|| plan.drop_input()));
     }
 
-    fn drop_task(&mut self, plan: DynPlan<'_, '_, E>, slot: usize) {
+    fn drop_task(&mut self, mut plan: DynPlan<'_, '_, E>, slot: usize) {
         if let Some((task, _)) = self.slots.get(slot) {
-            let work = plan.work(Position {
+            let work = plan.as_mut().work(Position {
                 slot,
                 index: task.index(),
             });
             let outcome = self.owner.stop(&mut task.piece, work);
-            self.end_task(slot, outcome);
+            self.end_task(plan, slot, outcome);
         }
     }
 }

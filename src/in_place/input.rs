@@ -47,9 +47,9 @@ impl<S: Stream> Input<S> {
     }
 
     /// The next item, or what to tell the call instead.
-    pub(super) fn next(
+    pub(super) fn next<E>(
         self: Pin<&mut Self>,
-        start: &mut Start<'_>,
+        start: &mut Start<'_, E>,
         cx: &mut Context<'_>,
     ) -> Result<S::Item, Taken> {
         let mut this = self.project();

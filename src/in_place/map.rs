@@ -196,17 +196,12 @@ where
     V: Sink<U>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
-        let (this, slot) = (self.project(), start.slot);
-        let mut item = match this.input.next(start, cx) {
-            Ok(item) => Some(item),
-            Err(instead) => return instead,
-        };
-        start.make(&mut || {
-            if let Some(item) = item.take() {
-                this.futures.insert(slot, || (this.work)(item));
-            }
-        })
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
+        let this = self.project();
+        match this.input.next(start, cx) {
+            Ok(item) => start.make(this.futures.get(start.slot), || (this.work)(item)),
+            Err(instead) => instead,
+        }
     }
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {

@@ -22,8 +22,8 @@ pub(super) struct Position {
 
 /// Supplies a call's futures, stores each in the slot that it is told, and keeps their values.
 pub(super) trait Plan<E> {
-    /// Puts the next future in `start.slot`, which is free. Slots are numbered from 0 without gaps.
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken;
+    /// Puts the next future in `start.slot`, which is free, and has `start` run it. Slots are numbered from 0 without gaps.
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken;
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>>;
 
@@ -80,20 +80,18 @@ impl<F, T, E> Boxes<F, T, E> {
         Self(Vec::new())
     }
 
-    pub(super) fn insert(&mut self, slot: usize, make: impl FnOnce() -> F) {
+    /// Slots are added as they are first asked for.
+    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Slot<F, T, E>> {
         if slot == self.0.len() {
             self.add();
         }
-        self.0[slot].set(Slot::Running { future: make() });
+        self.0[slot].as_mut()
     }
 
+    #[cold]
     fn add(&mut self) {
         self.0.reserve(if self.0.is_empty() { 8 } else { 1 });
         self.0.push(Box::pin(Slot::EMPTY));
-    }
-
-    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Slot<F, T, E>> {
-        self.0[slot].as_mut()
     }
 
     pub(super) fn compact(&mut self, slots: &[usize]) {

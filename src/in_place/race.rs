@@ -14,7 +14,7 @@ use super::handle::InPlace;
 use super::input::Input;
 use super::plan::{Boxes, Plan, Position, Values};
 use super::task::{Start, Taken};
-use crate::error::{Error, catch};
+use crate::error::{Error, Panic, catch};
 use crate::shim::Instant;
 use crate::time::deadline_after;
 use crate::tree::FanOut;
@@ -116,20 +116,24 @@ impl InPlace {
 }
 
 trait Entrants<F> {
-    /// The next entrant, or what to tell the call instead.
-    fn next(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Result<F, Taken>;
+    /// The next entrant or the panic of the code that was to make it, or else what to tell the call instead.
+    fn next<E>(
+        self: Pin<&mut Self>,
+        start: &mut Start<'_, E>,
+        cx: &mut Context<'_>,
+    ) -> Result<Result<F, Panic>, Taken>;
 
     /// Drops the entrants that have not been taken.
     fn close(self: Pin<&mut Self>) {}
 }
 
 impl<S: Stream> Entrants<S::Item> for Input<S> {
-    fn next(
+    fn next<E>(
         self: Pin<&mut Self>,
-        start: &mut Start<'_>,
+        start: &mut Start<'_, E>,
         cx: &mut Context<'_>,
-    ) -> Result<S::Item, Taken> {
-        Self::next(self, start, cx)
+    ) -> Result<Result<S::Item, Panic>, Taken> {
+        Self::next(self, start, cx).map(Ok)
     }
 
     fn close(self: Pin<&mut Self>) {
@@ -144,7 +148,7 @@ pin_project! {
         attempts: usize,
         made: usize,
         // The number of failures that have each let one more attempt start.
-        replaced: usize,
+        replaced: u64,
         next: Next,
         location: &'static Location<'static>,
     }
@@ -159,8 +163,12 @@ enum Next {
 }
 
 impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
-    fn next(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Result<F, Taken> {
-        let (this, failures) = (self.project(), start.failed);
+    fn next<E>(
+        self: Pin<&mut Self>,
+        start: &mut Start<'_, E>,
+        _: &mut Context<'_>,
+    ) -> Result<Result<F, Panic>, Taken> {
+        let (this, failures) = (self.project(), start.counts.failed);
         match *this.next {
             _ if this.made == this.attempts => return Err(Taken::Ended),
             Next::Now => {}
@@ -177,7 +185,7 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
         };
         start.identify(*this.made, this.location);
         *this.made += 1;
-        catch(this.attempt).map_err(Taken::Panicked)
+        Ok(catch(this.attempt))
     }
 }
 
@@ -196,12 +204,18 @@ where
     F: Future<Output = Result<T, E>>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
         match this.entrants.next(start, cx) {
-            Ok(future) => {
-                this.futures.insert(start.slot, || future);
-                start.begin()
+            Ok(Ok(future)) => {
+                let mut slot = this.futures.get(start.slot);
+                slot.as_mut().fill(|| future);
+                start.run(slot)
+            }
+            Ok(Err(panic)) => {
+                // Every slot that the call uses must have a box.
+                this.futures.get(start.slot);
+                start.fail(panic)
             }
             Err(instead) => instead,
         }

@@ -12,6 +12,8 @@ pub(super) struct Round {
     running_at_start: usize,
     turns: usize,
     any_ended: bool,
+    /// How many rounds in a row, up to this one, have ended no task.
+    idle_rounds: u32,
     /// The input has been asked once. It gets a second chance if the budget ran out that time.
     pub(super) input_was_asked: bool,
     /// Set while a scope's body waits for its turn: its slot, and how many tasks are to start first.
@@ -19,8 +21,13 @@ pub(super) struct Round {
 }
 
 impl Round {
-    pub(super) fn begin(running: usize) -> Self {
+    pub(super) fn next(&self, running: usize) -> Self {
         Self {
+            idle_rounds: if self.any_ended {
+                0
+            } else {
+                self.idle_rounds.saturating_add(1)
+            },
             is_open: true,
             running_at_start: running,
             ..Self::default()
@@ -34,9 +41,15 @@ impl Round {
     }
 
     /// How many tasks may be running after the input's turn. A call that is busy with woken tasks
-    /// only replaces those that end. If none does, they may be waiting for one that is yet to start.
+    /// only replaces those that end. If none does, they may be waiting for one that is yet to
+    /// start, so it starts one more, and one more again for each further round like that.
     pub(super) fn most_running(&self) -> usize {
         let more = TURNS.saturating_sub(self.turns);
-        self.running_at_start + more.max(usize::from(!self.any_ended))
+        let least = if self.any_ended {
+            0
+        } else {
+            TURNS.min(1 + self.idle_rounds as usize)
+        };
+        self.running_at_start + more.max(least)
     }
 }

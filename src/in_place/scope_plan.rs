@@ -49,8 +49,8 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
     }
 }
 
-impl<'env, E> ScopeTasks<'env, E> {
-    fn new(start: &Start<'_>, cx: &Context<'_>) -> Self {
+impl<E: Debug + 'static> ScopeTasks<'_, E> {
+    fn new(start: &Start<'_, E>, cx: &Context<'_>) -> Self {
         let scope = Scope::new(start.ctx.clone());
         scope.0.signals.call.register(cx.waker());
         Self {
@@ -61,7 +61,7 @@ impl<'env, E> ScopeTasks<'env, E> {
         }
     }
 
-    fn take(&mut self, start: &mut Start<'_>) -> Taken {
+    fn take(&mut self, start: &mut Start<'_, E>) -> Taken {
         loop {
             match self.next_up.pop_front() {
                 Some((info, Some(future))) => {
@@ -72,7 +72,8 @@ impl<'env, E> ScopeTasks<'env, E> {
                     self.running[start.slot] = Slot::Running { future };
                     start.identify(info.id().index(), info.location());
                     self.next_up.shrink_if_empty();
-                    return start.begin();
+                    let slot: Pin<&mut Slot<_, _, _>> = Pin::new(&mut self.running[start.slot]);
+                    return start.run(slot);
                 }
                 Some((_, None)) => self.cancelled -= 1,
                 None => {
@@ -101,7 +102,8 @@ impl<'env, E> ScopeTasks<'env, E> {
         let Some(mut indices) = signals.take_cancelled() else {
             return (0, Vec::new());
         };
-        self.next_up.append(&mut self.scope.0.queue.lock().tasks);
+        let newer = mem::take(&mut self.scope.0.queue.lock().tasks);
+        self.next_up.extend(newer);
         let mut queued = Vec::new();
         indices.retain(|index| {
             let found = (self.next_up).binary_search_by_key(index, |(info, _)| info.id().index());
@@ -112,6 +114,7 @@ impl<'env, E> ScopeTasks<'env, E> {
         self.cancelled += count;
         if self.cancelled > self.next_up.len() / 2 {
             self.next_up.retain(|(_, future)| future.is_some());
+            self.next_up.shrink_if_empty();
             self.cancelled = 0;
         }
         owner.dropping(PieceId::Unnumbered, || drop_each(queued));
@@ -143,19 +146,14 @@ where
     F: Future<Output = Result<R, E>>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
-        let mut this = self.project();
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
+        let this = self.project();
         if let Some(tasks) = this.tasks {
             return tasks.take(start);
         }
         let scope = &this.tasks.insert(ScopeTasks::new(start, cx)).scope;
-        start.make(&mut || {
-            if let Some(make) = this.make_body.take() {
-                this.body.set(Slot::Running {
-                    future: make(scope.clone()),
-                });
-            }
-        })
+        let make = this.make_body.take().expect("a body is made once");
+        start.make(this.body, || make(scope.clone()))
     }
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {

@@ -51,13 +51,18 @@ impl Slots {
         self.running
     }
 
-    /// The slot that `occupy` will take, and its task to fill in.
+    /// The slot that `occupy` will take, its task to fill in, and its own waker if it has one.
     #[inline]
-    pub(super) fn vacant(&mut self) -> (usize, &mut Task) {
-        if self.free == self.slots.len() {
+    pub(super) fn vacant(&mut self) -> (usize, &mut Task, Option<&Waker>) {
+        let slot = self.free;
+        if slot == self.slots.len() {
             self.grow();
         }
-        (self.free, &mut self.slots[self.free].task)
+        if slot >= NARROW && self.wakers.is_none() {
+            self.wakers = Some(SlotWakers::new(NARROW));
+        }
+        let waker = self.wakers.as_mut().map(|all| all.get(slot));
+        (slot, &mut self.slots[slot].task, waker)
     }
 
     fn grow(&mut self) {
@@ -70,13 +75,11 @@ impl Slots {
     }
 
     #[inline]
-    pub(super) fn occupy(&mut self) -> &Task {
+    pub(super) fn occupy(&mut self) {
         let slot = self.free;
         self.running += 1;
         if slot < NARROW {
             self.in_use |= 1 << slot;
-        } else if self.wakers.is_none() {
-            self.wakers = Some(SlotWakers::new(NARROW));
         }
         if let Some(deadline) = self.slots[slot].task.piece.deadline {
             self.add_timeout(deadline, slot);
@@ -86,7 +89,6 @@ impl Slots {
         }
         let slot = &mut self.slots[slot];
         (slot.is_in_use, self.free) = (true, slot.next_free);
-        &slot.task
     }
 
     /// The task stays there until the slot is next taken.

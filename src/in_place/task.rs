@@ -1,19 +1,19 @@
 //! One task of an in-place call, and what a plan needs to start one.
 
+use std::fmt::Debug;
 use std::mem;
 use std::panic::Location;
-use std::pin::Pin;
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::pin::{Pin, pin};
+use std::task::{Context, Poll, Waker};
 
 use tokio::task::coop;
 
 use crate::ctx::Ctx;
-use crate::error::Panic;
+use crate::error::{Error, Panic};
 use crate::shim::Instant;
 use crate::task::TaskInfo;
-use crate::tree::{Owner, Piece, PieceId};
-use crate::work::{Outcome, TimeLimit, Work};
+use crate::tree::{Counts, Owner, Piece, PieceId};
+use crate::work::{Outcome, Settings, Slot, TimeLimit, Work};
 
 /// What a call knows of a task, apart from its future. A slot keeps one for all its tasks in turn.
 #[derive(Default)]
@@ -44,63 +44,92 @@ impl Task {
         &mut self,
         owner: &mut Owner,
         work: Pin<&mut dyn Work<E>>,
-        timeout: Option<Duration>,
+        settings: &Settings,
         is_due: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Outcome<E>> {
-        let limit = timeout.zip(self.piece.deadline);
-        let limit = limit.map(|(duration, deadline)| TimeLimit { duration, deadline });
-        owner.poll(&mut self.piece, work, |work| match (work.poll(cx), limit) {
-            (polled, None) => polled,
-            (Poll::Ready(outcome), Some(limit)) => Poll::Ready(limit.judge(Some(outcome))),
-            // The tasks share one budget, and without any a value that is ready looks unready.
-            (Poll::Pending, Some(limit))
-                if (is_due || limit.has_run_out())
-                    && (coop::has_budget_remaining()
-                        || mem::replace(&mut self.was_spared, true)) =>
-            {
-                Poll::Ready(limit.judge(None))
+        let deadline = self.piece.deadline;
+        owner.poll(&mut self.piece, work, |work| {
+            let polled = work.poll(cx);
+            let (Some(deadline), Some(duration)) = (deadline, settings.task_timeout) else {
+                return polled;
+            };
+            let limit = TimeLimit { duration, deadline };
+            match polled {
+                Poll::Ready(outcome) => Poll::Ready(limit.judge(Some(outcome))),
+                Poll::Pending if !is_due && !limit.has_run_out() => Poll::Pending,
+                // The tasks share one budget, and without any a value that is ready looks unready.
+                Poll::Pending
+                    if !coop::has_budget_remaining()
+                        && !mem::replace(&mut self.was_spared, true) =>
+                {
+                    Poll::Pending
+                }
+                Poll::Pending => Poll::Ready(limit.judge(None)),
             }
-            (Poll::Pending, Some(_)) => Poll::Pending,
         })
     }
 }
 
 /// What a plan needs to start a task.
-pub(super) struct Start<'a> {
+pub(super) struct Start<'a, E> {
     pub(super) slot: usize,
     pub(super) task: &'a mut Task,
     pub(super) ctx: &'a Ctx,
     pub(super) owner: &'a mut Owner,
-    pub(super) task_timeout: Option<Duration>,
-    /// How many tasks are running, and how many have failed.
+    pub(super) settings: &'a Settings,
+    pub(super) counts: &'a mut Counts,
+    /// How many tasks are running, counting a scope's body.
     pub(super) running: usize,
-    pub(super) failed: usize,
+    /// The task's waker. Without one, the task is dropped in place of its first poll.
+    pub(super) waker: Option<&'a Waker>,
+    pub(super) first_poll: Poll<Outcome<E>>,
 }
 
-impl Start<'_> {
+impl<E> Start<'_, E> {
     /// Says which task this is, or would be. A scope's body does not call it.
-    #[inline]
     pub(super) fn identify(&mut self, index: usize, location: &'static Location<'static>) {
         (self.task.piece.id, self.task.location) = (PieceId::Numbered(index), Some(location));
     }
 
-    /// Starts the task's timeout. Its future is in its slot.
-    pub(super) fn begin(&mut self) -> Taken {
-        if let Some(timeout) = self.task_timeout.filter(|_| self.task.index().is_some()) {
-            self.task.piece.deadline = TimeLimit::start(timeout).map(|limit| limit.deadline);
-            self.task.was_spared = false;
+    /// Starts the task's timeout, and polls it for the first time.
+    #[inline(never)]
+    pub(super) fn run(&mut self, work: Pin<&mut dyn Work<E>>) -> Taken {
+        if self.task.index().is_some() {
+            self.counts.running += 1;
+            self.owner.publish(self.counts);
+            if let Some(timeout) = self.settings.task_timeout {
+                self.task.piece.deadline = TimeLimit::start(timeout).map(|limit| limit.deadline);
+                self.task.was_spared = false;
+            }
         }
+        self.first_poll = match self.waker.map(Context::from_waker) {
+            Some(mut cx) => self
+                .task
+                .poll(self.owner, work, self.settings, false, &mut cx),
+            None => Poll::Ready(self.owner.stop(&mut self.task.piece, work)),
+        };
         Taken::Task
     }
 
-    /// Like `begin`, with the closure that makes the future. It counts as a part of the task.
-    pub(super) fn make(&mut self, make: &mut dyn FnMut()) -> Taken {
-        self.begin();
-        match self.owner.start(&mut self.task.piece, make) {
-            Ok(()) => Taken::Task,
-            Err(panic) => Taken::Panicked(panic),
-        }
+    /// For a task whose future could not be made.
+    pub(super) fn fail(&mut self, panic: Panic) -> Taken {
+        self.counts.running += 1;
+        self.first_poll = Poll::Ready(Outcome::Failure(Error::panicked(panic)));
+        Taken::Task
+    }
+
+    /// Like `run`, with the closure that makes the future. It counts as a part of the task.
+    pub(super) fn make<F: Future<Output = Result<T, E>>, T>(
+        &mut self,
+        slot: Pin<&mut Slot<F, T, E>>,
+        make: impl FnOnce() -> F,
+    ) -> Taken
+    where
+        E: Debug + 'static,
+    {
+        let make = Some(make);
+        self.run(pin!(Unmade { make, slot }))
     }
 }
 
@@ -109,12 +138,38 @@ pub(super) enum Taken {
     Task,
     /// A task, after which the input has ended.
     LastTask,
-    /// The closure that was to make the task's future panicked.
-    Panicked(Panic),
     /// The input panicked, and has ended.
     InputPanicked(Panic),
     /// Nothing until then, or until a task ends.
     NotBefore(Instant),
     Pending,
     Ended,
+}
+
+/// A task during its first poll, which makes its future.
+struct Unmade<'a, M, F, T, E> {
+    make: Option<M>,
+    slot: Pin<&'a mut Slot<F, T, E>>,
+}
+
+impl<M, F, T, E> Unpin for Unmade<'_, M, F, T, E> {}
+
+impl<M: FnOnce() -> F, F, T, E> Work<E> for Unmade<'_, M, F, T, E>
+where
+    Slot<F, T, E>: Work<E>,
+{
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<E>> {
+        if let Some(make) = self.make.take() {
+            self.slot.as_mut().fill(make);
+        }
+        self.slot.as_mut().poll(cx)
+    }
+
+    fn take_error(mut self: Pin<&mut Self>) -> Option<Error<E>> {
+        self.slot.as_mut().take_error()
+    }
+
+    fn clear(mut self: Pin<&mut Self>) {
+        self.slot.as_mut().clear();
+    }
 }

@@ -68,11 +68,11 @@ pin_project! {
 }
 
 impl<L: List<E>, Values, E> Plan<E> for Join<L, Values> {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         start.identify(*this.taken, this.location);
+        start.run(this.list.get(*this.taken).0);
         *this.taken += 1;
-        start.begin();
         if *this.taken == L::LEN {
             Taken::LastTask
         } else {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use super::node::Place;
 use super::owner::Owner;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Panic, catch, quietly};
+use crate::error::quietly;
 use crate::group::Key;
 use crate::shim::{Instant, RuntimeId};
 use crate::time::Timer;
@@ -59,14 +59,14 @@ impl Piece {
     #[inline]
     pub(crate) fn end(&mut self) {
         if self.has_state() {
- self.drop_state();
-}
-}
+            self.drop_state();
+        }
+    }
 
-fn drop_state(&mut self) {
-            self.place = None;
-            // Dropping the last handle cancels its token, which runs wakers.
-            quietly(|| self.ctx = None);
+    fn drop_state(&mut self) {
+        self.place = None;
+        // Dropping the last handle cancels its token, which runs wakers.
+        quietly(|| self.ctx = None);
     }
 }
 
@@ -77,12 +77,6 @@ impl Default for Piece {
 }
 
 impl Owner {
-    /// Calls the closure that makes a piece's future. It counts as a part of the piece.
-    pub(crate) fn start(&mut self, piece: &mut Piece, make: &mut dyn FnMut()) -> Result<(), Panic> {
-        let made = self.enter(piece, || catch(make));
-        made.inspect_err(|_| piece.end())
-    }
-
     /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
     #[inline]
     pub(crate) fn poll<E>(

@@ -47,6 +47,7 @@ impl Thread {
     }
 
     /// Does nothing on a thread that is ending.
+    #[inline]
     fn with_this(visit: impl FnOnce(&Self)) {
         _ = THIS_THREAD.try_with(|thread| visit(thread.get_or_init(Self::register)));
     }

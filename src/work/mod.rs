@@ -20,7 +20,9 @@ pub(crate) use outcome::Outcome;
 pub(crate) use outcomes::{Collected, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts};
-pub(crate) use slot::{BorrowedSlot, ErasedSlot, Slot, Work, poll_guarded, poll_to_end};
+pub(crate) use slot::{
+    BorrowedSlot, Deferred, ErasedSlot, Maker, Slot, Work, poll_guarded, poll_to_end,
+};
 pub(crate) use time_limit::TimeLimit;
 pub(crate) use tuples::for_each_tuple;
 pub(crate) use values::Values;

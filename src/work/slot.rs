@@ -51,6 +51,11 @@ pin_project! {
 impl<F, T, E> Slot<F, T, E> {
     pub(crate) const EMPTY: Self = Self::Ended { result: None };
 
+    /// Puts a future in a slot that has none.
+    pub(crate) fn fill(mut self: Pin<&mut Self>, make: impl FnOnce() -> F) {
+        self.set(Self::Running { future: make() });
+    }
+
     pub(crate) fn take_value(self: Pin<&mut Self>) -> Option<T> {
         self.take_if(Result::is_ok)?.ok()
     }
@@ -175,4 +180,62 @@ pub(crate) fn poll_guarded<F: Future<Output = Result<T, E>>, T, E: Debug + 'stat
         Outcome::Failure(error) => Err(error),
         _ => Ok(value.expect("a future that has not failed has a value")),
     })
+}
+
+pin_project! {
+    /// Spawned work whose future is made at its first poll, so that making it is a part of the work.
+    pub(crate) struct Deferred<M, F, T, E> {
+        maker: M,
+        #[pin]
+        slot: ErasedSlot<F, T, E>,
+    }
+}
+
+/// What a future is made from: a closure, and perhaps its input.
+pub(crate) trait Maker {
+    type Future;
+
+    /// Gives `None` if the future has been made already.
+    fn make(&mut self) -> Option<Self::Future>;
+
+    /// Drops what the future was to be made from.
+    fn clear(&mut self);
+}
+
+impl<M, F, T, E> Deferred<M, F, T, E> {
+    pub(crate) fn new(maker: M) -> Self {
+        let slot = ErasedSlot::EMPTY;
+        Self { maker, slot }
+    }
+
+    pub(crate) fn maker(self: Pin<&mut Self>) -> &mut M {
+        self.project().maker
+    }
+
+    pub(crate) fn slot(self: Pin<&mut Self>) -> Pin<&mut ErasedSlot<F, T, E>> {
+        self.project().slot
+    }
+}
+
+impl<M: Maker<Future = F>, F, T, E> Work for Deferred<M, F, T, E>
+where
+    ErasedSlot<F, T, E>: Work,
+{
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let mut this = self.project();
+        if let Some(future) = this.maker.make() {
+            this.slot.as_mut().typed().fill(|| future);
+        }
+        this.slot.poll(cx)
+    }
+
+    fn take_error(self: Pin<&mut Self>) -> Option<Failure> {
+        self.slot().take_error()
+    }
+
+    fn clear(self: Pin<&mut Self>) {
+        let this = self.project();
+        this.maker.clear();
+        this.slot.clear();
+    }
 }

@@ -15,9 +15,9 @@ use tracing::Span;
 
 use super::driver::{Consumer, Driver, Input};
 use crate::error::{Unseen, drop_each};
-use crate::fanout::workers::{Backlog, Jobs, Queue, State};
+use crate::fanout::workers::{Backlog, Handler, Jobs, Queue, State};
 use crate::group::{Builder, Group};
-use crate::work::{ErasedSlot, Failure, Slot, Work};
+use crate::work::{Deferred, Failure, Work};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
@@ -154,11 +154,11 @@ where
     }
 
     fn new_worker(&self) -> Pin<Box<dyn Jobs>> {
+        let work = Arc::clone(&self.work);
+        let (handle, input) = (move |item: I| work(item), None);
         Box::pin(Items {
-            work: Arc::clone(&self.work),
-            item: None,
+            item: Deferred::<_, F, U, E>::new(Handler { handle, input }),
             failure: None,
-            slot: ErasedSlot::<F, U, E>::EMPTY,
         })
     }
 
@@ -169,11 +169,9 @@ where
 
 pin_project! {
     struct Items<I, U, E, W, F> {
-        work: Arc<W>,
-        item: Option<I>,
         failure: Option<Unseen<E>>,
         #[pin]
-        slot: ErasedSlot<F, U, E>,
+        item: Deferred<Handler<W, I>, F, U, E>,
     }
 }
 
@@ -182,25 +180,17 @@ where
     I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
-    W: Fn(I) -> F + Send + Sync,
+    W: Fn(I) -> F + Send,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
     fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>) {
         let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
-        *self.project().item = backlog.items.pop_front();
+        self.project().item.maker().input = backlog.items.pop_front();
         (backlog.location, None)
     }
 
-    fn start(self: Pin<&mut Self>) {
-        let this = self.project();
-        let item = this.item.take().expect("an item has been taken");
-        this.slot.typed().set(Slot::Running {
-            future: (this.work)(item),
-        });
-    }
-
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {
-        self.project().slot
+        self.project().item
     }
 
     fn fail(self: Pin<&mut Self>, error: Failure) {
@@ -213,7 +203,7 @@ where
             if results.capacity() == 0 {
                 results.reserve(16);
             }
-            let value = this.slot.typed().take_value().map(Ok);
+            let value = this.item.slot().typed().take_value().map(Ok);
             results.push((index, value.or_else(|| this.failure.take().map(Err))));
         }
     }
@@ -222,6 +212,6 @@ where
     fn deliver(self: Pin<&mut Self>) {
         let this = self.project();
         *this.failure = None;
-        this.slot.clear();
+        this.item.slot().clear();
     }
 }

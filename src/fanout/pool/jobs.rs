@@ -13,9 +13,10 @@ use tracing::Span;
 use super::abandoned::Dropping;
 use super::intake::{Intake, QueuedJobs};
 use super::ticket::Reply;
+use crate::capacity::ShrinkIfEmpty;
 use crate::error::Unseen;
-use crate::fanout::workers::{Jobs, State};
-use crate::work::{ErasedSlot, Failure, Slot, Work};
+use crate::fanout::workers::{Handler, Jobs, State};
+use crate::work::{Deferred, Failure, Work};
 
 /// Makes the worker of a pool whose workers have no state.
 pub(super) fn stateless<J, T, E, F>(
@@ -72,26 +73,22 @@ where
 pin_project! {
     struct PoolJobs<J, T, E, H, R, F> {
         #[pin]
-        slot: ErasedSlot<F, T, E>,
+        job: Deferred<Handler<H, J>, F, T, E>,
         failure: Option<Unseen<E>>,
-        input: Option<J>,
-        tickets: Tickets<T, E>,
-        handler: H,
+        ticket: Unanswered<T, E>,
         reset: R,
     }
 }
 
 /// Tells a ticket why, if its job is dropped before its end.
-struct Tickets<T, E> {
-    /// That of the job which has been taken and has not started.
-    next: Option<oneshot::Sender<Reply<T, E>>>,
-    running: Option<oneshot::Sender<Reply<T, E>>>,
+struct Unanswered<T, E> {
+    reply: Option<oneshot::Sender<Reply<T, E>>>,
     intake: Arc<Intake>,
 }
 
-impl<T, E> Drop for Tickets<T, E> {
+impl<T, E> Drop for Unanswered<T, E> {
     fn drop(&mut self) {
-        for reply in self.running.take().into_iter().chain(self.next.take()) {
+        if let Some(reply) = self.reply.take() {
             _ = reply.send(Reply::Stopped(self.intake.cause(), Dropping::default()));
         }
     }
@@ -101,21 +98,15 @@ impl<J, T, E, H: Fn(J) -> F, R, F> PoolJobs<J, T, E, H, R, F>
 where
     Self: Jobs + 'static,
 {
-    fn boxed(intake: &Arc<Intake>, handler: H, reset: R) -> Pin<Box<dyn Jobs>>
+    fn boxed(intake: &Arc<Intake>, handle: H, reset: R) -> Pin<Box<dyn Jobs>>
     where
         F: Future<Output = Result<T, E>>,
     {
-        let (next, running, intake) = (None, None, Arc::clone(intake));
+        let (input, reply, intake) = (None, None, Arc::clone(intake));
         Box::pin(Self {
-            slot: ErasedSlot::EMPTY,
+            job: Deferred::new(Handler { handle, input }),
             failure: None,
-            input: None,
-            tickets: Tickets {
-                next,
-                running,
-                intake,
-            },
-            handler,
+            ticket: Unanswered { reply, intake },
             reset,
         })
     }
@@ -131,23 +122,16 @@ where
     F: Future<Output = Result<T, E>> + Send + 'static,
 {
     fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>) {
-        let job = state.backlog::<QueuedJobs<J, T, E>>().pop_front();
+        let queued = state.backlog::<QueuedJobs<J, T, E>>();
+        let job = queued.pop_front();
+        queued.shrink_if_empty();
         let (this, job) = (self.project(), job.expect("the queue has counted it"));
-        (*this.input, this.tickets.next) = (Some(job.input), Some(job.reply));
+        (this.job.maker().input, this.ticket.reply) = (Some(job.input), Some(job.reply));
         (job.location, Some(job.span))
     }
 
-    fn start(self: Pin<&mut Self>) {
-        let this = self.project();
-        this.tickets.running = this.tickets.next.take();
-        let input = this.input.take().expect("a job has been taken");
-        this.slot.typed().set(Slot::Running {
-            future: (this.handler)(input),
-        });
-    }
-
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {
-        self.project().slot
+        self.project().job
     }
 
     fn reset(self: Pin<&mut Self>) {
@@ -161,10 +145,10 @@ where
     fn deliver(self: Pin<&mut Self>) {
         let this = self.project();
         // First, so that whoever sees the result also finds room for another job.
-        this.tickets.intake.room.add_permits(1);
-        let value = this.slot.typed().take_value().map(Reply::Value);
+        this.ticket.intake.room.add_permits(1);
+        let value = this.job.slot().typed().take_value().map(Reply::Value);
         let answer = value.or_else(|| this.failure.take().map(Reply::Failure));
-        if let Some((reply, answer)) = this.tickets.running.take().zip(answer) {
+        if let Some((reply, answer)) = this.ticket.reply.take().zip(answer) {
             _ = reply.send(answer);
         }
     }

@@ -17,6 +17,9 @@ use crate::snapshot::{Listing, PieceKind};
 use crate::task::{TaskId, TaskInfo};
 use crate::tree::Counts;
 
+/// Every worker takes the lock for every job, so a map's speed is set by how many cache lines move
+/// between cores. The layout puts the lock beside the fields that change under it each time.
+#[repr(align(64))]
 pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<State<B>>);
 
 /// The queued jobs, and whatever else depends on their types.
@@ -27,6 +30,7 @@ pub(crate) trait Backlog: Send {
     fn location(&self, position: usize) -> &'static Location<'static>;
 }
 
+#[repr(C)]
 pub(crate) struct State<B: ?Sized = dyn Backlog> {
     /// How many jobs have been added, and how many of those have left the queue.
     pub(crate) added: usize,
@@ -50,6 +54,7 @@ pub(crate) struct State<B: ?Sized = dyn Backlog> {
 }
 
 #[derive(Default)]
+#[repr(align(64))]
 pub(super) struct WorkerSlot {
     /// It stays there if the worker is stopped.
     pub(super) in_hand: Option<TaskInfo>,

@@ -18,7 +18,7 @@ use crate::shim::MutexGuard;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Timer;
 use crate::tree::{Owner, Piece, PieceId};
-use crate::work::{Failure, Outcome, TimeLimit, Values, Work};
+use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
 
 /// The part of a worker that knows the types of its jobs. The methods come in the order of a job's
 /// life. Those that get the queue's state are called under its lock, and only move values.
@@ -26,9 +26,7 @@ pub(crate) trait Jobs: Send {
     /// Takes the oldest job, and says where and in which span it was added.
     fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>);
 
-    /// Makes the future of the job that was taken.
-    fn start(self: Pin<&mut Self>);
-
+    /// The job that was taken. Its first poll makes its future.
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work>;
 
     /// Drops what a job that was cut short may have left half changed.
@@ -43,11 +41,31 @@ pub(crate) trait Jobs: Send {
     fn deliver(self: Pin<&mut Self>);
 }
 
+/// A worker's closure, and the input of the job that it has taken.
+pub(crate) struct Handler<H, I> {
+    pub(crate) handle: H,
+    pub(crate) input: Option<I>,
+}
+
+impl<H: Fn(I) -> F, I, F> Maker for Handler<H, I> {
+    type Future = F;
+
+    fn make(&mut self) -> Option<F> {
+        Some((self.handle)(self.input.take()?))
+    }
+
+    fn clear(&mut self) {
+        self.input = None;
+    }
+}
+
 #[derive(Clone, Copy)]
 pub(crate) struct Rules {
     pub(crate) job_timeout: Option<Duration>,
     /// A failure is the job's own result, and not the group's.
     pub(crate) failures_are_results: bool,
+    /// `deliver` may run user code, so the next job is not taken before it.
+    pub(crate) delivers_to_users: bool,
     /// The jobs run in the span of the caller, and have none of their own.
     pub(crate) is_in_span: bool,
 }
@@ -171,7 +189,8 @@ impl Runner {
             };
             // A worker that is about to yield leaves the next job to one that is not.
             let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
-            let wants_more = budget.is_ready() && is_in_time && has_succeeded;
+            let wants_more =
+                budget.is_ready() && is_in_time && has_succeeded && !self.rules.delivers_to_users;
             self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
             quietly(|| jobs.as_mut().deliver());
             ready!(budget);
@@ -212,7 +231,7 @@ impl Runner {
         Poll::Ready(self.job.is_some())
     }
 
-    fn poll_job(&mut self, mut jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll_job(&mut self, jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
         let Self {
             owner,
             piece,
@@ -223,9 +242,6 @@ impl Runner {
         if let (false, Some((index, _))) = (mem::replace(&mut self.has_started, true), self.job) {
             *limit = self.rules.job_timeout.and_then(TimeLimit::start);
             (piece.id, piece.deadline) = (PieceId::Numbered(index), limit.map(|it| it.deadline));
-            if let Err(panic) = owner.start(piece, &mut || jobs.as_mut().start()) {
-                return Poll::Ready(Outcome::Failure(Error::panicked(panic)));
-            }
         }
         owner.poll_timed(piece, jobs.work(), *limit, timer, cx)
     }

@@ -2,14 +2,13 @@
 
 use std::fmt::Debug;
 use std::pin::Pin;
-use std::task::{Context, Poll};
 
 use pin_project_lite::pin_project;
 
 use super::task::Header;
 use crate::ctx::Ctx;
 use crate::task::TaskId;
-use crate::work::{ErasedSlot, Failure, Outcome, Slot, Values, Work};
+use crate::work::{Deferred, ErasedSlot, Maker, Slot, Values, Work};
 
 pub(crate) type SendBody = Pin<Box<dyn AnyBody + Send>>;
 pub(crate) type LocalBody = Pin<Box<dyn AnyBody>>;
@@ -77,53 +76,34 @@ where
     }
 }
 
-pin_project! {
-    /// Work whose future is made at its first poll, from the task's context.
-    pub(crate) struct Deferred<M, F, T, E> {
-        make: Option<M>,
-        #[pin]
-        slot: ErasedSlot<F, T, E>,
+/// The closure of a graceful or blocking task, which is given the task's context.
+pub(crate) struct FromCtx<M>(Option<M>);
+
+impl<M: FnOnce(Ctx) -> F, F> Maker for FromCtx<M> {
+    type Future = F;
+
+    fn make(&mut self) -> Option<F> {
+        Some(self.0.take()?(Ctx::current()))
+    }
+
+    fn clear(&mut self) {
+        self.0 = None;
     }
 }
 
-impl<M: FnOnce(Ctx) -> F, F, T, E> Deferred<M, F, T, E> {
-    pub(crate) fn boxed(make: M) -> Pin<Box<Body<Self>>> {
-        let (make, slot) = (Some(make), ErasedSlot::EMPTY);
-        Body::of(Self { make, slot })
-    }
-}
-
-impl<M, F, T, E> Work for Deferred<M, F, T, E>
-where
-    M: FnOnce(Ctx) -> F,
-    ErasedSlot<F, T, E>: Work,
+impl<M: FnOnce(Ctx) -> F, F: Future<Output = Result<T, E>>, T, E>
+    Body<Deferred<FromCtx<M>, F, T, E>>
 {
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
-        let mut this = self.project();
-        if let Some(make) = this.make.take() {
-            let future = make(Ctx::current());
-            this.slot.as_mut().typed().set(Slot::Running { future });
-        }
-        this.slot.poll(cx)
-    }
-
-    fn take_error(self: Pin<&mut Self>) -> Option<Failure> {
-        self.project().slot.take_error()
-    }
-
-    fn clear(self: Pin<&mut Self>) {
-        let this = self.project();
-        *this.make = None;
-        this.slot.clear();
+    pub(crate) fn from_ctx(make: M) -> Pin<Box<Self>> {
+        Self::of(Deferred::new(FromCtx(Some(make))))
     }
 }
 
-impl<M, F, T, E> TaskWork for Deferred<M, F, T, E>
+impl<M: Maker<Future = F>, F, T, E> TaskWork for Deferred<M, F, T, E>
 where
-    M: FnOnce(Ctx) -> F,
     ErasedSlot<F, T, E>: TaskWork,
 {
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
-        self.project().slot.move_value(id, values);
+        self.slot().move_value(id, values);
     }
 }

@@ -9,4 +9,4 @@ mod local;
 mod task;
 mod watchdog;
 
-pub(crate) use body::{Body, Deferred, TaskWork};
+pub(crate) use body::{Body, TaskWork};
