@@ -21,7 +21,7 @@ use causes::Message;
 pub(crate) use echo::Stop;
 pub use interrupted::Interrupted;
 pub(crate) use log::Unseen;
-pub(crate) use panic::{Panic, catch, drop_each, quietly};
+pub(crate) use panic::{Panic, catch, drop_each, quietly, wake_each};
 use returned::Copied;
 use unread::UnreadFailures;
 

@@ -26,7 +26,9 @@ pub use attempts::Attempts;
 /// share one [`Timer`](crate::Timer). For blocking code or other runtimes, use the `backon` crate.
 ///
 /// An attempt's [`Ctx::current`] is a child of the caller's, with the policy's deadlines and
-/// [parent](Self::parent) added. So a call that passes its deadline on sends the attempt's.
+/// [parent](Self::parent) added. So a call that passes its deadline on sends the attempt's. If
+/// the policy adds anything, that context ends with the attempt: for something that has to outlive
+/// the attempt, such as a connection, take the caller's context before the run.
 ///
 /// # Examples
 ///

@@ -10,6 +10,7 @@
 
 mod bodies;
 mod fan_out;
+mod handles;
 mod in_place;
 mod maps;
 mod options;
@@ -17,6 +18,7 @@ mod overload;
 mod primitives;
 mod report;
 mod service;
+mod snapshots;
 mod timeouts;
 mod work;
 
@@ -157,6 +159,8 @@ fn main() -> Result<(), BoxError> {
     let untraced = [
         overload::all(),
         bodies::all(),
+        snapshots::all(),
+        handles::all(),
         timeouts::all(),
         fan_out::all(),
         maps::all(),

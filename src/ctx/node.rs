@@ -21,6 +21,7 @@ use super::bridge::{Bridge, Follower};
 use super::cancelled::Cancelled;
 use super::wait_limits::WaitLimits;
 use super::watchers::{Key, Watchers};
+use crate::error::{quietly, wake_each};
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::shim::{Instant, OnceLock};
 use crate::time::{CallbackTimer, earlier};
@@ -220,9 +221,9 @@ impl Node {
         // Groups abort their plain tasks first, so that those cannot react to a token.
         self.tell_listeners(&descendants, |listener| listener.cancelled());
         for bridge in subtree().filter_map(|node| node.bridge.get()) {
-            bridge.cancel();
+            quietly(|| bridge.cancel());
         }
-        wakers.into_iter().for_each(Waker::wake);
+        wake_each(wakers);
         for node in subtree() {
             node.is_announced.store(true, Ordering::Release);
         }

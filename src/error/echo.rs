@@ -19,6 +19,8 @@ use crate::ctx::{Cancelled, Ctx};
 /// Work that has timed out has been cancelled too, so a stop explains any that is not greater.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Stop {
+    /// The news that some task has failed, whose group has the failure itself.
+    FailureElsewhere,
     Cancellation,
     Timeout,
 }
@@ -36,6 +38,8 @@ impl Stop {
     pub(super) fn by(cause: &Cancelled) -> Self {
         if cause.is_timeout() {
             Self::Timeout
+        } else if cause.failed_task().is_some() {
+            Self::FailureElsewhere
         } else {
             Self::Cancellation
         }
@@ -103,7 +107,9 @@ impl Record {
 /// The greatest stop among `parts`, if every one of them is a stop and no more.
 pub(super) fn only_stop(parts: &[DebugPart<'_>]) -> Option<Stop> {
     let mut stops = parts.iter().map(|part| part.record.stop());
-    stops.try_fold(Stop::Cancellation, |so_far, stop| Some(so_far.max(stop?)))
+    stops.try_fold(Stop::FailureElsewhere, |so_far, stop| {
+        Some(so_far.max(stop?))
+    })
 }
 
 impl<E> Error<E> {

@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Mutex, PoisonError};
+use std::task::Waker;
 use std::{fmt, mem};
 
 /// A caught panic. Boxed, so that the result of every call that could panic stays small.
@@ -78,5 +79,12 @@ pub(crate) fn drop_each<T>(values: impl IntoIterator<Item = T>) {
         for value in values {
             quietly(|| drop(value));
         }
+    }
+}
+
+/// A waker that panics must not keep the others from being woken.
+pub(crate) fn wake_each(wakers: impl IntoIterator<Item = Waker>) {
+    for waker in wakers {
+        quietly(|| waker.wake());
     }
 }

@@ -289,8 +289,7 @@ fn start(
     let rules = Rules {
         job_timeout: builder.settings.task_timeout.take(),
         failures_are_results: true,
-        delivers_to_users: true,
-        is_in_span: false,
+        jobs_have_callers: true,
     };
     let runtime = match builder.settings.runtime.clone() {
         Some(runtime) => runtime,

@@ -255,7 +255,7 @@ impl<U> Future for TaskHandle<U> {
 fn allow_echo(group: &Arc<Group>, cause: &Cancelled) {
     if cause.failed_task().is_some() {
         with_running_task(|own, key, _| {
-            Arc::ptr_eq(own, group).then(|| own.tell_of_a_failure(key))
+            Arc::ptr_eq(own, group).then(|| own.tell_of_a_failure(key, cause))
         });
     }
 }

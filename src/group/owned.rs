@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use tokio::task::coop;
 
-use super::state::{GiveUpTimer, Group};
+use super::state::{Ended, GiveUpTimer, Group};
 use crate::time::Expiry;
 use crate::tree::{adopt, cause_of_running_owner};
 use crate::work::{AnyError, Ending, Failure, Values, wait_within};
@@ -23,8 +23,6 @@ pub(crate) struct OwnedGroup {
     /// A wait has ended it, and no task is left.
     is_finished: bool,
 }
-
-type Ended = (Ending<AnyError>, Values);
 
 impl OwnedGroup {
     pub(super) fn new(group: Arc<Group>) -> Self {

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use super::owned::OwnedGroup;
 use super::run::Body;
 use super::spawn::{Spawner, TaskBuilder, Types, spawn_methods, spawner_methods};
-use super::state::{NewTask, Reservation};
+use super::state::{Ended, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{BoxError, Error};
 use crate::shim::Instant;
@@ -21,7 +21,7 @@ use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Expiry;
 use crate::tree::Counts;
-use crate::work::{AnyError, Collected, Ending, Failure, Values};
+use crate::work::{Collected, Failure};
 
 /// A group of tokio tasks that fail together and end together.
 ///
@@ -240,8 +240,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// # Rare cases
     ///
     /// - If tasks of inner groups could not be stopped, one extra `Err` at the end lists them.
-    /// - A task is left out if [`join_next`](Self::join_next) has returned it, or if its failure
-    ///   was only [logged](crate::OnError::Log). If some are left out and `T` has zero size, as
+    /// - A task is left out if [`join_next`](Self::join_next) has returned it, if its failure was
+    ///   only [logged](crate::OnError::Log), or if its [handle](crate::TaskHandle) stopped it. If some are left out and `T` has zero size, as
     ///   `()` does, an `Err` may be out of order among the `Ok`s, because the group only counts
     ///   such values. Use [`Error::task`] to tell which task an error belongs to.
     pub async fn wait_all(mut self) -> Vec<Result<T, Error<E>>> {
@@ -367,9 +367,7 @@ fn typed_outcome<T, E: 'static>(
     Ok(value.expect("each success has left a value"))
 }
 
-fn typed_result<T: 'static, E: 'static>(
-    (ending, mut values): (Ending<AnyError>, Values),
-) -> Result<Vec<T>, Error<E>> {
+fn typed_result<T: 'static, E: 'static>((ending, mut values): Ended) -> Result<Vec<T>, Error<E>> {
     ending.into_result().map_err(Failure::typed)?;
     values.sort();
     Ok(values.into_vec())

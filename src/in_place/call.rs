@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 
 use super::driver::Driver;
 use super::plan::{Plan, Values};
-use crate::error::Error;
+use crate::error::{Error, quietly};
 use crate::group::Builder;
 use crate::tree::FanOut;
 
@@ -20,8 +20,9 @@ pin_project! {
         P: Plan<E>,
         E: Debug,
     {
+        // `None` once the call has returned.
         #[pin]
-        plan: P,
+        plan: Option<P>,
         phase: Phase<E>,
     }
 
@@ -32,8 +33,8 @@ pin_project! {
     {
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
-            if let Phase::Running(driver) = this.phase {
-                driver.abandon(this.plan);
+            if let (Phase::Running(driver), Some(plan)) = (this.phase, this.plan.as_pin_mut()) {
+                driver.abandon(plan);
             }
         }
     }
@@ -53,7 +54,10 @@ impl<P: Plan<E>, E: Debug> Call<P, E> {
     #[track_caller]
     pub(super) fn new(builder: Builder, method: FanOut, plan: P) -> Self {
         let phase = Phase::Unstarted(builder, method, Location::caller());
-        Self { plan, phase }
+        Self {
+            plan: Some(plan),
+            phase,
+        }
     }
 }
 
@@ -62,8 +66,11 @@ impl<P: Plan<E> + Values, E: Debug> Future for Call<P, E> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let mut this = self.project();
-        ready!(this.phase.poll(this.plan.as_mut(), cx))?;
-        Poll::Ready(Ok(this.plan.take_values()))
+        let plan = this.plan.as_mut().as_pin_mut();
+        let mut plan = plan.expect("an in-place call was polled after its end");
+        let result = ready!(this.phase.poll(plan.as_mut(), cx)).map(|()| plan.take_values());
+        quietly(|| this.plan.set(None));
+        Poll::Ready(result)
     }
 }
 
@@ -79,7 +86,7 @@ impl<E: Debug> Phase<E> {
             *self = Self::Running(Driver::new(mem::take(builder), *method, location));
         }
         let Self::Running(driver) = self else {
-            panic!("an in-place call was polled after its end")
+            unreachable!("a call that has ended has no plan")
         };
         let result = ready!(driver.poll(plan, cx));
         *self = Self::Ended;

@@ -8,12 +8,14 @@ use std::fmt::Debug;
 use std::mem;
 use std::panic::Location;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use tokio::task::coop;
 
 use super::plan::{Plan, Position};
 use super::round::Round;
+use super::scope_handle::Signals;
 use super::slots::Slots;
 use super::task::{Start, Taken};
 use crate::ctx::{Cancelled, Ctx, Waiter};
@@ -23,7 +25,7 @@ use crate::shim::Instant;
 use crate::snapshot::{Below, Overdue, Snapshot};
 use crate::task::{Name, TaskInfo};
 use crate::time::{Timer, earlier};
-use crate::tree::{Counts, FanOut, Owner, OwnerKind, Path, PieceId};
+use crate::tree::{Counts, FanOut, Owner, OwnerKind, Path, PieceId, Role};
 use crate::work::{Ending, OnError, Outcome, Outcomes, Settings};
 
 type DynPlan<'a, 'b, E> = Pin<&'a mut (dyn Plan<E> + 'b)>;
@@ -32,6 +34,7 @@ pub(super) struct Driver<E> {
     settings: Settings,
     method: FanOut,
     location: &'static Location<'static>,
+    scope: Option<Arc<Signals>>,
     limit: u64,
     /// Holds the call's context, which is the only record of being stopped.
     cancellation: Waiter<Ctx>,
@@ -69,6 +72,7 @@ impl<E: Debug> Driver<E> {
             settings: builder.settings,
             method,
             location,
+            scope: (method == FanOut::Scope).then(Signals::new),
             limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
             // A timed wait above us is not a part of the deadline.
             is_known_in_time: !ctx.has_wait_limit(),
@@ -99,6 +103,7 @@ impl<E: Debug> Driver<E> {
             self.owner.set_polling(false);
         }
         if self.owner.has_dropped_groups() {
+            self.owner.share_dropped_groups();
             if let Some(ending) = ending {
                 // Those groups' tasks may be watching a context of ours.
                 self.ctx().announce();
@@ -113,11 +118,10 @@ impl<E: Debug> Driver<E> {
         if self.ctx().is_shared() {
             self.ctx().announce();
         }
-        let result = match self.method {
+        Poll::Ready(match self.method {
             FanOut::Race | FanOut::Hedge => ending.into_race_result(),
             _ => ending.into_result(),
-        };
-        Poll::Ready(result.inspect_err(|_| quietly(|| plan.drop_values())))
+        })
     }
 
     fn poll_dropped_groups(&mut self, cx: &mut Context<'_>) -> Option<Ending<E>> {
@@ -167,8 +171,9 @@ impl<E: Debug> Driver<E> {
 
     /// Ready once all the work has ended, or must be stopped.
     fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
-        if self.method == FanOut::Scope {
-            self.drop_cancelled(plan.as_mut(), Some(cx));
+        if let Some(scope) = &self.scope {
+            scope.call.register(cx.waker());
+            self.drop_cancelled(plan.as_mut());
         }
         loop {
             // The wake-up that lets a round go on may stand for tasks' wake-ups too.
@@ -315,12 +320,18 @@ impl<E: Debug> Driver<E> {
         let calls_waker = cx.as_ref().map(|cx| cx.waker());
         let mut start = Start {
             slot,
+            role: if self.method.has_items() {
+                Role::InPlaceItem
+            } else {
+                Role::InPlaceTask
+            },
             task,
             ctx: self.cancellation.ctx(),
             owner: &mut self.owner,
             settings: &self.settings,
             counts: &mut self.counts,
             running,
+            scope: self.scope.as_ref(),
             waker: calls_waker.map(|calls| waker.unwrap_or(calls)),
             first_poll: Poll::Pending,
         };
@@ -363,11 +374,12 @@ impl<E: Debug> Driver<E> {
             }
             self.end_task(plan.as_mut(), slot, outcome);
         }
-        if self.method == FanOut::Scope {
-            self.drop_cancelled(plan, None);
+        if self.scope.as_ref().is_some_and(|its| its.any_cancelled()) {
+            self.drop_cancelled(plan);
         }
     }
 
+    #[inline]
     fn end_task(&mut self, plan: DynPlan<'_, '_, E>, slot: usize, outcome: Outcome<E>) {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();
@@ -456,16 +468,15 @@ impl<E: Debug> Driver<E> {
     }
 
     /// Drops a scope's tasks whose handles have cancelled them.
-    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_, E>, mut cx: Option<&Context<'_>>) {
+    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_, E>) {
         // A destructor may cancel more.
-        loop {
-            let (queued, others) = plan.as_mut().take_cancelled(&mut self.owner, cx.take());
-            if queued == 0 && others.is_empty() {
-                return;
-            }
-            self.counts.stopped += queued;
+        while let Some(mut indices) = self.scope.as_ref().and_then(|its| its.take_cancelled()) {
             self.is_known_in_time = false;
-            for index in others {
+            let all = indices.len();
+            let drop_queued = || plan.as_mut().drop_queued(&mut indices);
+            self.owner.dropping(PieceId::OWNER, drop_queued);
+            self.counts.stopped += (all - indices.len()) as u64;
+            for index in indices {
                 if let Some(slot) = self.slots.find(index) {
                     self.drop_task(plan.as_mut(), slot);
                 }
@@ -475,6 +486,8 @@ impl<E: Debug> Driver<E> {
 
     /// Drops what is left of the work, and gives up the outcomes.
     fn stop(&mut self, plan: DynPlan<'_, '_, E>) -> Ending<E> {
+        // A handle can outlive the call, and must not keep the caller's task in memory.
+        self.scope.iter().for_each(|its| drop(its.call.take()));
         let cause = self.ctx().marked().cloned();
         // Not left to the outcomes: a destructor's panic replaces `Stopped`, and may be only logged.
         let is_cut_short = self.slots.running() > 0 || (!self.input_ended && plan.has_input_left());
@@ -509,7 +522,7 @@ impl<E: Debug> Driver<E> {
                 self.end_task(plan.as_mut(), slot, outcome);
             }
         }
-        (self.owner).dropping(PieceId::Unnumbered, || quietly(|| plan.drop_input()));
+        (self.owner).dropping(PieceId::OWNER, || quietly(|| plan.drop_input()));
     }
 
     fn drop_task(&mut self, mut plan: DynPlan<'_, '_, E>, slot: usize) {

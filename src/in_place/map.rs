@@ -137,8 +137,6 @@ trait Sink<U> {
     fn insert(&mut self, index: usize, value: U);
 
     fn finish(&mut self) -> Self::Output;
-
-    fn discard(&mut self) {}
 }
 
 struct NoValues;
@@ -160,10 +158,6 @@ impl<U> Sink<U> for InInputOrder<U> {
 
     fn finish(&mut self) -> Vec<U> {
         self.take_all()
-    }
-
-    fn discard(&mut self) {
-        *self = Self::expecting(0);
     }
 }
 
@@ -225,10 +219,6 @@ where
 
     fn drop_input(self: Pin<&mut Self>) {
         self.project().input.close();
-    }
-
-    fn drop_values(self: Pin<&mut Self>) {
-        self.project().values.discard();
     }
 }
 

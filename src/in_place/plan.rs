@@ -10,7 +10,6 @@ use std::task::Context;
 
 use super::task::{Start, Taken};
 use crate::task::TaskInfo;
-use crate::tree::Owner;
 use crate::work::{Slot, Work};
 
 /// A task's slot, and its place in the input unless it is a scope's body.
@@ -38,15 +37,8 @@ pub(super) trait Plan<E> {
         0
     }
 
-    /// Drops the queued tasks that their handles have cancelled, and returns how many those were and
-    /// the indices of the other cancelled tasks. With `cx`, it is woken when there are more.
-    fn take_cancelled(
-        self: Pin<&mut Self>,
-        _: &mut Owner,
-        _cx: Option<&Context<'_>>,
-    ) -> (u64, Vec<usize>) {
-        (0, Vec::new())
-    }
+    /// Drops those of these tasks that are still queued, and takes them off the list.
+    fn drop_queued(self: Pin<&mut Self>, _indices: &mut Vec<usize>) {}
 
     /// Accepts no more work, and lists the futures that exist but have not been taken. Those are
     /// still taken, only to be dropped.
@@ -60,9 +52,6 @@ pub(super) trait Plan<E> {
     }
 
     fn drop_input(self: Pin<&mut Self>) {}
-
-    /// For a call that has failed.
-    fn drop_values(self: Pin<&mut Self>);
 }
 
 pub(super) trait Values {

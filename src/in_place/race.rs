@@ -241,10 +241,6 @@ where
     fn drop_input(self: Pin<&mut Self>) {
         self.project().entrants.close();
     }
-
-    fn drop_values(self: Pin<&mut Self>) {
-        *self.project().winner = None;
-    }
 }
 
 impl<S, F, T, E> Values for Race<S, F, T, E> {

@@ -5,14 +5,13 @@ use std::fmt::{self, Debug};
 use std::panic::Location;
 use std::sync::Arc;
 
-use futures::TryFutureExt;
 use futures::future::BoxFuture;
 use tokio::sync::oneshot;
 use tracing::{Instrument, Span, dispatcher, span};
 
 use super::call::Call;
 use super::handle::InPlace;
-use super::scope_handle::{ScopeHandle, Signals};
+use super::scope_handle::{ScopeHandle, Signals, ToHandle};
 use super::scope_plan::ScopePlan;
 use crate::ctx::Ctx;
 use crate::error::{BoxError, Error};
@@ -106,7 +105,7 @@ pub(super) struct Shared<'env, E> {
     /// The span in which the scope is polled, which tasks need not enter again.
     span: Option<span::Id>,
     pub(super) queue: Mutex<Queue<'env, E>>,
-    pub(super) signals: Arc<Signals>,
+    signals: Arc<Signals>,
 }
 
 pub(super) type TaskFuture<'env, E> = BoxFuture<'env, Result<(), E>>;
@@ -128,14 +127,14 @@ fn current_span() -> Option<span::Id> {
 }
 
 impl<E> Scope<'_, E> {
-    pub(super) fn new(ctx: Ctx) -> Self {
+    pub(super) fn new(ctx: Ctx, signals: Arc<Signals>) -> Self {
         let queue = Mutex::new(Queue {
             tasks: VecDeque::with_capacity(16),
             spawned: 0,
             is_closed: false,
             call_is_waiting: false,
         });
-        let (span, signals) = (current_span(), Signals::new());
+        let span = current_span();
         Self(Arc::new(Shared {
             ctx,
             span,
@@ -160,7 +159,10 @@ impl<'env, E: 'env> Scope<'env, E> {
         future: impl Future<Output = Result<T, E>> + Send + 'env,
     ) -> ScopeHandle<T> {
         let (sender, receiver) = oneshot::channel();
-        let task = Box::pin(future.map_ok(|value| _ = sender.send(value)));
+        let task = Box::pin(ToHandle {
+            future,
+            sender: Some(sender),
+        });
         let index = self.push(task, Location::caller());
         ScopeHandle {
             value: index.map(|_| receiver),

@@ -5,8 +5,9 @@ use std::mem;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
+use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
 
 use crate::shim::{AtomicWaker, Mutex};
@@ -82,6 +83,26 @@ impl<T> Debug for ScopeHandle<T> {
     }
 }
 
+pin_project! {
+    /// Sends a task's value to its handle. Unlike `map_ok`, it does not copy the future.
+    pub(super) struct ToHandle<F, T> {
+        #[pin]
+        pub(super) future: F,
+        pub(super) sender: Option<oneshot::Sender<T>>,
+    }
+}
+
+impl<F: Future<Output = Result<T, E>>, T, E> Future for ToHandle<F, T> {
+    type Output = Result<(), E>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
+        let this = self.project();
+        let value = ready!(this.future.poll(cx))?;
+        _ = this.sender.take().map(|sender| sender.send(value));
+        Poll::Ready(Ok(()))
+    }
+}
+
 /// The part of a scope that borrows nothing, so that a handle can hold it.
 pub(super) struct Signals {
     /// Registered at the start of each of the call's polls.
@@ -110,8 +131,12 @@ impl Signals {
     }
 
     #[inline]
+    pub(super) fn any_cancelled(&self) -> bool {
+        self.any_cancelled.load(Ordering::Relaxed)
+    }
+
     pub(super) fn take_cancelled(&self) -> Option<Vec<usize>> {
-        self.any_cancelled.load(Ordering::Relaxed).then(|| {
+        self.any_cancelled().then(|| {
             let mut cancelled = self.cancelled.lock();
             self.any_cancelled.store(false, Ordering::Relaxed);
             mem::take(&mut *cancelled)

@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::mem;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::Context;
 
 use pin_project_lite::pin_project;
@@ -13,7 +14,7 @@ use super::task::{Start, Taken};
 use crate::capacity::ShrinkIfEmpty;
 use crate::error::drop_each;
 use crate::task::TaskInfo;
-use crate::tree::{Owner, PieceId};
+use crate::tree::{PieceId, Role};
 use crate::work::{Slot, Work};
 
 pin_project! {
@@ -50,9 +51,9 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
 }
 
 impl<E: Debug + 'static> ScopeTasks<'_, E> {
-    fn new(start: &Start<'_, E>, cx: &Context<'_>) -> Self {
-        let scope = Scope::new(start.ctx.clone());
-        scope.0.signals.call.register(cx.waker());
+    fn new(start: &Start<'_, E>) -> Self {
+        let signals = start.scope.expect("the driver of a scope has its signals");
+        let scope = Scope::new(start.ctx.clone(), Arc::clone(signals));
         Self {
             scope,
             next_up: Tasks::new(),
@@ -95,13 +96,7 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
         }
     }
 
-    fn take_cancelled(&mut self, owner: &mut Owner, cx: Option<&Context<'_>>) -> (u64, Vec<usize>) {
-        let signals = &self.scope.0.signals;
-        cx.into_iter()
-            .for_each(|cx| signals.call.register(cx.waker()));
-        let Some(mut indices) = signals.take_cancelled() else {
-            return (0, Vec::new());
-        };
+    fn drop_queued(&mut self, indices: &mut Vec<usize>) {
         let newer = mem::take(&mut self.scope.0.queue.lock().tasks);
         self.next_up.extend(newer);
         let mut queued = Vec::new();
@@ -110,15 +105,13 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
             queued.extend(found.ok().and_then(|at| self.next_up[at].1.take()));
             found.is_err()
         });
-        let count = queued.len();
-        self.cancelled += count;
+        self.cancelled += queued.len();
         if self.cancelled > self.next_up.len() / 2 {
             self.next_up.retain(|(_, future)| future.is_some());
             self.next_up.shrink_if_empty();
             self.cancelled = 0;
         }
-        owner.dropping(PieceId::Unnumbered, || drop_each(queued));
-        (count as u64, indices)
+        drop_each(queued);
     }
 
     fn close(&mut self) -> Vec<TaskInfo> {
@@ -133,26 +126,20 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
     }
 }
 
-impl<E> Drop for ScopeTasks<'_, E> {
-    /// A handle can outlive the call, and must not keep the caller's task in memory.
-    fn drop(&mut self) {
-        drop(self.scope.0.signals.call.take());
-    }
-}
-
 impl<'env, B, F, R, E> Plan<E> for ScopePlan<'env, B, F, R, E>
 where
     B: FnOnce(Scope<'env, E>) -> F,
     F: Future<Output = Result<R, E>>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         if let Some(tasks) = this.tasks {
             return tasks.take(start);
         }
-        let scope = &this.tasks.insert(ScopeTasks::new(start, cx)).scope;
+        let scope = &this.tasks.insert(ScopeTasks::new(start)).scope;
         let make = this.make_body.take().expect("a body is made once");
+        start.task.piece.id = PieceId::new(Role::ScopeBody, 0);
         start.make(this.body, || make(scope.clone()))
     }
 
@@ -183,13 +170,10 @@ where
         })
     }
 
-    fn take_cancelled(
-        self: Pin<&mut Self>,
-        owner: &mut Owner,
-        cx: Option<&Context<'_>>,
-    ) -> (u64, Vec<usize>) {
-        let tasks = self.project().tasks.as_mut();
-        tasks.map_or((0, Vec::new()), |tasks| tasks.take_cancelled(owner, cx))
+    fn drop_queued(self: Pin<&mut Self>, indices: &mut Vec<usize>) {
+        if let Some(tasks) = self.project().tasks {
+            tasks.drop_queued(indices);
+        }
     }
 
     fn close(self: Pin<&mut Self>) -> Vec<TaskInfo> {
@@ -205,10 +189,6 @@ where
 
     fn drop_input(self: Pin<&mut Self>) {
         *self.project().make_body = None;
-    }
-
-    fn drop_values(self: Pin<&mut Self>) {
-        *self.project().value = None;
     }
 }
 

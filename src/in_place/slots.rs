@@ -65,6 +65,7 @@ impl Slots {
         (slot, &mut self.slots[slot].task, waker)
     }
 
+    #[cold]
     fn grow(&mut self) {
         let len = self.slots.len();
         self.slots.extend((len..(2 * len).max(4)).map(|slot| Slot {

@@ -4,15 +4,17 @@ use std::fmt::Debug;
 use std::mem;
 use std::panic::Location;
 use std::pin::{Pin, pin};
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use tokio::task::coop;
 
+use super::scope_handle::Signals;
 use crate::ctx::Ctx;
 use crate::error::{Error, Panic};
 use crate::shim::Instant;
 use crate::task::TaskInfo;
-use crate::tree::{Counts, Owner, Piece, PieceId};
+use crate::tree::{Counts, Owner, Piece, PieceId, Role};
 use crate::work::{Outcome, Settings, Slot, TimeLimit, Work};
 
 /// What a call knows of a task, apart from its future. A slot keeps one for all its tasks in turn.
@@ -28,10 +30,7 @@ impl Task {
     /// `None` for the body of a scope, which is under no limit and no task timeout.
     #[inline]
     pub(super) fn index(&self) -> Option<usize> {
-        match self.piece.id {
-            PieceId::Numbered(index) => Some(index),
-            _ => None,
-        }
+        self.piece.id.index()
     }
 
     pub(super) fn info(&self) -> Option<TaskInfo> {
@@ -74,6 +73,7 @@ impl Task {
 /// What a plan needs to start a task.
 pub(super) struct Start<'a, E> {
     pub(super) slot: usize,
+    pub(super) role: Role,
     pub(super) task: &'a mut Task,
     pub(super) ctx: &'a Ctx,
     pub(super) owner: &'a mut Owner,
@@ -81,6 +81,7 @@ pub(super) struct Start<'a, E> {
     pub(super) counts: &'a mut Counts,
     /// How many tasks are running, counting a scope's body.
     pub(super) running: usize,
+    pub(super) scope: Option<&'a Arc<Signals>>,
     /// The task's waker. Without one, the task is dropped in place of its first poll.
     pub(super) waker: Option<&'a Waker>,
     pub(super) first_poll: Poll<Outcome<E>>,
@@ -89,7 +90,7 @@ pub(super) struct Start<'a, E> {
 impl<E> Start<'_, E> {
     /// Says which task this is, or would be. A scope's body does not call it.
     pub(super) fn identify(&mut self, index: usize, location: &'static Location<'static>) {
-        (self.task.piece.id, self.task.location) = (PieceId::Numbered(index), Some(location));
+        (self.task.piece.id, self.task.location) = (PieceId::new(self.role, index), Some(location));
     }
 
     /// Starts the task's timeout, and polls it for the first time.

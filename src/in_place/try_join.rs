@@ -12,7 +12,7 @@ use super::handle::InPlace;
 use super::plan::{self, Plan, Position};
 use super::task::{Start, Taken};
 use super::tuple::{List, Tuple};
-use crate::error::{Error, quietly};
+use crate::error::Error;
 use crate::task::TaskInfo;
 use crate::tree::FanOut;
 use crate::work::Work;
@@ -91,19 +91,10 @@ impl<L: List<E>, Values, E> Plan<E> for Join<L, Values> {
     fn close(self: Pin<&mut Self>) -> Vec<TaskInfo> {
         list(self.taken..L::LEN, self.location)
     }
-
-    fn drop_values(self: Pin<&mut Self>) {
-        let mut list = self.project().list;
-        (0..L::LEN).for_each(|index| clear(list.as_mut().get(index).0));
-    }
 }
 
 fn list(indices: std::ops::Range<usize>, location: &'static Location<'static>) -> Vec<TaskInfo> {
     Vec::from_iter(indices.map(|index| TaskInfo::new(index, None, location)))
-}
-
-fn clear<E>(work: Pin<&mut dyn Work<E>>) {
-    quietly(|| work.clear());
 }
 
 impl<L, Values> plan::Values for Join<L, Values> {

@@ -79,6 +79,7 @@ impl SlotWakers {
         &self.wakers[slot].1
     }
 
+    #[cold]
     fn add(&mut self) {
         let (slot, woken) = (self.wakers.len().into(), Arc::clone(&self.woken));
         let waker = Arc::new(SlotWaker { slot, woken });

@@ -63,7 +63,7 @@ impl<F> DeadlineFuture<F> {
         Poll::Ready(match handled {
             Ok((Ok(response), request)) => Ok(answer(response, request)),
             Ok((Err(error), mut request)) => {
-                request.finish();
+                request.fail();
                 Err(error)
             }
             Err(refusal) => Ok(protocol.refuse(refusal)),

@@ -91,7 +91,13 @@ impl RunningRequest {
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
         let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
         self.owner.set_polling(true);
+        // This stays if `code` panics.
+        let end = self
+            .task
+            .as_mut()
+            .map(|task| task.set_end(ExternalEnd::Failed));
         let result = self.owner.enter(&mut self.piece, code);
+        end.into_iter().for_each(|end| self.count_as(end));
         self.owner.set_polling(false);
         // With no group, nobody waits for the request either.
         self.owner.hand_over_dropped_groups();
@@ -134,13 +140,19 @@ impl RunningRequest {
     }
 
     fn count_as(&mut self, end: ExternalEnd) {
-        self.task.iter_mut().for_each(|task| task.set_end(end));
+        self.task.iter_mut().for_each(|task| _ = task.set_end(end));
     }
 
     /// Ends a request that has given its whole answer. Its context is left alone.
     pub(super) fn finish(&mut self) {
         self.count_as(ExternalEnd::Succeeded);
         self.phase = Phase::Ended;
+    }
+
+    /// Like `finish`, for a handler that has returned an error.
+    pub(super) fn fail(&mut self) {
+        self.finish();
+        self.count_as(ExternalEnd::Failed);
     }
 
     /// Ends a request whose client gets `refusal` in place of the answer, or of the rest of it.

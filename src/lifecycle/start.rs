@@ -17,7 +17,7 @@ use crate::ctx::Waiter;
 use crate::group::Builder;
 use crate::shim::Instant;
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Counts, Owner, OwnerKind, Piece, PieceId, Place, Subject};
+use crate::tree::{Counts, Owner, OwnerKind, Piece, PieceId, Place, Role, Subject};
 use crate::work::{BorrowedSlot, Outcome, poll_guarded};
 
 /// Makes a service: the handle for its start, the owner of that start and of the steps, and the
@@ -65,7 +65,7 @@ pub(super) async fn run_until_stopping<E, F>(
         log!(INFO, completed, ?duration, "start ended");
     };
 
-    let mut piece = Piece::new(PieceId::Numbered(0));
+    let mut piece = Piece::new(PieceId::new(Role::Attempt, 0));
     let subject = Subject::Piece(TaskId(0), Some(Name::new("start")));
     piece.place = Some(Place::new(subject, service.node().cloned()));
     service.publish(&Counts {

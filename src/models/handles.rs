@@ -74,7 +74,6 @@ fn a_handle_agrees_with_a_group_that_is_cancelled_as_the_task_is_spawned_or_ends
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_task_that_both_its_handle_and_its_group_cancel_ends_once() {
     model_race(3, || {
         let (group, alive) = (Group::new(), Alive::default());

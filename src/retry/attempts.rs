@@ -190,6 +190,7 @@ impl Attempts {
         if limit.is_none() && self.policy.parent.is_none() {
             (attempt.piece.ctx, attempt.borrows_ctx) = (callers_ctx.clone(), callers_ctx.is_some());
         }
+        let mut was_told = false;
         // Busy workers make the timer late, so each poll also asks the clock.
         let until_the_limit = poll_fn(|cx| {
             let had_budget = coop::has_budget_remaining();
@@ -199,6 +200,8 @@ impl Attempts {
                 future,
                 ..
             } = &mut attempt;
+            // Its context has the same deadline, so the attempt may hear of it first.
+            was_told = piece.ctx.is_some() && limit.is_some_and(|limit| limit <= Instant::now());
             owner.set_polling(true);
             let polled = owner.enter(piece, || {
                 let output = ready!(
@@ -212,6 +215,7 @@ impl Attempts {
                 Poll::Ready(output)
             });
             owner.set_polling(false);
+            owner.hand_over_dropped_groups();
             match polled {
                 Poll::Pending if had_budget && has_passed(limit) => Poll::Ready(None),
                 poll => poll.map(Some),
@@ -233,9 +237,13 @@ impl Attempts {
             Ok(Some(Ok(value))) => return Ok(Ok(value)),
             Ok(Some(Err(error))) => {
                 let error = self.unless_echo(error)?;
-                // Its context has the same deadline, so the attempt may have heard of it first.
-                if !(error.is_echo() && limit.is_some_and(|limit| limit <= Instant::now())) {
+                let is_late_echo = error.is_echo() && limit.is_some_and(|at| at <= Instant::now());
+                if !is_late_echo && !was_told {
                     return Ok(Err(error));
+                }
+                if !is_late_echo {
+                    // Most likely it wraps the timeout, but it may be a failure of its own.
+                    error.in_group(self.policy.name.as_ref()).log_superseded();
                 }
             }
             _ => {}

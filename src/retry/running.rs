@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 
-use crate::tree::{Counts, Owner, Piece, PieceId};
+use crate::tree::{Counts, Owner, Piece, PieceId, Role};
 
 /// Dropping it drops the future as a piece of work, if that has not ended.
 pub(super) struct Running<'a, F> {
@@ -29,7 +29,7 @@ impl<'a, F> Running<'a, F> {
         });
         Self {
             owner,
-            piece: Piece::new(PieceId::Numbered(failures)),
+            piece: Piece::new(PieceId::new(Role::Attempt, failures)),
             future,
             borrows_ctx: false,
             failed,

@@ -193,6 +193,7 @@ async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
             owner.poll_timed(piece, work, limit, &mut attempts.timer, cx)
         });
         owner.set_polling(false);
+        owner.share_dropped_groups();
         polled.map(|outcome| match outcome.unless_echo(|| Stop::of(parent)) {
             Outcome::Failure(error) => Some(Err(error)),
             _ => value.map(Ok),

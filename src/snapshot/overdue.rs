@@ -6,7 +6,7 @@ use super::{Below, NodeKind, PieceKind, Snapshot, State};
 use crate::group::{Group, Key};
 use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{Node, Owner, Path, Piece, PieceId, Place, Subject};
+use crate::tree::{Node, Owner, Path, Piece, Place, Role, Subject};
 
 const MOST_NODES: usize = 64;
 
@@ -80,13 +80,17 @@ impl Snapshot {
     /// A piece that has run out of its own time. A numbered one has no location yet.
     pub(crate) fn of_overdue_piece(owner: &Owner, piece: &Piece) -> Option<Self> {
         let node = piece.place.as_ref().map(Place::node);
-        let head = match (owner, piece.id) {
-            (Owner::Group(group), PieceId::Task(key)) => group.describe_task(key, None)?.0,
-            (_, PieceId::Numbered(number)) => {
-                let kind = NodeKind::Piece(PieceKind::of(owner.kind()?), TaskId(number));
-                Self::new(kind, None, None)
+        let head = match (owner, piece.id.key()) {
+            (Owner::Group(group), Some(key)) => group.describe_task(key, None)?.0,
+            _ => {
+                let kind = match piece.id.role {
+                    Role::Job => PieceKind::of(owner.group()?.kind),
+                    Role::InPlaceItem => PieceKind::Item,
+                    Role::Attempt => PieceKind::Attempt,
+                    _ => PieceKind::Task,
+                };
+                Self::new(NodeKind::Piece(kind, TaskId(piece.id.index()?)), None, None)
             }
-            _ => return None,
         };
         Some(head.above(Below::unfinished(node)))
     }

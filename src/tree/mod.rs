@@ -21,7 +21,7 @@ pub(crate) use label::{FanOut, Label, OwnerKind};
 pub(crate) use node::{Node, Place, Progress, Subject};
 pub(crate) use owner::Owner;
 pub(crate) use path::Path;
-pub(crate) use piece::{Piece, PieceId};
+pub(crate) use piece::{Piece, PieceId, Role};
 pub(crate) use polling::{PollingTask, PollingTasks};
 pub(crate) use running::{
     adopt, cause_of_running_owner, ctx_of_running_piece, is_any_running, node_of_running_piece,

@@ -64,6 +64,7 @@ impl Place {
         Self(node)
     }
 
+    #[inline]
     pub(crate) fn node(&self) -> &Arc<Node> {
         &self.0
     }

@@ -14,21 +14,22 @@ use crate::shim::Instant;
 use crate::task::Name;
 use crate::work::{AnyError, Ending};
 
-/// A piece's handle to its owner.
+/// A piece's handle to its owner. It is two words, since every poll moves it.
 #[derive(Default)]
 pub(crate) enum Owner {
     #[default]
     Nobody,
     Group(Arc<Group>),
-    Call(Call),
+    Call(Box<Call>),
+    /// A call that has needed neither a node nor an adopter yet.
+    PlainCall(Option<Ctx>),
 }
 
 /// An owner that polls its pieces itself, such as an in-place call or a retry.
 pub(crate) struct Call {
-    kind: OwnerKind,
     /// The parent of its pieces' contexts.
     ctx: Option<Ctx>,
-    place: Option<Place>,
+    place: Place,
     /// Waits for the groups that its pieces have dropped.
     adopter: Option<Arc<Group>>,
 }
@@ -43,24 +44,17 @@ impl Owner {
         ctx: Option<Ctx>,
     ) -> Self {
         let parent = node_of_running_piece();
-        let place = (parent.is_some() || name.is_some() || kind == OwnerKind::Service).then(|| {
-            let (name, began) = (name.cloned(), Instant::now());
-            let label = Label {
-                kind,
-                name,
-                location,
-                began,
-                deadline: ctx.as_ref().and_then(Ctx::deadline),
-            };
-            Place::new(Subject::Call(Some(label), Progress::default()), parent)
-        });
-        let adopter = None;
-        Self::Call(Call {
+        if parent.is_none() && name.is_none() && kind != OwnerKind::Service {
+            return Self::PlainCall(ctx);
+        }
+        let label = Label {
             kind,
-            ctx,
-            place,
-            adopter,
-        })
+            name: name.cloned(),
+            location,
+            began: Instant::now(),
+            deadline: ctx.as_ref().and_then(Ctx::deadline),
+        };
+        Self::Call(Call::new(ctx, Some(label), parent))
     }
 
     pub(crate) fn group(&self) -> Option<&Arc<Group>> {
@@ -77,19 +71,12 @@ impl Owner {
         }
     }
 
-    pub(crate) fn kind(&self) -> Option<OwnerKind> {
-        match self {
-            Self::Nobody => None,
-            Self::Group(group) => Some(group.kind),
-            Self::Call(call) => Some(call.kind),
-        }
-    }
-
     pub(super) fn ctx(&self) -> Option<&Ctx> {
         match self {
             Self::Nobody => None,
             Self::Group(group) => Some(&group.ctx),
             Self::Call(call) => call.ctx.as_ref(),
+            Self::PlainCall(ctx) => ctx.as_ref(),
         }
     }
 
@@ -98,37 +85,48 @@ impl Owner {
         self.ctx()?.marked().cloned()
     }
 
-    pub(crate) fn node(&mut self) -> Option<&Arc<Node>> {
-        let new_root = || Place::new(Subject::Call(None, Progress::default()), None);
+    /// Gives a call its node, if it has none yet.
+    fn call_mut(&mut self) -> Option<&mut Call> {
+        if let Self::PlainCall(ctx) = self {
+            *self = Self::Call(Call::new(ctx.take(), None, None));
+        }
         match self {
-            Self::Nobody => None,
+            Self::Call(call) => Some(call),
+            _ => None,
+        }
+    }
+
+    pub(crate) fn node(&mut self) -> Option<&Arc<Node>> {
+        match self {
             Self::Group(group) => Some(group.node()),
-            Self::Call(call) => Some(call.place.get_or_insert_with(new_root).node()),
+            _ => Some(self.call_mut()?.place.node()),
         }
     }
 
     /// The node of a call, unless it is a root that has needed none.
+    #[inline]
     pub(crate) fn node_of_call(&self) -> Option<&Arc<Node>> {
         match self {
-            Self::Call(call) => call.place.as_ref().map(Place::node),
+            Self::Call(call) => Some(call.place.node()),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    fn adopter_of_call(&self) -> Option<&Arc<Group>> {
+        match self {
+            Self::Call(call) => call.adopter.as_ref(),
             _ => None,
         }
     }
 
     /// The group that waits for what the owner's pieces drop.
     pub(super) fn adopter(&mut self) -> Option<&Arc<Group>> {
-        if let Self::Call(Call {
-            ctx, adopter: None, ..
-        }) = self
-        {
-            let group = Group::adopter(ctx.clone());
+        if let Some(call) = self.call_mut().filter(|call| call.adopter.is_none()) {
+            let group = Group::adopter(call.ctx.clone());
             self.set_adopter(group);
         }
-        match self {
-            Self::Nobody => None,
-            Self::Group(group) => Some(group),
-            Self::Call(call) => call.adopter.as_ref(),
-        }
+        self.group().or(self.adopter_of_call())
     }
 
     /// Makes `group` wait for what a call's pieces drop.
@@ -141,13 +139,8 @@ impl Owner {
 
     #[inline]
     fn progress(&self) -> Option<&Progress> {
-        match self {
-            Self::Call(Call {
-                place: Some(place), ..
-            }) => match &place.node().subject {
-                Subject::Call(_, progress) => Some(progress),
-                _ => None,
-            },
+        match &self.node_of_call()?.subject {
+            Subject::Call(_, progress) => Some(progress),
             _ => None,
         }
     }
@@ -160,13 +153,7 @@ impl Owner {
 
     #[inline]
     pub(crate) fn has_dropped_groups(&self) -> bool {
-        matches!(
-            self,
-            Self::Call(Call {
-                adopter: Some(_),
-                ..
-            })
-        )
+        self.adopter_of_call().is_some()
     }
 
     /// Shows a call's counts to snapshots.
@@ -192,16 +179,20 @@ impl Owner {
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Ending<AnyError>>> {
-        let Self::Call(Call {
-            adopter: Some(adopter),
-            ..
-        }) = self
-        else {
+        let Some(adopter) = self.adopter_of_call() else {
             return Poll::Ready(None);
         };
         let ended = ready!(adopter.poll_end(give_up, cx));
         self.hand_over_dropped_groups();
         Poll::Ready(ended.map(|(ending, _no_values)| ending))
+    }
+
+    /// Has the work around a call wait for the groups that the call's pieces have dropped, as the
+    /// call does. That work's owner then counts their tasks, and can cut their graces.
+    pub(crate) fn share_dropped_groups(&self) {
+        if let Some(adopter) = self.adopter_of_call().filter(|it| !it.is_adopted()) {
+            adopt(Arc::clone(adopter));
+        }
     }
 
     /// Leaves the groups that a call's pieces have dropped to the work around the call.
@@ -213,6 +204,15 @@ impl Owner {
 }
 
 impl Call {
+    fn new(ctx: Option<Ctx>, label: Option<Label>, parent: Option<Arc<Node>>) -> Box<Self> {
+        let place = Place::new(Subject::Call(label, Progress::default()), parent);
+        Box::new(Self {
+            ctx,
+            place,
+            adopter: None,
+        })
+    }
+
     fn hand_over_dropped_groups(&mut self) {
         let is_its_own = |group: &Arc<Group>| group.kind == OwnerKind::Adopter;
         if let Some(adopter) = self.adopter.take().filter(is_its_own) {

@@ -29,14 +29,49 @@ pub(crate) struct Piece {
     pub(super) runtimes: Option<Box<Vec<RuntimeId>>>,
 }
 
+/// Which of its owner's pieces this is. An enum would be slower to move, which every poll does.
 #[derive(Clone, Copy)]
-pub(crate) enum PieceId {
+pub(crate) struct PieceId {
+    pub(crate) role: Role,
+    /// A task's key, or the index of any other piece.
+    pub(crate) number: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Role {
     /// A task of the owner, which is a group.
-    Task(Key),
-    /// An item, a job or an attempt.
-    Numbered(usize),
-    /// The owner's own code, such as a scope's body, or the destructors of its input.
-    Unnumbered,
+    Task,
+    /// What a worker of the owner, which is a map or a pool, has in hand.
+    Job,
+    InPlaceItem,
+    InPlaceTask,
+    ScopeBody,
+    /// An attempt, a supervised run or a service's start.
+    Attempt,
+    /// The owner's own code, such as the destructors of its input.
+    Owner,
+}
+
+impl PieceId {
+    pub(crate) const OWNER: Self = Self::new(Role::Owner, 0);
+
+    pub(crate) const fn new(role: Role, number: usize) -> Self {
+        Self { role, number }
+    }
+
+    pub(crate) fn task(key: Key) -> Self {
+        Self::new(Role::Task, key as usize)
+    }
+
+    pub(crate) fn key(self) -> Option<Key> {
+        (self.role == Role::Task).then_some(self.number as Key)
+    }
+
+    #[inline]
+    pub(crate) fn index(self) -> Option<usize> {
+        let has_one = !matches!(self.role, Role::Task | Role::ScopeBody | Role::Owner);
+        has_one.then_some(self.number)
+    }
 }
 
 impl Piece {
@@ -50,7 +85,13 @@ impl Piece {
         }
     }
 
+    #[inline]
+    pub(super) fn is_blank(&self) -> bool {
+        !self.has_state() && self.deadline.is_none() && self.runtimes.is_none()
+    }
+
     /// Whether there is anything to keep until the next poll, apart from a deadline.
+    #[inline]
     pub(crate) fn has_state(&self) -> bool {
         self.ctx.is_some() || self.place.is_some()
     }
@@ -72,20 +113,20 @@ impl Piece {
 
 impl Default for Piece {
     fn default() -> Self {
-        Self::new(PieceId::Unnumbered)
+        Self::new(PieceId::OWNER)
     }
 }
 
 impl Owner {
     /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll<E>(
         &mut self,
         piece: &mut Piece,
         work: Pin<&mut dyn Work<E>>,
         poll: impl FnOnce(Pin<&mut dyn Work<E>>) -> Poll<Outcome<E>>,
     ) -> Poll<Outcome<E>> {
-        let outcome = ready!(self.enter(piece, || poll_to_end(work, poll)));
+        let outcome = ready!(self.enter_without_unwinding(piece, || poll_to_end(work, poll)));
         piece.end();
         Poll::Ready(outcome)
     }

@@ -5,12 +5,12 @@
 
 use std::cell::RefCell;
 use std::mem::{self, ManuallyDrop};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
-use super::label::OwnerKind;
 use super::node::{Node, Place, Subject};
 use super::owner::Owner;
-use super::piece::{Piece, PieceId};
+use super::piece::{Piece, PieceId, Role};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::quietly;
 use crate::group::{Group, Key};
@@ -18,49 +18,83 @@ use crate::shim::per_thread;
 use crate::snapshot::Snapshot;
 use crate::task::TaskId;
 
+struct Running {
+    owner: Owner,
+    piece: Piece,
+    /// `piece` has only its id, as most pieces do. Between two such pieces, the rest is not swapped.
+    is_blank: bool,
+}
+
 per_thread! {
     /// Whatever is put here is taken out again, so it needs no destructor. That makes each use
     /// cheap, and lets it work while the thread is ending.
-    static RUNNING: RefCell<ManuallyDrop<(Owner, Piece)>> = const {
-        RefCell::new(ManuallyDrop::new((Owner::Nobody, Piece::new(PieceId::Unnumbered))))
+    static RUNNING: RefCell<ManuallyDrop<Running>> = const {
+        RefCell::new(ManuallyDrop::new(Running {
+            owner: Owner::Nobody,
+            piece: Piece::new(PieceId::OWNER),
+            is_blank: true,
+        }))
     };
 }
 
-/// Has swapped its fields with the thread-local, and swaps them back when it is dropped.
-struct Swapped<'a>(&'a mut Owner, &'a mut Piece);
+/// `visit` must run no user code.
+#[inline(always)]
+fn borrow<R>(visit: impl FnOnce(&mut Running) -> R) -> R {
+    // Unlike `with`, this is inlined.
+    let visited = RUNNING.try_with(|running| visit(&mut running.borrow_mut()));
+    visited.expect("it has no destructor")
+}
 
-impl<'a> Swapped<'a> {
-    #[inline]
-    fn new(owner: &'a mut Owner, piece: &'a mut Piece) -> Self {
-        swap(owner, piece);
-        Self(owner, piece)
+impl Running {
+    fn swap_piece(&mut self, piece: &mut Piece) {
+        self.is_blank = piece.is_blank();
+        mem::swap(&mut self.piece, piece);
     }
 }
 
-impl Drop for Swapped<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        swap(self.0, self.1);
-    }
+/// Makes `piece` the running piece. If only the ids had to be swapped, returns the outer one.
+#[inline(always)]
+fn swap_in(owner: &mut Owner, piece: &mut Piece) -> Option<PieceId> {
+    borrow(|running| {
+        mem::swap(&mut running.owner, owner);
+        if running.is_blank && piece.is_blank() {
+            return Some(mem::replace(&mut running.piece.id, piece.id));
+        }
+        running.swap_piece(piece);
+        None
+    })
 }
 
-#[inline]
-fn swap(owner: &mut Owner, piece: &mut Piece) {
-    // Unlike `with`, this is inlined. It cannot fail, since there is no destructor.
-    _ = RUNNING.try_with(|running| {
-        let running = &mut **running.borrow_mut();
-        mem::swap(&mut running.0, owner);
-        mem::swap(&mut running.1, piece);
+#[inline(always)]
+fn swap_out(owner: &mut Owner, piece: &mut Piece, outer_id: Option<PieceId>) {
+    borrow(|running| {
+        mem::swap(&mut running.owner, owner);
+        if outer_id.is_none() || !running.is_blank {
+            running.swap_piece(piece);
+        }
+        if let Some(id) = outer_id {
+            running.piece.id = id;
+        }
     });
 }
 
 impl Owner {
     /// Makes `piece`, which is one of ours, the running piece inside `code`.
-    #[inline]
     pub(crate) fn enter<R>(&mut self, piece: &mut Piece, code: impl FnOnce() -> R) -> R {
-        let entered = Swapped::new(self, piece);
+        let caught = self.enter_without_unwinding(piece, || catch_unwind(AssertUnwindSafe(code)));
+        caught.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    /// The same for `code` that catches its own panics.
+    #[inline(always)]
+    pub(super) fn enter_without_unwinding<R>(
+        &mut self,
+        piece: &mut Piece,
+        code: impl FnOnce() -> R,
+    ) -> R {
+        let outer_id = swap_in(self, piece);
         let result = code();
-        drop(entered);
+        swap_out(self, piece, outer_id);
         if piece.runtimes.is_some() {
             self.release_undriven(piece);
         }
@@ -79,42 +113,50 @@ impl Owner {
 /// reach user code, such as a waker.
 fn with_running<R>(visit: impl FnOnce(&mut Owner, &mut Piece) -> R) -> R {
     let (mut owner, mut piece) = Default::default();
-    let taken = Swapped::new(&mut owner, &mut piece);
-    visit(taken.0, taken.1)
+    borrow(|running| {
+        mem::swap(&mut running.owner, &mut owner);
+        running.swap_piece(&mut piece);
+    });
+    let caught = catch_unwind(AssertUnwindSafe(|| visit(&mut owner, &mut piece)));
+    swap_out(&mut owner, &mut piece, None);
+    caught.unwrap_or_else(|panic| resume_unwind(panic))
 }
 
 pub(crate) fn is_any_running() -> bool {
-    RUNNING.with(|running| !matches!(running.borrow().0, Owner::Nobody))
+    borrow(|running| !matches!(running.owner, Owner::Nobody))
 }
 
 /// Why the owner of the running piece was cancelled, if there is one and it was.
 pub(crate) fn cause_of_running_owner() -> Option<Cancelled> {
-    RUNNING.with(|running| running.borrow().0.cause())
+    borrow(|running| running.owner.cause())
 }
 
 /// If the running piece is a task of a group, calls `visit` with it and with its current context.
 pub(crate) fn with_running_task<R>(
     visit: impl FnOnce(&Arc<Group>, Key, &mut Option<Ctx>) -> R,
 ) -> Option<R> {
-    with_running(|owner, piece| match (owner, piece.id) {
-        (Owner::Group(group), PieceId::Task(key)) => Some(visit(group, key, &mut piece.ctx)),
+    with_running(|owner, piece| match (owner, piece.id.key()) {
+        (Owner::Group(group), Some(key)) => Some(visit(group, key, &mut piece.ctx)),
         _ => None,
     })
 }
 
 pub(super) fn swap_ctx(ctx: &mut Option<Ctx>) {
-    RUNNING.with(|running| mem::swap(&mut running.borrow_mut().1.ctx, ctx));
+    borrow(|running| {
+        mem::swap(&mut running.piece.ctx, ctx);
+        running.is_blank = running.piece.is_blank();
+    });
 }
 
 /// The current context, or `None` outside all work and all scopes.
 pub(crate) fn ctx_of_running_piece() -> Option<Ctx> {
-    let known = RUNNING.with(|running| running.borrow().1.ctx.clone());
+    let known = borrow(|running| running.piece.ctx.clone());
     if known.is_some() || !is_any_running() {
         return known;
     }
     with_running(|owner, piece| {
-        let parent = match (&*owner, piece.id) {
-            (Owner::Group(group), PieceId::Task(key)) => group.stop_signal_for(key),
+        let parent = match (&*owner, piece.id.key()) {
+            (Owner::Group(group), Some(key)) => group.stop_signal_for(key),
             _ => owner.ctx().cloned().unwrap_or_default(),
         };
         piece.ctx = Some(match piece.deadline {
@@ -132,13 +174,12 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<Node>> {
     }
     with_running(|owner, piece| {
         if piece.place.is_none() {
-            piece.place = match (&*owner, piece.id) {
-                (Owner::Group(group), PieceId::Task(key)) => group.place_of(key),
-                (_, PieceId::Numbered(number)) => {
-                    let subject = Subject::Piece(TaskId(number), None);
-                    Some(Place::new(subject, owner.node().cloned()))
-                }
-                _ => None,
+            piece.place = match (&*owner, piece.id.key()) {
+                (Owner::Group(group), Some(key)) => group.place_of(key),
+                _ => piece.id.index().map(|index| {
+                    let subject = Subject::Piece(TaskId(index), None);
+                    Place::new(subject, owner.node().cloned())
+                }),
             };
         }
         let node = match &piece.place {
@@ -158,7 +199,7 @@ fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<Node>) {
             ctx.observe_deadline(node);
         }
     }
-    if let Some(OwnerKind::InPlace(_)) = owner.kind() {
+    if let Role::InPlaceItem | Role::InPlaceTask | Role::ScopeBody = piece.id.role {
         let ctx = owner.ctx().filter(|ctx| ctx.deadline().is_some());
         if let Some((ctx, call)) = ctx.zip(owner.node_of_call()) {
             ctx.observe_deadline(call);
@@ -178,10 +219,12 @@ pub(crate) fn adopt(dropped: Arc<Group>) {
         return;
     }
     with_running(|owner, piece| {
-        let by = match (&*owner, piece.id) {
-            (Owner::Group(_), PieceId::Task(key)) => Some(key),
-            _ => None,
-        };
+        let by = piece.id.key();
+        // A call cannot wait for a group that waits for it.
+        let nodes = owner.node_of_call().zip(dropped.existing_node());
+        if nodes.is_some_and(|(call, group)| call.is_within(group)) {
+            return;
+        }
         if let Some(runtime) = owner.adopter().and_then(|host| host.adopt(&dropped, by)) {
             let runtimes = piece.runtimes.get_or_insert_default();
             runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));

@@ -120,7 +120,6 @@ async fn the_news_of_a_failure_is_an_echo_in_each_error_type() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_failure_is_passed_along_a_chain_of_handles_and_reported_once() {
     for_each_kind(async |kind| {
         for policy in POLICIES {
@@ -149,7 +148,6 @@ async fn a_task_that_has_heard_of_a_failure_can_still_succeed_or_fail_by_itself(
 }
 
 #[tokio::test]
-#[ignore = "bug"]
 async fn a_task_that_once_heard_of_a_failure_still_fails_with_another_cancellation() {
     let group: TaskGroup = builder().on_error(OnError::Continue).build();
     let store = group.named("store").with_handle().spawn(fail());

@@ -180,7 +180,6 @@ async fn a_handles_waker_may_use_the_group() {
 }
 
 #[tokio::test(start_paused = true)]
-#[ignore = "bug"]
 async fn a_waker_that_panics_does_not_keep_the_wait_from_ending() {
     let (group, start, waker) = (Group::new(), Instant::now(), waker(|| panic!("bang")));
     let mut handle = group.with_handle().spawn(after(10, Ok(7)));

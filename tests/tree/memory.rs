@@ -129,7 +129,6 @@ fn a_call_that_has_returned_holds_no_work_that_never_started() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn a_call_that_has_returned_has_dropped_its_closure() {
     on_both_flavours(async || {
         let alive = Alive::default();

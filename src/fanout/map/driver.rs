@@ -88,8 +88,7 @@ impl Driver {
             job_timeout: builder.settings.task_timeout.take(),
             failures_are_results: consumer == Consumer::Stream
                 && builder.settings.on_error == OnError::Continue,
-            delivers_to_users: false,
-            is_in_span: true,
+            jobs_have_callers: false,
         };
         let (method, wake_at_backlog) = match consumer {
             Consumer::Count => (FanOut::ForEach, read_ahead / 2),

@@ -11,7 +11,6 @@ use std::task::{Context, Poll, ready};
 
 use futures::Stream;
 use pin_project_lite::pin_project;
-use tracing::Span;
 
 use super::driver::{Consumer, Driver, Input};
 use crate::error::{Unseen, drop_each};
@@ -183,10 +182,10 @@ where
     W: Fn(I) -> F + Send,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>) {
+    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static> {
         let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
         self.project().item.maker().input = backlog.items.pop_front();
-        (backlog.location, None)
+        backlog.location
     }
 
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {

@@ -75,6 +75,7 @@ pin_project! {
         #[pin]
         job: Deferred<Handler<H, J>, F, T, E>,
         failure: Option<Unseen<E>>,
+        span: Option<Span>,
         ticket: Unanswered<T, E>,
         reset: R,
     }
@@ -106,6 +107,7 @@ where
         Box::pin(Self {
             job: Deferred::new(Handler { handle, input }),
             failure: None,
+            span: None,
             ticket: Unanswered { reply, intake },
             reset,
         })
@@ -121,13 +123,18 @@ where
     R: Fn() + Send,
     F: Future<Output = Result<T, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>) {
+    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static> {
         let queued = state.backlog::<QueuedJobs<J, T, E>>();
         let job = queued.pop_front();
         queued.shrink_if_empty();
         let (this, job) = (self.project(), job.expect("the queue has counted it"));
         (this.job.maker().input, this.ticket.reply) = (Some(job.input), Some(job.reply));
-        (job.location, Some(job.span))
+        *this.span = Some(job.span);
+        job.location
+    }
+
+    fn take_span(self: Pin<&mut Self>) -> Option<Span> {
+        self.project().span.take()
     }
 
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {

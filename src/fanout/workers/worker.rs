@@ -17,14 +17,19 @@ use crate::group::{Body, Group, TaskWork};
 use crate::shim::MutexGuard;
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Timer;
-use crate::tree::{Owner, Piece, PieceId};
+use crate::tree::{Owner, Piece, PieceId, Role};
 use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
 
 /// The part of a worker that knows the types of its jobs. The methods come in the order of a job's
 /// life. Those that get the queue's state are called under its lock, and only move values.
 pub(crate) trait Jobs: Send {
-    /// Takes the oldest job, and says where and in which span it was added.
-    fn take(self: Pin<&mut Self>, state: &mut State) -> (&'static Location<'static>, Option<Span>);
+    /// Takes the oldest job, and says where it was added.
+    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static>;
+
+    /// The span of the job that was taken, if jobs have their own.
+    fn take_span(self: Pin<&mut Self>) -> Option<Span> {
+        None
+    }
 
     /// The job that was taken. Its first poll makes its future.
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work>;
@@ -64,10 +69,9 @@ pub(crate) struct Rules {
     pub(crate) job_timeout: Option<Duration>,
     /// A failure is the job's own result, and not the group's.
     pub(crate) failures_are_results: bool,
-    /// `deliver` may run user code, so the next job is not taken before it.
-    pub(crate) delivers_to_users: bool,
-    /// The jobs run in the span of the caller, and have none of their own.
-    pub(crate) is_in_span: bool,
+    /// The jobs have callers of their own, as a pool's do. So each has its own span, and `deliver`
+    /// may run user code, which must come before the next job is taken.
+    pub(crate) jobs_have_callers: bool,
 }
 
 /// `number` is the worker's place in the queue, which is also its id in the group.
@@ -86,18 +90,26 @@ pub(crate) fn spawn_worker(
         job: None,
         has_started: false,
         has_yielded: false,
-        span: None,
         piece: Piece::default(),
         limit: None,
         timer: Timer::new(),
     };
     let jobs = Some(jobs);
-    group.spawn_worker(rules.is_in_span, Body::of(Worker { jobs, runner }));
+    group.spawn_worker(
+        !rules.jobs_have_callers,
+        Body::of(Worker {
+            jobs,
+            span: None,
+            runner,
+        }),
+    );
 }
 
 struct Worker {
     /// `None` once the worker has ended.
     jobs: Option<Pin<Box<dyn Jobs>>>,
+    /// That of the job in hand.
+    span: Option<Span>,
     runner: Runner,
 }
 
@@ -111,7 +123,6 @@ struct Runner {
     has_started: bool,
     /// It has found that the time may be up, and has let the other workers have a last turn.
     has_yielded: bool,
-    span: Option<Span>,
     piece: Piece,
     limit: Option<TimeLimit>,
     timer: Timer,
@@ -119,9 +130,12 @@ struct Runner {
 
 impl Work for Worker {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
-        let Self { jobs, runner } = &mut *self;
-        let outcome =
-            ready!(runner.poll(jobs.as_mut().expect("polled after its end").as_mut(), cx));
+        let Self { jobs, span, runner } = &mut *self;
+        let outcome = ready!(runner.poll(
+            jobs.as_mut().expect("polled after its end").as_mut(),
+            span,
+            cx
+        ));
         Poll::Ready(outcome.after_cleanup(|| self.clear()))
     }
 
@@ -133,10 +147,8 @@ impl Work for Worker {
         let Some(mut jobs) = self.jobs.take() else {
             return;
         };
-        let Runner {
-            owner, piece, span, ..
-        } = &mut self.runner;
-        let span = span.take();
+        let span = self.span.take();
+        let Runner { owner, piece, .. } = &mut self.runner;
         let _entered = span.as_ref().map(Span::enter);
         // The job's future goes first, and the rest even if that panics.
         let stop = || owner.stop_with(piece, || jobs.as_mut().work().clear());
@@ -161,18 +173,21 @@ impl Runner {
         &self.group().ctx
     }
 
-    fn poll(&mut self, mut jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
+    fn poll(
+        &mut self,
+        mut jobs: Pin<&mut dyn Jobs>,
+        span: &mut Option<Span>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome> {
         loop {
-            if self.job.is_none() && !ready!(self.poll_take(jobs.as_mut(), cx)) {
-                return Poll::Ready(Outcome::Value);
+            if self.job.is_none() {
+                if !ready!(self.poll_take(jobs.as_mut(), cx)) {
+                    return Poll::Ready(Outcome::Value);
+                }
+                *span = jobs.as_mut().take_span();
             }
-            let span = self.span.take();
             let entered = span.as_ref().map(Span::enter);
-            let Poll::Ready(outcome) = self.poll_job(jobs.as_mut(), cx) else {
-                drop(entered);
-                self.span = span;
-                return Poll::Pending;
-            };
+            let outcome = ready!(self.poll_job(jobs.as_mut(), cx));
             // With the job still in hand, so that a late one is among those that missed the
             // deadline. This one look at the clock also serves the start of the next.
             let is_in_time = !self.ctx().may_be_too_late_to_start();
@@ -190,9 +205,13 @@ impl Runner {
             // A worker that is about to yield leaves the next job to one that is not.
             let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
             let wants_more =
-                budget.is_ready() && is_in_time && has_succeeded && !self.rules.delivers_to_users;
+                budget.is_ready() && is_in_time && has_succeeded && !self.rules.jobs_have_callers;
             self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
             quietly(|| jobs.as_mut().deliver());
+            drop(entered);
+            if span.is_some() {
+                *span = None;
+            }
             ready!(budget);
         }
     }
@@ -227,7 +246,7 @@ impl Runner {
             drop(state);
             waker = Some(cx.waker().clone());
         };
-        (self.job, self.span) = take(state, self.number, Some(jobs));
+        self.job = take(state, self.number, Some(jobs));
         Poll::Ready(self.job.is_some())
     }
 
@@ -241,7 +260,8 @@ impl Runner {
         } = self;
         if let (false, Some((index, _))) = (mem::replace(&mut self.has_started, true), self.job) {
             *limit = self.rules.job_timeout.and_then(TimeLimit::start);
-            (piece.id, piece.deadline) = (PieceId::Numbered(index), limit.map(|it| it.deadline));
+            (piece.id, piece.deadline) =
+                (PieceId::new(Role::Job, index), limit.map(|it| it.deadline));
         }
         owner.poll_timed(piece, jobs.work(), *limit, timer, cx)
     }
@@ -272,7 +292,7 @@ impl Runner {
         state.has_new_results = true;
         jobs.as_mut().hand_in(index, &mut state);
         self.has_started = false;
-        (self.job, self.span) = take(state, self.number, wants_more.then_some(jobs));
+        self.job = take(state, self.number, wants_more.then_some(jobs));
     }
 }
 
@@ -281,16 +301,14 @@ fn take(
     mut state: MutexGuard<'_, State>,
     worker: usize,
     jobs: Option<Pin<&mut dyn Jobs>>,
-) -> (Option<(usize, &'static Location<'static>)>, Option<Span>) {
-    let (mut job, mut span) = (None, None);
-    if let Some(jobs) = jobs.filter(|_| state.queued() > 0) {
-        let (location, its_span) = jobs.take(&mut state);
-        (job, span) = (Some((state.taken, location)), its_span);
+) -> Option<(usize, &'static Location<'static>)> {
+    let job = jobs.filter(|_| state.queued() > 0).map(|jobs| {
         state.taken += 1;
-    }
+        (state.taken - 1, jobs.take(&mut state))
+    });
     state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
     let (driver, _released) = (state.driver_to_wake(), state.release_hold());
     drop(state);
     driver.into_iter().for_each(Waker::wake);
-    (job, span)
+    job
 }

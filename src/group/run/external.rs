@@ -99,7 +99,7 @@ impl ExternalTask {
         let ExternalMember { group, key, .. } = &self.member;
         (
             Owner::Group(Arc::clone(group)),
-            Piece::new(PieceId::Task(*key)),
+            Piece::new(PieceId::task(*key)),
         )
     }
 
@@ -107,7 +107,8 @@ impl ExternalTask {
         PollingTask::begin(&self.member.group, self.member.key)
     }
 
-    pub(crate) fn set_end(&mut self, end: ExternalEnd) {
-        self.member.end = end;
+    /// Sets how the task will be counted, and returns what that was.
+    pub(crate) fn set_end(&mut self, end: ExternalEnd) -> ExternalEnd {
+        std::mem::replace(&mut self.member.end, end)
     }
 }

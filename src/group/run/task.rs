@@ -129,6 +129,10 @@ impl<B: AnyBody + ?Sized> Task<B> {
             header.span = span;
             return Poll::Pending;
         };
+        // A stop signal may start a timer as it is dropped, or run wakers.
+        if let Some(state) = header.state.take() {
+            quietly(|| drop(state));
+        }
         let (key, role) = (header.key, header.role);
         let group = self.group.take().expect("a task ends once");
         if role != Role::Worker {
@@ -155,19 +159,14 @@ impl Header {
         if cx.is_some() && !std::mem::replace(&mut self.has_started, true) && !self.start(own) {
             cx = None;
         }
-        if cx.is_none() && !self.has_started && own.leaves_dropping_to_the_caller() {
+        if cx.is_none() && own.leaves_dropping_to_the_caller() {
+            // The group has ended, so the task's context has been cancelled.
             return Poll::Ready(Outcome::Stopped.after_cleanup(|| work.clear()));
         }
         let _polling = PollingTask::begin(own, self.key);
         let mut owner = group.take().map(Owner::Group).unwrap_or_default();
         let polled = self.step_as_piece(&mut owner, work, cx);
         *group = owner.into_group();
-        if polled.is_ready() {
-            // A stop signal may start a timer as it is dropped, or run wakers.
-            if let Some(state) = self.state.take() {
-                quietly(|| drop(state));
-            }
-        }
         polled
     }
 
@@ -192,7 +191,7 @@ impl Header {
         work: Pin<&mut dyn Work>,
         cx: Option<&mut Context<'_>>,
     ) -> Poll<Outcome> {
-        let id = PieceId::Task(self.key);
+        let id = PieceId::task(self.key);
         if let Some(RunState { piece, timing }) = self.state.as_deref_mut() {
             piece.id = id;
             return match (cx, timing) {

@@ -5,13 +5,13 @@ use std::collections::BTreeSet;
 use std::iter;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
-use std::task::Waker;
 
 use super::group::Group;
 use super::live_tasks::{Key, Kind};
 use super::nesting::Adopted;
 use super::status::{Status, Wakeups};
 use crate::ctx::{Cancelled, Ctx};
+use crate::error::wake_each;
 use crate::shim::{self, Instant, JoinHandle, RuntimeId};
 use crate::task::TaskInfo;
 use crate::tree::{Owner, OwnerKind, PieceId, is_any_running};
@@ -42,6 +42,10 @@ impl Group {
     /// Whether a group that has been cancelled has nothing left to wait for.
     pub(crate) fn is_idle(&self) -> bool {
         self.lock().is_idle(true)
+    }
+
+    pub(crate) fn is_adopted(&self) -> bool {
+        self.lock().nesting.adopter.is_some()
     }
 
     /// Makes our wait cover a group that has been dropped, by our task `by` if it was one. Returns
@@ -182,7 +186,7 @@ impl Group {
             );
         });
         handles.iter().for_each(JoinHandle::abort);
-        pollers.into_iter().for_each(Waker::wake);
+        wake_each(pollers);
     }
 
     /// A task's grace bounds what is below it: this is for one that has overrun it.

@@ -15,7 +15,7 @@ use crate::work::{AnyError, Collected, Ending, Failure, Values};
 type Locked<'a> = MutexGuard<'a, Status>;
 
 /// How a group has ended, and its tasks' values.
-type Ended = (Ending<AnyError>, Values);
+pub(crate) type Ended = (Ending<AnyError>, Values);
 
 /// Moves the oldest value out of the list. It is called under the lock.
 type TakeValue<'a> = &'a mut dyn FnMut(&mut Values);

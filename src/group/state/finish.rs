@@ -8,11 +8,11 @@ use super::live_tasks::{End, Entry, Key};
 use super::reservation::Hold;
 use super::status::Status;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, Stop, quietly};
+use crate::error::{Error, ErrorKind, Stop, quietly};
 use crate::shim::MutexGuard;
 use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{Path, PieceId};
+use crate::tree::{OwnerKind, Path, PieceId};
 use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Values};
 
 /// Moves a task's value to the list that it is given, under the lock, or else drops the value.
@@ -27,7 +27,7 @@ impl Group {
         mut value: Option<ValueOfTask<'_>>,
     ) {
         if let Outcome::Failure(error) = outcome {
-            outcome = self.dropping(PieceId::Task(key), || self.classify(key, error));
+            outcome = self.dropping(PieceId::task(key), || self.classify(key, error));
         }
         if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
             self.report_lost_runtime(key, &**sink);
@@ -48,7 +48,7 @@ impl Group {
             if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
                 // While the task is still live, so that a wait covers the destructors.
                 drop(status);
-                self.dropping(PieceId::Task(key), || match unwanted {
+                self.dropping(PieceId::task(key), || match unwanted {
                     Outcome::Failure(error) => error.discard(),
                     _ => quietly(|| value.into_iter().for_each(|it| it(None))),
                 });
@@ -130,7 +130,11 @@ impl Group {
             End::Succeeded => Ok(()),
             End::Failed => Err(Cancelled::by_failure_of(entry.info())),
             End::Stopped if entry.is(|its| its.is_cancelled_alone) => Err(Cancelled::PLAIN),
-            End::Stopped => Err(self.ctx.marked().cloned().unwrap_or(Cancelled::PLAIN)),
+            End::Stopped => {
+                let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
+                let cause = self.ctx.marked().or_else(heard_of);
+                Err(cause.cloned().unwrap_or(Cancelled::PLAIN))
+            }
         }
     }
 
@@ -155,13 +159,21 @@ impl Group {
         let status = self.lock();
         let entry = status.tasks.entry(key);
         let task = status.tasks.describe(entry).unwrap_or_else(|| entry.info());
-        let knows_of_a_failure = entry.is(|its| its.knows_of_a_failure);
-        let was_told = knows_of_a_failure || entry.is(|its| its.is_cancelled_alone);
+        let heard = entry
+            .is(|its| its.heard_of.is_some())
+            .then_some(Stop::FailureElsewhere);
+        let cancelled = entry
+            .is(|its| its.is_cancelled_alone)
+            .then_some(Stop::Cancellation);
         let timed_out = entry.is(|its| its.is_reported).then_some(Stop::Timeout);
-        let alone = timed_out.or(was_told.then_some(Stop::Cancellation));
+        let alone = timed_out.or(cancelled).or(heard);
         drop(status);
         match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
             Outcome::Failure(error) => {
+                // A clean-up's timeout is its grace.
+                if self.kind == OwnerKind::CleanUp && error.kind() == ErrorKind::TimedOut {
+                    self.cut_graces_below(key);
+                }
                 let error = error.in_task(task);
                 if let Some(sink) = self.sink.get() {
                     sink.task_failed(error);
@@ -172,7 +184,7 @@ impl Group {
             }
             stopped => {
                 // The group has that failure, or has logged it, and goes on.
-                if knows_of_a_failure && !self.is_cancelled() {
+                if alone == Some(Stop::FailureElsewhere) && !self.is_cancelled() {
                     self.lock().tasks.record_mut(key).is_dismissed = true;
                 }
                 stopped
@@ -181,8 +193,8 @@ impl Group {
     }
 
     /// Notes that a handle has told the task that one of its siblings failed.
-    pub(crate) fn tell_of_a_failure(&self, key: Key) {
-        self.lock().tasks.record_mut(key).knows_of_a_failure = true;
+    pub(crate) fn tell_of_a_failure(&self, key: Key, news: &Cancelled) {
+        self.lock().tasks.record_mut(key).heard_of = Some(Box::new(news.clone()));
     }
 
     /// Invariant 3. Returns whether the caller must go on to announce the cause.

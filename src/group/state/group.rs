@@ -1,5 +1,6 @@
 //! A group's state, and its lock.
 
+use std::mem::MaybeUninit;
 use std::panic::Location;
 use std::sync::Arc;
 
@@ -13,8 +14,12 @@ use crate::task::TaskInfo;
 use crate::tree::{Counts, Node, OwnerKind, Place, Subject};
 use crate::work::{Failure, Settings};
 
+/// Every spawn and every end writes to `status`, and to the reference count before it, while each
+/// task only reads the rest. The order and the gap keep those on different cache lines.
+#[repr(C)]
 pub(crate) struct Group {
     status: Mutex<Status>,
+    _gap: MaybeUninit<[u8; 56]>,
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
     pub(crate) kind: OwnerKind,
@@ -47,6 +52,7 @@ impl Group {
     ) -> Self {
         Self {
             status: Mutex::new(Status::new(limit)),
+            _gap: MaybeUninit::uninit(),
             ctx,
             settings,
             kind,

@@ -13,7 +13,7 @@ use super::completion::Completion;
 use super::list::WorkerStates;
 use super::unstarted::Unstarted;
 use crate::capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
-use crate::ctx::Ctx;
+use crate::ctx::{Cancelled, Ctx};
 use crate::shim::{Instant, JoinHandle};
 use crate::snapshot::{Listing, PieceKind};
 use crate::task::{Name, TaskId, TaskInfo};
@@ -97,8 +97,8 @@ pub(crate) struct TaskRecord {
     pub(super) is_cancelled_alone: bool,
     /// Nobody is to collect its outcome, unless that is a failure.
     pub(super) is_dismissed: bool,
-    /// A sibling's handle has told it that the sibling failed, and it may pass that on.
-    pub(super) knows_of_a_failure: bool,
+    /// What a handle has told it of a sibling's failure, which it may pass on.
+    pub(super) heard_of: Option<Box<Cancelled>>,
 }
 
 impl Entry {

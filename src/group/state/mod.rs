@@ -39,6 +39,7 @@ mod unstarted;
 pub(crate) use admit::NewTask;
 pub(super) use admit::{Launch, Launched};
 pub(super) use completion::Completion;
+pub(super) use end::Ended;
 #[cfg(feature = "tower")]
 pub(crate) use external::{ExternalEnd, ExternalMember};
 pub(super) use finish::ValueOfTask;

@@ -94,7 +94,7 @@ impl Hold {
 
     /// Runs destructors as if they were those of one of the group's tasks.
     pub(crate) fn dropping(&self, code: impl FnOnce()) {
-        self.0.dropping(PieceId::Unnumbered, code);
+        self.0.dropping(PieceId::OWNER, code);
     }
 }
 

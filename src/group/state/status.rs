@@ -8,9 +8,12 @@ use super::group::Group;
 use super::limit::{Limit, NextInLine};
 use super::live_tasks::{Entry, Kind, LiveTasks};
 use super::nesting::{AdoptionKey, Nesting};
+use crate::error::{quietly, wake_each};
 use crate::task::TaskInfo;
 use crate::work::{AnyError, Outcomes, Values};
 
+/// The fields that change for every task come first, beside the lock.
+#[repr(C)]
 pub(crate) struct Status {
     pub(super) tasks: LiveTasks,
     /// `None` once the owner has had its result, or has gone.
@@ -108,9 +111,10 @@ impl Wakeups {
     /// Goes on up the chain of adopters, for each one that this leaves idle.
     pub(super) fn deliver(mut self) {
         loop {
-            self.next.into_iter().for_each(NextInLine::tell);
-            self.handle.into_iter().for_each(Waker::wake);
-            self.owner.into_iter().for_each(Waker::wake);
+            if let Some(next) = self.next {
+                quietly(|| next.tell());
+            }
+            wake_each(self.handle.into_iter().chain(self.owner));
             let Some((adopter, key)) = self.adopter else {
                 return;
             };

@@ -5,6 +5,7 @@ use super::live_tasks::{Key, Kind};
 use super::status::Status;
 use super::unstarted::Unstarted;
 use crate::ctx::{Ctx, Listener};
+use crate::error::wake_each;
 use crate::shim::{Instant, MutexGuard};
 use crate::snapshot::Overdue;
 use crate::task::TaskId;
@@ -45,7 +46,7 @@ impl Listener for Group {
                 sink.deadline_missed(error);
             }
         }
-        owner.into_iter().for_each(|(_, waker)| waker.wake());
+        wake_each(owner.map(|(_, waker)| waker));
     }
 
     fn timer_lost(&self) {
@@ -53,7 +54,7 @@ impl Listener for Group {
         status.deadline.timer_is_lost = true;
         let owner = status.owner.take();
         drop(status);
-        owner.into_iter().for_each(|(_, waker)| waker.wake());
+        wake_each(owner.map(|(_, waker)| waker));
     }
 
     fn cancelled(&self) {
@@ -70,7 +71,7 @@ impl Listener for Group {
         drop(status);
         plain.into_iter().for_each(|handle| handle.abort());
         Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));
-        reservers.into_values().for_each(std::task::Waker::wake);
+        wake_each(reservers.into_values());
         wakeups.deliver();
     }
 }
@@ -87,7 +88,8 @@ impl Group {
     pub(crate) fn dismiss(&self, key: Key, id: TaskId) {
         let mut status = self.lock();
         if status.tasks.contains(key, id) && !self.is_cancelled() {
-            status.tasks.record_mut(key).is_dismissed = true;
+            let record = status.tasks.record_mut(key);
+            (record.is_dismissed, record.is_cancelled_alone) = (true, true);
             self.cancel_alone(status, key);
         }
     }

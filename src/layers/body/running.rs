@@ -7,6 +7,7 @@ use std::task::{Context, Poll, Waker, ready};
 use bytes::Bytes;
 use http::HeaderMap;
 use http_body::{Body, Frame, SizeHint};
+use tracing::Span;
 
 use super::framing::Framing;
 use super::{FrameResult, Hints};
@@ -39,6 +40,8 @@ pub(super) struct RunningBody {
     /// `None` only in the destructor.
     body: Option<Pin<Box<dyn AnyBody>>>,
     request: RunningRequest,
+    /// The request's. A server polls the body outside it.
+    span: Span,
     framing: Framing,
     cutoff: Option<Cutoff>,
     /// The server has not had a frame yet, or has asked for another.
@@ -75,6 +78,7 @@ impl RunningBody {
         let running = Self {
             body: Some(body),
             request,
+            span: Span::current(),
             framing: Framing::of(headers, &hints),
             cutoff: None,
             is_awaited: true,
@@ -96,6 +100,7 @@ impl RunningBody {
 
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
         let body = self.body.as_mut().expect("it has not been dropped");
+        let _entered = self.span.enter();
         let polled = self.request.enter(|| {
             Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
                 Some(Ok(frame)) => match frame.into_data() {
@@ -169,6 +174,7 @@ impl RunningBody {
             Ok(frame) => frame.trailers_ref().is_some_and(has_failed_status),
             Err(_) => true,
         };
+        let _entered = self.span.clone().entered();
         (self.request).cut(refusal, replaced.as_ref().is_some_and(is_failure));
         self.request.enter(|| quietly(|| drop(replaced)));
         frames.push_back(self.framing.cut(refusal));
@@ -178,6 +184,7 @@ impl RunningBody {
 
 impl Drop for RunningBody {
     fn drop(&mut self) {
+        let _entered = self.span.enter();
         // An HTTP/1 server drops a body that has given its length, and does not ask for its end.
         match self.framing.has_all_bytes() {
             true => self.request.finish(),

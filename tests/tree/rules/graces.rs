@@ -50,7 +50,6 @@ async fn assert_an_overrun_cuts_graces(kind: Kind, end: End, its_use: Use) {
 }
 
 #[test]
-#[ignore = "bug"]
 fn work_that_overruns_its_grace_has_the_graces_of_its_groups_cut() {
     let cases = |kind: Kind| {
         let ends = kind.ends().filter(move |&end| kind.can_overrun(end));

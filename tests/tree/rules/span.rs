@@ -42,7 +42,6 @@ async fn spans_seen(kind: Kind, end: End, span: impl FnOnce() -> Span) -> Names 
 }
 
 #[test]
-#[ignore = "bug"]
 fn work_runs_in_the_span_in_which_it_was_spawned() {
     for_every_kind(once, async |kind, ()| {
         let seen = spans_seen(kind, End::Succeeds, || info_span!("spawn")).await;
@@ -58,7 +57,6 @@ fn work_that_was_spawned_in_no_span_has_none() {
 }
 
 #[test]
-#[ignore = "bug"]
 fn work_that_is_stopped_is_dropped_in_its_span() {
     let ends = |kind: Kind| {
         let ends = [
