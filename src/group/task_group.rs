@@ -58,6 +58,7 @@ use crate::work::{Collected, Failure};
 /// | [`wait_all`](Self::wait_all) | get each task's own result, and so keep partial results |
 /// | [`join_next`](Self::join_next) | handle each result as it arrives |
 /// | [`shutdown`](Self::shutdown) | stop the tasks, and wait until they have ended |
+/// | [`with_handle`](Self::with_handle) | await or cancel one task by itself |
 ///
 /// # Stopping
 ///
@@ -101,7 +102,7 @@ use crate::work::{Collected, Failure};
 ///
 /// Groups can be nested. If a task of an outer group drops an inner group, the outer group takes
 /// over the inner one's unfinished tasks. So the outer wait covers the tasks at every depth. The
-/// same goes for a group that a map's item, a pool's job or a request drops.
+/// same goes for [most other kinds of work](crate::guide::guarantees#nothing-outlives-its-group).
 ///
 /// # Memory
 ///
@@ -241,9 +242,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ///
     /// - If tasks of inner groups could not be stopped, one extra `Err` at the end lists them.
     /// - A task is left out if [`join_next`](Self::join_next) has returned it, if its failure was
-    ///   only [logged](crate::OnError::Log), or if its [handle](crate::TaskHandle) stopped it. If some are left out and `T` has zero size, as
-    ///   `()` does, an `Err` may be out of order among the `Ok`s, because the group only counts
-    ///   such values. Use [`Error::task`] to tell which task an error belongs to.
+    ///   only [logged](crate::OnError::Log), or if its [handle](crate::TaskHandle) stopped it. If
+    ///   some are left out and `T` has zero size, as `()` does, an `Err` may be out of order among
+    ///   the `Ok`s, because the group only counts such values. Use [`Error::task`] to tell which
+    ///   task an error belongs to.
     pub async fn wait_all(mut self) -> Vec<Result<T, Error<E>>> {
         let (ending, mut values) = self.group.end().await;
         let each = ending.into_each(values.sort()).into_iter();
@@ -344,7 +346,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
         self.group.uncollected()
     }
 
-    /// Lists the unfinished tasks, which helps to find the one that hangs.
+    /// Lists the unfinished tasks. To see the work inside them too, take a
+    /// [`snapshot`](Self::snapshot).
     ///
     /// The group's own tasks come first, in the order in which they were spawned. Those that it
     /// [took over](Self#dropping) from inner groups follow.

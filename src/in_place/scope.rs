@@ -148,8 +148,8 @@ impl<'env, E: 'env> Scope<'env, E> {
     /// Adds a task, and returns a handle that gives its value.
     ///
     /// This never waits: past the limit, the task is queued. It runs in the caller's current
-    /// tracing span. If the task fails, the whole scope does, so the handle has no error to give. If the scope has ended, `future` is dropped
-    /// without being polled.
+    /// tracing span. If the task fails, the whole scope does, so the handle has no error to give.
+    /// If the scope has ended, `future` is dropped without being polled.
     ///
     /// A task keeps its place under the limit while it awaits a sibling's handle. If every running
     /// task waits for one that is queued, the scope waits for ever, so await handles in the body.

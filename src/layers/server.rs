@@ -64,9 +64,8 @@ use crate::time::{deadline_after, earlier};
 /// is most likely how the handler reports its cancelled work, so it is replaced by the answer for a
 /// deadline. An `Err` that comes in time is passed on to the server, and so is a panic.
 ///
-/// A request that runs out of time is logged as the `INFO` event `request ran out of time`. Its
-/// fields are `method`, `path`, `timeout`, and `replaced_failure`, which says whether a server
-/// error was replaced.
+/// A request that runs out of time is [logged](crate::guide::errors#what-is-logged) as the `INFO`
+/// event `request ran out of time`, with the work that was unfinished.
 ///
 /// # Streamed bodies
 ///
