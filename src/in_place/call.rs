@@ -1,6 +1,6 @@
 //! The future of every in-place call: a `Plan`, and the `Driver` that runs it.
 
-use std::fmt::Debug;
+use std::marker::PhantomData;
 use std::mem;
 use std::panic::Location;
 use std::pin::Pin;
@@ -13,23 +13,23 @@ use super::plan::{Plan, Values};
 use crate::error::{Error, quietly};
 use crate::group::Builder;
 use crate::tree::FanOut;
+use crate::work::LocalError;
 
 pin_project! {
     pub(super) struct Call<P, E>
     where
-        P: Plan<E>,
-        E: Debug,
+        P: Plan,
     {
         // `None` once the call has returned.
         #[pin]
         plan: Option<P>,
-        phase: Phase<E>,
+        phase: Phase,
+        error: PhantomData<fn() -> E>,
     }
 
     impl<P, E> PinnedDrop for Call<P, E>
     where
-        P: Plan<E>,
-        E: Debug,
+        P: Plan,
     {
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
@@ -44,24 +44,25 @@ pin_project! {
     clippy::large_enum_variant,
     reason = "a call is running for most of its life"
 )]
-enum Phase<E> {
+enum Phase {
     Unstarted(Builder, FanOut, &'static Location<'static>),
-    Running(Driver<E>),
+    Running(Driver),
     Ended,
 }
 
-impl<P: Plan<E>, E: Debug> Call<P, E> {
+impl<P: Plan, E> Call<P, E> {
     #[track_caller]
     pub(super) fn new(builder: Builder, method: FanOut, plan: P) -> Self {
         let phase = Phase::Unstarted(builder, method, Location::caller());
         Self {
             plan: Some(plan),
             phase,
+            error: PhantomData,
         }
     }
 }
 
-impl<P: Plan<E> + Values, E: Debug> Future for Call<P, E> {
+impl<P: Plan + Values, E: 'static> Future for Call<P, E> {
     type Output = Result<P::Output, Error<E>>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -70,18 +71,16 @@ impl<P: Plan<E> + Values, E: Debug> Future for Call<P, E> {
         let mut plan = plan.expect("an in-place call was polled after its end");
         let result = ready!(this.phase.poll(plan.as_mut(), cx)).map(|()| plan.take_values());
         quietly(|| this.plan.set(None));
-        Poll::Ready(result)
+        Poll::Ready(result.map_err(Error::<LocalError>::typed))
     }
 }
 
-impl<E: Debug> Phase<E> {
-    /// Never inlined, so that all the calls with one error type share it.
-    #[inline(never)]
+impl Phase {
     fn poll(
         &mut self,
-        plan: Pin<&mut dyn Plan<E>>,
+        plan: Pin<&mut dyn Plan>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Error<E>>> {
+    ) -> Poll<Result<(), Error<LocalError>>> {
         if let Self::Unstarted(builder, method, location) = self {
             *self = Self::Running(Driver::new(mem::take(builder), *method, location));
         }

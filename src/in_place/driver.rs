@@ -1,10 +1,6 @@
 //! Polls the tasks that a `Plan` supplies, under the settings that a group would apply, and ranks
 //! their outcomes as a group does.
-//!
-//! This depends on the error type alone, which it cannot hide as a group does: a call is `Send`
-//! exactly if its error is.
 
-use std::fmt::Debug;
 use std::mem;
 use std::panic::Location;
 use std::pin::{Pin, pin};
@@ -16,6 +12,7 @@ use tokio::task::coop;
 use super::plan::{Plan, Position};
 use super::round::Round;
 use super::scope_handle::Signals;
+use super::setbacks::{Setback, into_outcomes};
 use super::slots::Slots;
 use super::task::{Start, Taken};
 use crate::ctx::{Cancelled, Ctx, Waiter};
@@ -26,11 +23,11 @@ use crate::snapshot::{Below, Overdue, Snapshot};
 use crate::task::{Name, TaskInfo};
 use crate::time::{Timer, earlier};
 use crate::tree::{Counts, FanOut, Owner, OwnerKind, Path, PieceId, Role};
-use crate::work::{Ending, OnError, Outcome, Outcomes, Settings};
+use crate::work::{Ending, LocalError, OnError, Outcome, Settings};
 
-type DynPlan<'a, 'b, E> = Pin<&'a mut (dyn Plan<E> + 'b)>;
+type DynPlan<'a, 'b> = Pin<&'a mut (dyn Plan + 'b)>;
 
-pub(super) struct Driver<E> {
+pub(super) struct Driver {
     settings: Settings,
     method: FanOut,
     location: &'static Location<'static>,
@@ -44,18 +41,24 @@ pub(super) struct Driver<E> {
     not_before: Option<Instant>,
     slots: Slots,
     round: Round,
-    outcomes: Outcomes<E>,
+    setbacks: Vec<Setback>,
     /// A scope's body is not counted.
     counts: Counts,
     input_ended: bool,
     /// No user code has run since the clock was found to be before the deadline.
     is_known_in_time: bool,
     has_missed_deadline: bool,
-    /// Set while the call waits for the groups that its tasks have dropped.
-    ending: Option<Box<(Ending<E>, GiveUpTimer)>>,
+    /// Set once the tasks have ended. The call may still wait for the groups that they dropped.
+    stopped: Option<Stopped>,
 }
 
-impl<E: Debug> Driver<E> {
+struct Stopped {
+    cause: Cancelled,
+    is_cut_short: bool,
+    give_up: Option<Box<GiveUpTimer>>,
+}
+
+impl Driver {
     pub(super) fn new(
         mut builder: Builder,
         method: FanOut,
@@ -81,39 +84,48 @@ impl<E: Debug> Driver<E> {
             not_before: None,
             slots: Slots::default(),
             round: Round::default(),
-            outcomes: Outcomes::new(),
+            setbacks: Vec::new(),
             counts: Counts::default(),
             input_ended: false,
             has_missed_deadline: false,
-            ending: None,
+            stopped: None,
         }
     }
 
     pub(super) fn poll(
         &mut self,
-        mut plan: DynPlan<'_, '_, E>,
+        mut plan: DynPlan<'_, '_>,
         cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Error<E>>> {
-        let mut ending = None;
-        if self.ending.is_none() {
+    ) -> Poll<Result<(), Error<LocalError>>> {
+        if self.stopped.is_none() {
             self.owner.set_polling(true);
-            ending =
-                (self.poll_tasks(plan.as_mut(), cx).is_ready()).then(|| self.stop(plan.as_mut()));
+            if self.poll_tasks(plan.as_mut(), cx).is_ready() {
+                self.stop(plan.as_mut());
+            }
             self.publish(&*plan);
             self.owner.set_polling(false);
         }
-        if self.owner.has_dropped_groups() {
-            self.owner.share_dropped_groups();
-            if let Some(ending) = ending {
-                // Those groups' tasks may be watching a context of ours.
-                self.ctx().announce();
-                self.ending = Some(Box::new((ending, GiveUpTimer::default())));
-            }
-            ending = self.poll_dropped_groups(cx);
-        }
-        let Some(ending) = ending else {
+        self.owner.share_dropped_groups();
+        let Some(stopped) = &mut self.stopped else {
             return Poll::Pending;
         };
+        let mut dropped = None;
+        if self.owner.has_dropped_groups() {
+            // Those groups' tasks may be watching a context of ours.
+            self.cancellation.ctx().announce();
+            dropped = ready!(
+                self.owner
+                    .poll_dropped_groups(stopped.give_up.get_or_insert_default(), cx)
+            );
+        }
+        let mut ending = self.ending(plan);
+        if let Some(dropped) = dropped {
+            if self.ctx().has_expired() {
+                let overdue = || self.overdue(ending.group.as_ref());
+                ending.outcomes.overdue.get_or_insert_with(overdue);
+            }
+            ending.add_dropped_groups(dropped);
+        }
         self.owner = Owner::Nobody;
         if self.ctx().is_shared() {
             self.ctx().announce();
@@ -124,30 +136,13 @@ impl<E: Debug> Driver<E> {
         })
     }
 
-    fn poll_dropped_groups(&mut self, cx: &mut Context<'_>) -> Option<Ending<E>> {
-        let (_, give_up) = &mut **self.ending.as_mut()?;
-        let Poll::Ready(dropped) = self.owner.poll_dropped_groups(give_up, cx) else {
-            return None;
-        };
-        let mut ending = self.ending.take()?.0;
-        if let Some(dropped) = dropped {
-            if self.ctx().has_expired() {
-                let overdue = || self.overdue(ending.group.as_ref());
-                ending.outcomes.overdue.get_or_insert_with(overdue);
-            }
-            ending.add_dropped_groups(dropped);
-        }
-        Some(ending)
-    }
-
     /// For a call that is dropped before its end.
-    #[inline(never)]
-    pub(super) fn abandon(&mut self, plan: DynPlan<'_, '_, E>) {
+    pub(super) fn abandon(&mut self, mut plan: DynPlan<'_, '_>) {
         self.ctx().cancel();
-        match self.ending.take() {
-            Some(waiting) => waiting.0.discard(None),
-            None => self.stop(plan).discard(None),
+        if self.stopped.is_none() {
+            self.stop(plan.as_mut());
         }
+        self.ending(plan).discard(None);
     }
 
     fn ctx(&self) -> &Ctx {
@@ -162,7 +157,7 @@ impl<E: Debug> Driver<E> {
         self.ctx().marked().is_some() || (self.input_ended && self.slots.running() == 0)
     }
 
-    fn publish(&mut self, plan: &dyn Plan<E>) {
+    fn publish(&mut self, plan: &dyn Plan) {
         if self.owner.is_in_tree() {
             self.counts.queued = plan.queued() as u64;
             self.owner.publish(&self.counts);
@@ -170,7 +165,7 @@ impl<E: Debug> Driver<E> {
     }
 
     /// Ready once all the work has ended, or must be stopped.
-    fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
+    fn poll_tasks(&mut self, mut plan: DynPlan<'_, '_>, cx: &mut Context<'_>) -> Poll<()> {
         if let Some(scope) = &self.scope {
             scope.call.register(cx.waker());
             self.drop_cancelled(plan.as_mut());
@@ -203,7 +198,7 @@ impl<E: Debug> Driver<E> {
     }
 
     /// `Pending` means that the call must let other tasks run, and that it will be woken.
-    fn run_round(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> Poll<()> {
+    fn run_round(&mut self, mut plan: DynPlan<'_, '_>, cx: &mut Context<'_>) -> Poll<()> {
         while let Some((deadline, slot)) = self.slots.next_timeout() {
             if deadline > Instant::now() || self.is_over() {
                 break;
@@ -242,11 +237,7 @@ impl<E: Debug> Driver<E> {
     }
 
     /// Ends the round, unless the budget ran out before the input could give anything.
-    fn give_input_its_turn(
-        &mut self,
-        mut plan: DynPlan<'_, '_, E>,
-        cx: &mut Context<'_>,
-    ) -> Poll<()> {
+    fn give_input_its_turn(&mut self, mut plan: DynPlan<'_, '_>, cx: &mut Context<'_>) -> Poll<()> {
         // A scope's tasks exist already, so there is nothing to be gained by holding them back.
         let most = match self.method {
             FanOut::Scope => usize::MAX,
@@ -274,7 +265,7 @@ impl<E: Debug> Driver<E> {
     }
 
     /// Starts a task if there is room and input, and returns whether it got one.
-    fn start_one(&mut self, mut plan: DynPlan<'_, '_, E>, cx: &mut Context<'_>) -> bool {
+    fn start_one(&mut self, mut plan: DynPlan<'_, '_>, cx: &mut Context<'_>) -> bool {
         if !self.wants_input() || self.ctx().marked().is_some() {
             return false;
         }
@@ -286,7 +277,7 @@ impl<E: Debug> Driver<E> {
             Taken::Task => {}
             Taken::LastTask => self.input_ended = true,
             Taken::InputPanicked(panic) => {
-                self.fail_input(panic);
+                self.fail_input(plan, panic);
                 return false;
             }
             Taken::NotBefore(at) => {
@@ -312,9 +303,9 @@ impl<E: Debug> Driver<E> {
     #[inline]
     fn take(
         &mut self,
-        plan: DynPlan<'_, '_, E>,
+        plan: DynPlan<'_, '_>,
         cx: Option<&mut Context<'_>>,
-    ) -> (usize, Taken, Poll<Outcome<E>>) {
+    ) -> (usize, Taken, Poll<Outcome<LocalError>>) {
         let running = self.slots.running();
         let (slot, task, waker) = self.slots.vacant();
         let calls_waker = cx.as_ref().map(|cx| cx.waker());
@@ -343,7 +334,7 @@ impl<E: Debug> Driver<E> {
     /// Returns whether the task has ended.
     fn poll_task(
         &mut self,
-        mut plan: DynPlan<'_, '_, E>,
+        mut plan: DynPlan<'_, '_>,
         slot: usize,
         is_due: bool,
         cx: &mut Context<'_>,
@@ -364,7 +355,12 @@ impl<E: Debug> Driver<E> {
     }
 
     #[inline]
-    fn after_poll(&mut self, mut plan: DynPlan<'_, '_, E>, slot: usize, polled: Poll<Outcome<E>>) {
+    fn after_poll(
+        &mut self,
+        mut plan: DynPlan<'_, '_>,
+        slot: usize,
+        polled: Poll<Outcome<LocalError>>,
+    ) {
         self.is_known_in_time = false;
         if let Poll::Ready(outcome) = polled {
             // With the task still in its slot, so that it is among those that missed the deadline.
@@ -380,13 +376,13 @@ impl<E: Debug> Driver<E> {
     }
 
     #[inline]
-    fn end_task(&mut self, plan: DynPlan<'_, '_, E>, slot: usize, outcome: Outcome<E>) {
+    fn end_task(&mut self, plan: DynPlan<'_, '_>, slot: usize, outcome: Outcome<LocalError>) {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();
         self.counts.running -= u64::from(is_counted);
         let Outcome::Value = outcome else {
             let info = task.info();
-            return self.record(info, outcome);
+            return self.record(plan, info, outcome);
         };
         plan.keep_value(Position {
             slot,
@@ -394,27 +390,31 @@ impl<E: Debug> Driver<E> {
         });
         self.counts.succeeded += u64::from(is_counted);
         if matches!(self.method, FanOut::Race | FanOut::Hedge) {
-            self.outcomes.push_value();
             self.ctx().announce();
         }
     }
 
     #[cold]
-    fn record(&mut self, task: Option<TaskInfo>, outcome: Outcome<E>) {
+    fn record(
+        &mut self,
+        plan: DynPlan<'_, '_>,
+        task: Option<TaskInfo>,
+        outcome: Outcome<LocalError>,
+    ) {
         self.is_known_in_time = false;
         match (outcome.unless_echo(|| Stop::of(self.ctx())), task) {
             (Outcome::Failure(error), task) => {
                 self.counts.failed += u64::from(task.is_some());
                 let error = task.into_iter().fold(error, Error::in_task);
                 if let Some(error) = self.settings.apply_policy(error, self.owner.node_of_call()) {
-                    self.keep(error);
+                    self.keep(plan, error);
                 }
             }
             (Outcome::Stopped, Some(task)) => {
                 self.counts.stopped += 1;
                 // Otherwise its handle has cancelled it.
                 if self.ctx().marked().is_some() {
-                    self.outcomes.push_stopped(task);
+                    self.setbacks.push(Setback::Stopped(task));
                 }
             }
             _ => {}
@@ -423,7 +423,7 @@ impl<E: Debug> Driver<E> {
 
     /// Kept under every policy: the rest of the input is missing.
     #[cold]
-    fn fail_input(&mut self, panic: Panic) {
+    fn fail_input(&mut self, plan: DynPlan<'_, '_>, panic: Panic) {
         self.input_ended = true;
         let item = self.slots.vacant().1.info();
         let error = item
@@ -432,12 +432,13 @@ impl<E: Debug> Driver<E> {
         let above = Path::above(self.owner.node_of_call());
         let error = error.in_group(self.settings.name.as_ref()).below(&above);
         error.log_occurred();
-        self.keep(error);
+        self.keep(plan, error);
     }
 
-    fn keep(&mut self, error: Error<E>) {
+    fn keep(&mut self, plan: DynPlan<'_, '_>, error: Error<LocalError>) {
         let cause = (error.task().cloned()).map_or(Cancelled::PLAIN, Cancelled::by_failure_of);
-        self.outcomes.push_failure(error);
+        plan.failures().push(error);
+        self.setbacks.push(Setback::Failure);
         if self.settings.on_error == OnError::Cancel {
             self.ctx().mark(&cause);
             self.ctx().announce();
@@ -454,10 +455,11 @@ impl<E: Debug> Driver<E> {
         let overdue = self.overdue(self.settings.name.as_ref());
         let running = self.slots.list().into_iter().filter_map(|(_, info)| info);
         let unfinished = Vec::from_iter(running.chain(waiting));
-        let error = Error::<E>::missed_deadline(unfinished.clone()).overdue(Some(&overdue));
+        let error =
+            Error::<LocalError>::missed_deadline(unfinished.clone()).overdue(Some(&overdue));
         error.in_group(self.settings.name.as_ref()).log_occurred();
-        self.outcomes.push_missed_deadline(unfinished);
-        self.outcomes.overdue = Some(overdue);
+        self.setbacks
+            .push(Setback::MissedDeadline(Box::new((unfinished, overdue))));
     }
 
     #[cold]
@@ -468,7 +470,7 @@ impl<E: Debug> Driver<E> {
     }
 
     /// Drops a scope's tasks whose handles have cancelled them.
-    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_, E>) {
+    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_>) {
         // A destructor may cancel more.
         while let Some(mut indices) = self.scope.as_ref().and_then(|its| its.take_cancelled()) {
             self.is_known_in_time = false;
@@ -484,8 +486,8 @@ impl<E: Debug> Driver<E> {
         }
     }
 
-    /// Drops what is left of the work, and gives up the outcomes.
-    fn stop(&mut self, plan: DynPlan<'_, '_, E>) -> Ending<E> {
+    /// Drops what is left of the work.
+    fn stop(&mut self, plan: DynPlan<'_, '_>) {
         // A handle can outlive the call, and must not keep the caller's task in memory.
         self.scope.iter().for_each(|its| drop(its.call.take()));
         let cause = self.ctx().marked().cloned();
@@ -494,18 +496,31 @@ impl<E: Debug> Driver<E> {
         if let Some(cause) = &cause {
             self.drop_tasks(plan, cause);
         }
-        let outcomes = mem::replace(&mut self.outcomes, Outcomes::new());
-        let mut ending = Ending::new(
-            outcomes,
-            cause.unwrap_or(Cancelled::PLAIN),
-            self.settings.name.take(),
-        );
+        self.stopped = Some(Stopped {
+            cause: cause.unwrap_or(Cancelled::PLAIN),
+            is_cut_short,
+            give_up: None,
+        });
+    }
+
+    fn ending(&mut self, plan: DynPlan<'_, '_>) -> Ending<LocalError> {
+        let Stopped {
+            cause,
+            is_cut_short,
+            ..
+        } = self.stopped.take().expect("it has been stopped");
+        let mut outcomes = into_outcomes(mem::take(&mut self.setbacks), plan.failures());
+        if self.counts.succeeded > 0 {
+            // Only a race asks, and only whether there is one.
+            outcomes.push_value();
+        }
+        let mut ending = Ending::new(outcomes, cause, self.settings.name.take());
         (ending.on_error, ending.is_cut_short) = (self.settings.on_error, is_cut_short);
         ending
     }
 
     #[cold]
-    fn drop_tasks(&mut self, mut plan: DynPlan<'_, '_, E>, cause: &Cancelled) {
+    fn drop_tasks(&mut self, mut plan: DynPlan<'_, '_>, cause: &Cancelled) {
         // The cause may be set and not yet announced: let the tasks' destructors see it.
         self.ctx().announce();
         let waiting = plan.as_mut().close();
@@ -525,7 +540,7 @@ impl<E: Debug> Driver<E> {
         (self.owner).dropping(PieceId::OWNER, || quietly(|| plan.drop_input()));
     }
 
-    fn drop_task(&mut self, mut plan: DynPlan<'_, '_, E>, slot: usize) {
+    fn drop_task(&mut self, mut plan: DynPlan<'_, '_>, slot: usize) {
         if let Some((task, _)) = self.slots.get(slot) {
             let work = plan.as_mut().work(Position {
                 slot,

@@ -47,9 +47,9 @@ impl<S: Stream> Input<S> {
     }
 
     /// The next item, or what to tell the call instead.
-    pub(super) fn next<E>(
+    pub(super) fn next(
         self: Pin<&mut Self>,
-        start: &mut Start<'_, E>,
+        start: &mut Start<'_>,
         cx: &mut Context<'_>,
     ) -> Result<S::Item, Taken> {
         let mut this = self.project();

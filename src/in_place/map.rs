@@ -11,10 +11,11 @@ use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
 use super::plan::{Boxes, Plan, Position, Values};
+use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use crate::error::Error;
 use crate::tree::FanOut;
-use crate::work::{InInputOrder, Work};
+use crate::work::{InInputOrder, LocalError, Work};
 
 impl InPlace {
     /// Runs `work` on each item concurrently, and returns the values in input order.
@@ -166,8 +167,9 @@ pin_project! {
         #[pin]
         input: Input<S>,
         work: W,
-        futures: Boxes<F, U, E>,
+        futures: Boxes<F, U>,
         values: V,
+        failures: TypedFailures<E>,
     }
 }
 
@@ -178,11 +180,12 @@ impl<S, W, F, U, E, V> Map<S, W, F, U, E, V> {
             work,
             futures: Boxes::new(),
             values,
+            failures: TypedFailures::new(),
         }
     }
 }
 
-impl<S, W, F, V, U, E> Plan<E> for Map<S, W, F, U, E, V>
+impl<S, W, F, V, U, E> Plan for Map<S, W, F, U, E, V>
 where
     S: Stream,
     W: FnMut(S::Item) -> F,
@@ -190,7 +193,7 @@ where
     V: Sink<U>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
         match this.input.next(start, cx) {
             Ok(item) => start.make(this.futures.get(start.slot), || (this.work)(item)),
@@ -198,7 +201,11 @@ where
         }
     }
 
-    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+        self.project().failures
+    }
+
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
         self.project().futures.get(task.slot)
     }
 

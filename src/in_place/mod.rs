@@ -18,6 +18,7 @@ mod plan;
 mod round;
 mod scope_handle;
 mod scope_plan;
+mod setbacks;
 mod slots;
 mod task;
 mod tuple;

@@ -8,9 +8,10 @@
 use std::pin::Pin;
 use std::task::Context;
 
+use super::setbacks::Failures;
 use super::task::{Start, Taken};
 use crate::task::TaskInfo;
-use crate::work::{Slot, Work};
+use crate::work::{LocalError, Slot, Work};
 
 /// A task's slot, and its place in the input unless it is a scope's body.
 #[derive(Clone, Copy)]
@@ -20,11 +21,13 @@ pub(super) struct Position {
 }
 
 /// Supplies a call's futures, stores each in the slot that it is told, and keeps their values.
-pub(super) trait Plan<E> {
+pub(super) trait Plan {
     /// Puts the next future in `start.slot`, which is free, and has `start` run it. Slots are numbered from 0 without gaps.
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken;
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken;
 
-    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>>;
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>>;
+
+    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures;
 
     /// Moves a task's value out of its slot.
     fn keep_value(self: Pin<&mut Self>, _task: Position) {}
@@ -62,15 +65,15 @@ pub(super) trait Values {
 }
 
 /// Futures of one type. Each slot's memory is used again by the next future.
-pub(super) struct Boxes<F, T, E>(Vec<Pin<Box<Slot<F, T, E>>>>);
+pub(super) struct Boxes<F, T>(Vec<Pin<Box<Slot<F, T>>>>);
 
-impl<F, T, E> Boxes<F, T, E> {
+impl<F, T> Boxes<F, T> {
     pub(super) fn new() -> Self {
         Self(Vec::new())
     }
 
     /// Slots are added as they are first asked for.
-    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Slot<F, T, E>> {
+    pub(super) fn get(&mut self, slot: usize) -> Pin<&mut Slot<F, T>> {
         if slot == self.0.len() {
             self.add();
         }

@@ -13,12 +13,13 @@ use super::call::Call;
 use super::handle::InPlace;
 use super::input::Input;
 use super::plan::{Boxes, Plan, Position, Values};
+use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use crate::error::{Error, Panic, catch};
 use crate::shim::Instant;
 use crate::time::deadline_after;
 use crate::tree::FanOut;
-use crate::work::{OnError, Work, assert_some_attempts};
+use crate::work::{LocalError, OnError, Work, assert_some_attempts};
 
 impl InPlace {
     /// Runs `futures` concurrently, and returns the first success once the others have been
@@ -110,6 +111,7 @@ impl InPlace {
             entrants,
             futures: Boxes::new(),
             winner: None,
+            failures: TypedFailures::new(),
         };
         Call::new(self.0.on_error(OnError::Continue), method, race)
     }
@@ -117,9 +119,9 @@ impl InPlace {
 
 trait Entrants<F> {
     /// The next entrant or the panic of the code that was to make it, or else what to tell the call instead.
-    fn next<E>(
+    fn next(
         self: Pin<&mut Self>,
-        start: &mut Start<'_, E>,
+        start: &mut Start<'_>,
         cx: &mut Context<'_>,
     ) -> Result<Result<F, Panic>, Taken>;
 
@@ -128,9 +130,9 @@ trait Entrants<F> {
 }
 
 impl<S: Stream> Entrants<S::Item> for Input<S> {
-    fn next<E>(
+    fn next(
         self: Pin<&mut Self>,
-        start: &mut Start<'_, E>,
+        start: &mut Start<'_>,
         cx: &mut Context<'_>,
     ) -> Result<Result<S::Item, Panic>, Taken> {
         Self::next(self, start, cx).map(Ok)
@@ -163,9 +165,9 @@ enum Next {
 }
 
 impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
-    fn next<E>(
+    fn next(
         self: Pin<&mut Self>,
-        start: &mut Start<'_, E>,
+        start: &mut Start<'_>,
         _: &mut Context<'_>,
     ) -> Result<Result<F, Panic>, Taken> {
         let (this, failures) = (self.project(), start.counts.failed);
@@ -193,18 +195,19 @@ pin_project! {
     struct Race<S, F, T, E> {
         #[pin]
         entrants: S,
-        futures: Boxes<F, T, E>,
+        futures: Boxes<F, T>,
         winner: Option<T>,
+        failures: TypedFailures<E>,
     }
 }
 
-impl<S, F, T, E> Plan<E> for Race<S, F, T, E>
+impl<S, F, T, E> Plan for Race<S, F, T, E>
 where
     S: Entrants<F>,
     F: Future<Output = Result<T, E>>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, cx: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
         match this.entrants.next(start, cx) {
             Ok(Ok(future)) => {
@@ -221,7 +224,11 @@ where
         }
     }
 
-    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+        self.project().failures
+    }
+
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
         self.project().futures.get(task.slot)
     }
 

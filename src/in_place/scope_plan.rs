@@ -10,19 +10,21 @@ use pin_project_lite::pin_project;
 
 use super::plan::{Plan, Position, Values, compact};
 use super::scope::{Scope, TaskFuture, Tasks};
+use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use crate::capacity::ShrinkIfEmpty;
 use crate::error::drop_each;
 use crate::task::TaskInfo;
 use crate::tree::{PieceId, Role};
-use crate::work::{Slot, Work};
+use crate::work::{LocalError, Slot, Work};
 
 pin_project! {
     pub(super) struct ScopePlan<'env, B, F, R, E> {
         make_body: Option<B>,
         #[pin]
-        body: Slot<F, R, E>,
+        body: Slot<F, R>,
         value: Option<R>,
+        failures: TypedFailures<E>,
         // Made with the body.
         tasks: Option<ScopeTasks<'env, E>>,
     }
@@ -36,7 +38,7 @@ struct ScopeTasks<'env, E> {
     /// How many of the queued tasks have been cancelled.
     cancelled: usize,
     /// By slot.
-    running: Vec<Slot<TaskFuture<'env, E>, (), E>>,
+    running: Vec<Slot<TaskFuture<'env, E>, ()>>,
 }
 
 impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
@@ -45,13 +47,14 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
             make_body: Some(body),
             body: Slot::EMPTY,
             value: None,
+            failures: TypedFailures::new(),
             tasks: None,
         }
     }
 }
 
 impl<E: Debug + 'static> ScopeTasks<'_, E> {
-    fn new(start: &Start<'_, E>) -> Self {
+    fn new(start: &Start<'_>) -> Self {
         let signals = start.scope.expect("the driver of a scope has its signals");
         let scope = Scope::new(start.ctx.clone(), Arc::clone(signals));
         Self {
@@ -62,7 +65,7 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
         }
     }
 
-    fn take(&mut self, start: &mut Start<'_, E>) -> Taken {
+    fn take(&mut self, start: &mut Start<'_>) -> Taken {
         loop {
             match self.next_up.pop_front() {
                 Some((info, Some(future))) => {
@@ -73,7 +76,7 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
                     self.running[start.slot] = Slot::Running { future };
                     start.identify(info.id().index(), info.location());
                     self.next_up.shrink_if_empty();
-                    let slot: Pin<&mut Slot<_, _, _>> = Pin::new(&mut self.running[start.slot]);
+                    let slot: Pin<&mut Slot<_, _>> = Pin::new(&mut self.running[start.slot]);
                     return start.run(slot);
                 }
                 Some((_, None)) => self.cancelled -= 1,
@@ -126,13 +129,13 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
     }
 }
 
-impl<'env, B, F, R, E> Plan<E> for ScopePlan<'env, B, F, R, E>
+impl<'env, B, F, R, E> Plan for ScopePlan<'env, B, F, R, E>
 where
     B: FnOnce(Scope<'env, E>) -> F,
     F: Future<Output = Result<R, E>>,
     E: Debug + 'static,
 {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, _: &mut Context<'_>) -> Taken {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         if let Some(tasks) = this.tasks {
             return tasks.take(start);
@@ -143,10 +146,14 @@ where
         start.make(this.body, || make(scope.clone()))
     }
 
-    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+        self.project().failures
+    }
+
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
         let this = self.project();
         match this.tasks.as_mut().filter(|_| task.index.is_some()) {
-            Some(tasks) => Pin::<&mut Slot<_, _, _>>::new(&mut tasks.running[task.slot]),
+            Some(tasks) => Pin::<&mut Slot<_, _>>::new(&mut tasks.running[task.slot]),
             None => this.body,
         }
     }

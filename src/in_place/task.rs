@@ -15,7 +15,7 @@ use crate::error::{Error, Panic};
 use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::tree::{Counts, Owner, Piece, PieceId, Role};
-use crate::work::{Outcome, Settings, Slot, TimeLimit, Work};
+use crate::work::{LocalError, Outcome, Settings, Slot, TimeLimit, Work};
 
 /// What a call knows of a task, apart from its future. A slot keeps one for all its tasks in turn.
 #[derive(Default)]
@@ -39,14 +39,14 @@ impl Task {
 
     /// Polls the task. If its timeout `is_due`, this is its last poll.
     #[inline]
-    pub(super) fn poll<E>(
+    pub(super) fn poll(
         &mut self,
         owner: &mut Owner,
-        work: Pin<&mut dyn Work<E>>,
+        work: Pin<&mut dyn Work<LocalError>>,
         settings: &Settings,
         is_due: bool,
         cx: &mut Context<'_>,
-    ) -> Poll<Outcome<E>> {
+    ) -> Poll<Outcome<LocalError>> {
         let deadline = self.piece.deadline;
         owner.poll(&mut self.piece, work, |work| {
             let polled = work.poll(cx);
@@ -71,7 +71,7 @@ impl Task {
 }
 
 /// What a plan needs to start a task.
-pub(super) struct Start<'a, E> {
+pub(super) struct Start<'a> {
     pub(super) slot: usize,
     pub(super) role: Role,
     pub(super) task: &'a mut Task,
@@ -84,18 +84,17 @@ pub(super) struct Start<'a, E> {
     pub(super) scope: Option<&'a Arc<Signals>>,
     /// The task's waker. Without one, the task is dropped in place of its first poll.
     pub(super) waker: Option<&'a Waker>,
-    pub(super) first_poll: Poll<Outcome<E>>,
+    pub(super) first_poll: Poll<Outcome<LocalError>>,
 }
 
-impl<E> Start<'_, E> {
+impl Start<'_> {
     /// Says which task this is, or would be. A scope's body does not call it.
     pub(super) fn identify(&mut self, index: usize, location: &'static Location<'static>) {
         (self.task.piece.id, self.task.location) = (PieceId::new(self.role, index), Some(location));
     }
 
     /// Starts the task's timeout, and polls it for the first time.
-    #[inline(never)]
-    pub(super) fn run(&mut self, work: Pin<&mut dyn Work<E>>) -> Taken {
+    pub(super) fn run(&mut self, work: Pin<&mut dyn Work<LocalError>>) -> Taken {
         if self.task.index().is_some() {
             self.counts.running += 1;
             self.owner.publish(self.counts);
@@ -121,9 +120,9 @@ impl<E> Start<'_, E> {
     }
 
     /// Like `run`, with the closure that makes the future. It counts as a part of the task.
-    pub(super) fn make<F: Future<Output = Result<T, E>>, T>(
+    pub(super) fn make<F: Future<Output = Result<T, E>>, T, E>(
         &mut self,
-        slot: Pin<&mut Slot<F, T, E>>,
+        slot: Pin<&mut Slot<F, T>>,
         make: impl FnOnce() -> F,
     ) -> Taken
     where
@@ -148,29 +147,25 @@ pub(super) enum Taken {
 }
 
 /// A task during its first poll, which makes its future.
-struct Unmade<'a, M, F, T, E> {
+struct Unmade<'a, M, F, T> {
     make: Option<M>,
-    slot: Pin<&'a mut Slot<F, T, E>>,
+    slot: Pin<&'a mut Slot<F, T>>,
 }
 
-impl<M, F, T, E> Unpin for Unmade<'_, M, F, T, E> {}
+impl<M, F, T> Unpin for Unmade<'_, M, F, T> {}
 
-impl<M: FnOnce() -> F, F, T, E> Work<E> for Unmade<'_, M, F, T, E>
+impl<M: FnOnce() -> F, F, T> Work<LocalError> for Unmade<'_, M, F, T>
 where
-    Slot<F, T, E>: Work<E>,
+    Slot<F, T>: Work<LocalError>,
 {
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<E>> {
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome<LocalError>> {
         if let Some(make) = self.make.take() {
             self.slot.as_mut().fill(make);
         }
         self.slot.as_mut().poll(cx)
     }
 
-    fn take_error(mut self: Pin<&mut Self>) -> Option<Error<E>> {
-        self.slot.as_mut().take_error()
-    }
-
     fn clear(mut self: Pin<&mut Self>) {
-        self.slot.as_mut().clear();
+        self.slot.as_mut().empty();
     }
 }

@@ -10,12 +10,13 @@ use pin_project_lite::pin_project;
 use super::call::Call;
 use super::handle::InPlace;
 use super::plan::{self, Plan, Position};
+use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use super::tuple::{List, Tuple};
 use crate::error::Error;
 use crate::task::TaskInfo;
 use crate::tree::FanOut;
-use crate::work::Work;
+use crate::work::{LocalError, Work};
 
 impl InPlace {
     /// Runs a tuple of 2 to 12 futures concurrently, and returns a tuple of their values.
@@ -51,6 +52,7 @@ impl InPlace {
             list: futures.into_list(),
             take_values: F::take_values,
             taken: 0,
+            failures: TypedFailures::<E>::new(),
             location: Location::caller(),
         };
         Call::new(self.0.keeping_failures(), FanOut::TryJoin, join)
@@ -58,17 +60,18 @@ impl InPlace {
 }
 
 pin_project! {
-    struct Join<L, Values> {
+    struct Join<L, Values, E> {
         #[pin]
         list: L,
         take_values: fn(Pin<&mut L>) -> Values,
         taken: usize,
+        failures: TypedFailures<E>,
         location: &'static Location<'static>,
     }
 }
 
-impl<L: List<E>, Values, E> Plan<E> for Join<L, Values> {
-    fn take(self: Pin<&mut Self>, start: &mut Start<'_, E>, _: &mut Context<'_>) -> Taken {
+impl<L: List<E>, Values, E: Debug + 'static> Plan for Join<L, Values, E> {
+    fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         start.identify(*this.taken, this.location);
         start.run(this.list.get(*this.taken).0);
@@ -80,7 +83,11 @@ impl<L: List<E>, Values, E> Plan<E> for Join<L, Values> {
         }
     }
 
-    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<E>> {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+        self.project().failures
+    }
+
+    fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
         self.project().list.get(task.index.unwrap_or(L::LEN)).0
     }
 
@@ -97,7 +104,7 @@ fn list(indices: std::ops::Range<usize>, location: &'static Location<'static>) -
     Vec::from_iter(indices.map(|index| TaskInfo::new(index, None, location)))
 }
 
-impl<L, Values> plan::Values for Join<L, Values> {
+impl<L, Values, E> plan::Values for Join<L, Values, E> {
     type Output = Values;
 
     fn take_values(self: Pin<&mut Self>) -> Values {

@@ -8,7 +8,7 @@ use std::pin::Pin;
 use pin_project_lite::pin_project;
 
 use crate::error::drop_each;
-use crate::work::{Slot, Work};
+use crate::work::{LocalError, Slot, Work};
 
 #[diagnostic::on_unimplemented(
     message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",
@@ -27,32 +27,32 @@ pub trait Tuple<E> {
 pub trait List<E> {
     const LEN: usize;
 
-    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_, E>;
+    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_>;
 }
 
 /// Keeps the crate's `Work` out of the signature of a trait that has to be `pub`.
 #[expect(missing_debug_implementations, reason = "users cannot name it")]
-pub struct Element<'a, E>(pub(super) Pin<&'a mut dyn Work<E>>);
+pub struct Element<'a>(pub(super) Pin<&'a mut dyn Work<LocalError>>);
 
 #[derive(Debug)]
 pub struct End;
 
 pin_project! {
-    pub struct Link<F, T, E, Rest> {
+    pub struct Link<F, T, Rest> {
         #[pin]
-        slot: Slot<F, T, E>,
+        slot: Slot<F, T>,
         #[pin]
         rest: Rest,
     }
 
-    impl<F, T, E, Rest> PinnedDrop for Link<F, T, E, Rest> {
+    impl<F, T, Rest> PinnedDrop for Link<F, T, Rest> {
         fn drop(this: Pin<&mut Self>) {
             drop_each(this.project().slot.take_value());
         }
     }
 }
 
-impl<F, T, E, Rest> Link<F, T, E, Rest> {
+impl<F, T, Rest> Link<F, T, Rest> {
     fn split(self: Pin<&mut Self>) -> (T, Pin<&mut Rest>) {
         let this = self.project();
         let value = this.slot.take_value();
@@ -66,12 +66,12 @@ impl<F, T, E, Rest> Link<F, T, E, Rest> {
 impl<E> List<E> for End {
     const LEN: usize = 0;
 
-    fn get(self: Pin<&mut Self>, _: usize) -> Element<'_, E> {
+    fn get(self: Pin<&mut Self>, _: usize) -> Element<'_> {
         unreachable!("a join has no task past its last future")
     }
 }
 
-impl<F, T, E, Rest> List<E> for Link<F, T, E, Rest>
+impl<F, T, E, Rest> List<E> for Link<F, T, Rest>
 where
     F: Future<Output = Result<T, E>>,
     E: Debug + 'static,
@@ -79,7 +79,7 @@ where
 {
     const LEN: usize = 1 + Rest::LEN;
 
-    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_, E> {
+    fn get(self: Pin<&mut Self>, index: usize) -> Element<'_> {
         let this = self.project();
         match index {
             0 => Element(this.slot),
@@ -90,7 +90,7 @@ where
 
 macro_rules! list_type {
     () => { End };
-    ($future:ident $value:ident $($rest:ident)*) => { Link<$future, $value, E, list_type!($($rest)*)> };
+    ($future:ident $value:ident $($rest:ident)*) => { Link<$future, $value, list_type!($($rest)*)> };
 }
 
 macro_rules! list {

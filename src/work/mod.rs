@@ -13,16 +13,14 @@ mod tuples;
 mod values;
 mod wait;
 
-pub(crate) use any_error::{AnyError, Failure};
+pub(crate) use any_error::{AnyError, Failure, Hides, LocalError};
 pub(crate) use ending::Ending;
 pub(crate) use input_order::InInputOrder;
 pub(crate) use outcome::Outcome;
 pub(crate) use outcomes::{Collected, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts};
-pub(crate) use slot::{
-    BorrowedSlot, Deferred, ErasedSlot, Maker, Slot, Work, poll_guarded, poll_to_end,
-};
+pub(crate) use slot::{BorrowedSlot, Deferred, Maker, Slot, Work, poll_guarded, poll_to_end};
 pub(crate) use time_limit::TimeLimit;
 pub(crate) use tuples::for_each_tuple;
 pub(crate) use values::Values;

@@ -156,7 +156,7 @@ where
         let work = Arc::clone(&self.work);
         let (handle, input) = (move |item: I| work(item), None);
         Box::pin(Items {
-            item: Deferred::<_, F, U, E>::new(Handler { handle, input }),
+            item: Deferred::<_, F, U>::new(Handler { handle, input }),
             failure: None,
         })
     }
@@ -170,7 +170,7 @@ pin_project! {
     struct Items<I, U, E, W, F> {
         failure: Option<Unseen<E>>,
         #[pin]
-        item: Deferred<Handler<W, I>, F, U, E>,
+        item: Deferred<Handler<W, I>, F, U>,
     }
 }
 
@@ -202,7 +202,7 @@ where
             if results.capacity() == 0 {
                 results.reserve(16);
             }
-            let value = this.item.slot().typed().take_value().map(Ok);
+            let value = this.item.slot().take_value().map(Ok);
             results.push((index, value.or_else(|| this.failure.take().map(Err))));
         }
     }
@@ -211,6 +211,6 @@ where
     fn deliver(self: Pin<&mut Self>) {
         let this = self.project();
         *this.failure = None;
-        this.item.slot().clear();
+        this.item.slot().empty();
     }
 }

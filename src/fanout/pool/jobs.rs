@@ -73,7 +73,7 @@ where
 pin_project! {
     struct PoolJobs<J, T, E, H, R, F> {
         #[pin]
-        job: Deferred<Handler<H, J>, F, T, E>,
+        job: Deferred<Handler<H, J>, F, T>,
         failure: Option<Unseen<E>>,
         span: Option<Span>,
         ticket: Unanswered<T, E>,
@@ -153,7 +153,7 @@ where
         let this = self.project();
         // First, so that whoever sees the result also finds room for another job.
         this.ticket.intake.room.add_permits(1);
-        let value = this.job.slot().typed().take_value().map(Reply::Value);
+        let value = this.job.slot().take_value().map(Reply::Value);
         let answer = value.or_else(|| this.failure.take().map(Reply::Failure));
         if let Some((reply, answer)) = this.ticket.reply.take().zip(answer) {
             _ = reply.send(answer);

@@ -139,10 +139,6 @@ impl Work for Worker {
         Poll::Ready(outcome.after_cleanup(|| self.clear()))
     }
 
-    fn take_error(self: Pin<&mut Self>) -> Option<Failure> {
-        None
-    }
-
     fn clear(mut self: Pin<&mut Self>) {
         let Some(mut jobs) = self.jobs.take() else {
             return;

@@ -8,7 +8,7 @@ use pin_project_lite::pin_project;
 use super::task::Header;
 use crate::ctx::Ctx;
 use crate::task::TaskId;
-use crate::work::{Deferred, ErasedSlot, Maker, Slot, Values, Work};
+use crate::work::{Deferred, Maker, Slot, Values, Work};
 
 pub(crate) type SendBody = Pin<Box<dyn AnyBody + Send>>;
 pub(crate) type LocalBody = Pin<Box<dyn AnyBody>>;
@@ -41,13 +41,11 @@ impl<W> Body<W> {
     }
 }
 
-impl<F, T, E> Body<ErasedSlot<F, T, E>> {
+impl<F: Future<Output = Result<T, E>>, T, E> Body<Slot<F, T>> {
     pub(crate) fn plain(future: F) -> Pin<Box<Self>> {
         Box::pin(Self {
             header: Header::NEW,
-            work: ErasedSlot {
-                slot: Slot::Running { future },
-            },
+            work: Slot::Running { future },
         })
     }
 }
@@ -63,14 +61,14 @@ impl<W: TaskWork> AnyBody for Body<W> {
     }
 }
 
-impl<F, T, E> TaskWork for ErasedSlot<F, T, E>
+impl<F, T, E> TaskWork for Slot<F, T>
 where
     F: Future<Output = Result<T, E>>,
     T: Send + 'static,
     E: Debug + Send + 'static,
 {
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
-        if let Some(value) = self.typed().take_value() {
+        if let Some(value) = self.take_value() {
             values.push(id, value);
         }
     }
@@ -91,17 +89,15 @@ impl<M: FnOnce(Ctx) -> F, F> Maker for FromCtx<M> {
     }
 }
 
-impl<M: FnOnce(Ctx) -> F, F: Future<Output = Result<T, E>>, T, E>
-    Body<Deferred<FromCtx<M>, F, T, E>>
-{
+impl<M: FnOnce(Ctx) -> F, F: Future<Output = Result<T, E>>, T, E> Body<Deferred<FromCtx<M>, F, T>> {
     pub(crate) fn from_ctx(make: M) -> Pin<Box<Self>> {
         Self::of(Deferred::new(FromCtx(Some(make))))
     }
 }
 
-impl<M: Maker<Future = F>, F, T, E> TaskWork for Deferred<M, F, T, E>
+impl<M: Maker<Future = F>, F, T> TaskWork for Deferred<M, F, T>
 where
-    ErasedSlot<F, T, E>: TaskWork,
+    Slot<F, T>: TaskWork,
 {
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
         self.slot().move_value(id, values);
