@@ -130,6 +130,8 @@ struct Record {
     copied: Option<Copied>,
     /// The stop that the task returned, if that is all that it returned.
     passed_on: Option<Stop>,
+    /// A timeout of ours is somewhere in the task's error, perhaps beside a failure.
+    holds_a_timeout: bool,
     /// The messages of the failure that was the source, until flattening took it out of `others`.
     flattened_source: Option<Arc<Message>>,
     /// Filled when first asked for, which is after the error has reached its caller.
@@ -170,6 +172,7 @@ impl Record {
             origin: Origin::default(),
             copied: None,
             passed_on: None,
+            holds_a_timeout: false,
             flattened_source: None,
             source: OnceLock::new(),
             unfinished: Vec::new(),
@@ -186,6 +189,7 @@ impl Record {
             origin: self.origin.clone(),
             copied: self.copied.clone(),
             passed_on: self.passed_on,
+            holds_a_timeout: self.holds_a_timeout,
             flattened_source: self.flattened_source.clone(),
             source: OnceLock::new(),
             unfinished: self.unfinished.clone(),

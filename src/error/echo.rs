@@ -113,6 +113,10 @@ pub(super) fn only_stop(parts: &[DebugPart<'_>]) -> Option<Stop> {
 }
 
 impl<E> Error<E> {
+    pub(crate) fn holds_a_timeout(&self) -> bool {
+        self.0.record.holds_a_timeout
+    }
+
     /// Whether the task only passed on some stop, and nothing else went wrong in it. This is enough
     /// for work whose own time is known to be up. It runs no user code.
     pub(crate) fn is_echo(&self) -> bool {

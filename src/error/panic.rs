@@ -83,6 +83,7 @@ pub(crate) fn drop_each<T>(values: impl IntoIterator<Item = T>) {
 }
 
 /// A waker that panics must not keep the others from being woken.
+#[inline]
 pub(crate) fn wake_each(wakers: impl IntoIterator<Item = Waker>) {
     for waker in wakers {
         quietly(|| waker.wake());

@@ -73,6 +73,8 @@ impl<'a> Returned<'a> {
             let (mut form, answers) = capture(Question::Identity);
             let found = answers.identities;
             record.passed_on = echo::passed_on(self, &form, &found);
+            record.holds_a_timeout =
+                (found.iter()).any(|it| matches!(it.stop, Some((echo::Stop::Timeout, _))));
             if record.copied.is_none() {
                 let shape = Shape::of(&form, &found);
                 if !found.is_empty() {

@@ -97,6 +97,9 @@ impl Builder {
     /// only for work that is safe to do twice. The attempts then compete as they do in
     /// [`race`](Self::race), with the same errors.
     ///
+    /// `attempt` itself runs in the caller, and so has the caller's [`Ctx::current`](crate::Ctx::current).
+    /// The future that it returns has the attempt's.
+    ///
     /// Each attempt is spawned, which suits attempts that compute. If they mostly wait for I/O, or
     /// if they borrow, hedge them [in place](crate::InPlace).
     ///

@@ -15,7 +15,7 @@ use super::input::Input;
 use super::plan::{Boxes, Plan, Position, Values};
 use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
-use crate::error::{Error, Panic, catch};
+use crate::error::Error;
 use crate::shim::Instant;
 use crate::time::deadline_after;
 use crate::tree::FanOut;
@@ -118,24 +118,32 @@ impl InPlace {
 }
 
 trait Entrants<F> {
-    /// The next entrant or the panic of the code that was to make it, or else what to tell the call instead.
+    /// Passes what makes the next entrant to `enter`, or says what to tell the call instead.
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
+        enter: Enter<'_, F>,
         cx: &mut Context<'_>,
-    ) -> Result<Result<F, Panic>, Taken>;
+    ) -> Taken;
 
     /// Drops the entrants that have not been taken.
     fn close(self: Pin<&mut Self>) {}
 }
 
+type Enter<'a, F> = &'a mut dyn FnMut(&mut Start<'_>, &mut dyn FnMut() -> F) -> Taken;
+
 impl<S: Stream> Entrants<S::Item> for Input<S> {
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
+        enter: Enter<'_, S::Item>,
         cx: &mut Context<'_>,
-    ) -> Result<Result<S::Item, Panic>, Taken> {
-        Self::next(self, start, cx).map(Ok)
+    ) -> Taken {
+        let mut entrant = match Self::next(self, start, cx) {
+            Ok(entrant) => Some(entrant),
+            Err(instead) => return instead,
+        };
+        enter(start, &mut || entrant.take().expect("it is made once"))
     }
 
     fn close(self: Pin<&mut Self>) {
@@ -168,16 +176,17 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
+        enter: Enter<'_, F>,
         _: &mut Context<'_>,
-    ) -> Result<Result<F, Panic>, Taken> {
+    ) -> Taken {
         let (this, failures) = (self.project(), start.counts.failed);
         match *this.next {
-            _ if this.made == this.attempts => return Err(Taken::Ended),
+            _ if this.made == this.attempts => return Taken::Ended,
             Next::Now => {}
             Next::At(at) if at <= Instant::now() => {}
             _ if failures > *this.replaced => *this.replaced += 1,
-            Next::At(at) => return Err(Taken::NotBefore(at)),
-            Next::Never => return Err(Taken::Pending),
+            Next::At(at) => return Taken::NotBefore(at),
+            Next::Never => return Taken::Pending,
         }
         *this.next = if failures > *this.replaced {
             *this.replaced += 1;
@@ -187,7 +196,7 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
         };
         start.identify(*this.made, this.location);
         *this.made += 1;
-        Ok(catch(this.attempt))
+        enter(start, this.attempt)
     }
 }
 
@@ -209,19 +218,8 @@ where
 {
     fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
-        match this.entrants.next(start, cx) {
-            Ok(Ok(future)) => {
-                let mut slot = this.futures.get(start.slot);
-                slot.as_mut().fill(|| future);
-                start.run(slot)
-            }
-            Ok(Err(panic)) => {
-                // Every slot that the call uses must have a box.
-                this.futures.get(start.slot);
-                start.fail(panic)
-            }
-            Err(instead) => instead,
-        }
+        let enter: Enter<'_, F> = &mut |start, make| start.make(this.futures.get(start.slot), make);
+        this.entrants.next(start, enter, cx)
     }
 
     fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {

@@ -11,7 +11,7 @@ use tokio::task::coop;
 
 use super::scope_handle::Signals;
 use crate::ctx::Ctx;
-use crate::error::{Error, Panic};
+use crate::error::Panic;
 use crate::shim::Instant;
 use crate::task::TaskInfo;
 use crate::tree::{Counts, Owner, Piece, PieceId, Role};
@@ -109,13 +109,6 @@ impl Start<'_> {
                 .poll(self.owner, work, self.settings, false, &mut cx),
             None => Poll::Ready(self.owner.stop(&mut self.task.piece, work)),
         };
-        Taken::Task
-    }
-
-    /// For a task whose future could not be made.
-    pub(super) fn fail(&mut self, panic: Panic) -> Taken {
-        self.counts.running += 1;
-        self.first_poll = Poll::Ready(Outcome::Failure(Error::panicked(panic)));
         Taken::Task
     }
 

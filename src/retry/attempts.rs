@@ -190,7 +190,6 @@ impl Attempts {
         if limit.is_none() && self.policy.parent.is_none() {
             (attempt.piece.ctx, attempt.borrows_ctx) = (callers_ctx.clone(), callers_ctx.is_some());
         }
-        let mut was_told = false;
         // Busy workers make the timer late, so each poll also asks the clock.
         let until_the_limit = poll_fn(|cx| {
             let had_budget = coop::has_budget_remaining();
@@ -200,8 +199,6 @@ impl Attempts {
                 future,
                 ..
             } = &mut attempt;
-            // Its context has the same deadline, so the attempt may hear of it first.
-            was_told = piece.ctx.is_some() && limit.is_some_and(|limit| limit <= Instant::now());
             owner.set_polling(true);
             let polled = owner.enter(piece, || {
                 let output = ready!(
@@ -223,7 +220,9 @@ impl Attempts {
         });
         let timed = self.timer.within(expiry, until_the_limit);
         let ended = self.policy.unless_cancelled(timed).await;
-        if !matches!(ended, Ok(Ok(Some(Ok(_))))) && limit.is_some_and(|at| at <= Instant::now()) {
+        let is_late =
+            !matches!(ended, Ok(Ok(Some(Ok(_))))) && limit.is_some_and(|at| at <= Instant::now());
+        if is_late {
             let name = self.policy.name.as_ref();
             self.overdue = Some(overdue(
                 attempt.owner,
@@ -233,29 +232,28 @@ impl Attempts {
                 self.failures,
             ));
         }
-        match ended? {
+        let wrapped = match ended? {
             Ok(Some(Ok(value))) => return Ok(Ok(value)),
-            Ok(Some(Err(error))) => {
-                let error = self.unless_echo(error)?;
-                let is_late_echo = error.is_echo() && limit.is_some_and(|at| at <= Instant::now());
-                if !is_late_echo && !was_told {
-                    return Ok(Err(error));
+            Ok(Some(Err(error))) => match self.unless_echo(error)? {
+                // Its context has the same deadline, so the attempt may have heard of it first.
+                error if is_late && error.is_echo() => None,
+                error if is_late && error.holds_a_timeout() && attempt.piece.ctx.is_some() => {
+                    Some(error)
                 }
-                if !is_late_echo {
-                    // Most likely it wraps the timeout, but it may be a failure of its own.
-                    error.in_group(self.policy.name.as_ref()).log_superseded();
-                }
-            }
-            _ => {}
-        }
+                error => return Ok(Err(error)),
+            },
+            _ => None,
+        };
         // Before the attempt is dropped, so that its context has the right cause.
         attempt.piece.ctx.iter().for_each(Ctx::expire);
-        match limit == self.deadline {
-            true => Err(Cancelled::DEADLINE),
-            false => Ok(Err(
-                Error::new(Reason::TimedOut(timeout)).overdue(self.overdue.as_ref())
-            )),
-        }
+        let reason = match limit == self.deadline {
+            true if wrapped.is_none() => return Err(Cancelled::DEADLINE),
+            true => Reason::Stopped(Cancelled::DEADLINE),
+            false => Reason::TimedOut(timeout),
+        };
+        Ok(Err(Error::new(reason)
+            .overdue(self.overdue.as_ref())
+            .followed_by(wrapped)))
     }
 
     /// Counts a failure, and names its attempt in the error.

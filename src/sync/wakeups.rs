@@ -1,5 +1,7 @@
 use std::task::Waker;
 
+use crate::error::wake_each;
+
 /// Wakers to wake, in order, once a lock is released. The first needs no allocation.
 #[derive(Default)]
 pub(super) struct Wakeups {
@@ -18,8 +20,7 @@ impl Wakeups {
     #[inline]
     pub(super) fn wake(self) {
         if let Some(first) = self.first {
-            first.wake();
-            self.rest.into_iter().for_each(Waker::wake);
+            wake_each(std::iter::once(first).chain(self.rest));
         }
     }
 }

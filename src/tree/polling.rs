@@ -80,6 +80,16 @@ impl PollingTask {
         });
         Self { enclosing }
     }
+
+    /// Whether the caller is inside a poll of one of `group`'s tasks.
+    pub(super) fn is_of(group: &Group) -> bool {
+        let (group, mut is_inside) = (address(group), false);
+        Thread::with_this(|thread| {
+            let enclosing = lock(&thread.enclosing);
+            is_inside = thread.get().0 == group || enclosing.iter().any(|task| task.0 == group);
+        });
+        is_inside
+    }
 }
 
 impl Drop for PollingTask {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use super::node::{Node, Place, Subject};
 use super::owner::Owner;
 use super::piece::{Piece, PieceId, Role};
+use super::polling::PollingTask;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::quietly;
 use crate::group::{Group, Key};
@@ -215,16 +216,12 @@ pub(crate) fn snapshot_of_running_piece() -> Option<Snapshot> {
 
 /// Makes the owner of the running piece, if there is one, wait for a group that has been dropped.
 pub(crate) fn adopt(dropped: Arc<Group>) {
-    if !is_any_running() || dropped.is_idle() {
+    // Work cannot wait for a group that it is a part of.
+    if !is_any_running() || dropped.is_idle() || PollingTask::is_of(&dropped) {
         return;
     }
     with_running(|owner, piece| {
         let by = piece.id.key();
-        // A call cannot wait for a group that waits for it.
-        let nodes = owner.node_of_call().zip(dropped.existing_node());
-        if nodes.is_some_and(|(call, group)| call.is_within(group)) {
-            return;
-        }
         if let Some(runtime) = owner.adopter().and_then(|host| host.adopt(&dropped, by)) {
             let runtimes = piece.runtimes.get_or_insert_default();
             runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));

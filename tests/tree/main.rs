@@ -11,6 +11,7 @@ mod kinds;
 mod table;
 
 mod busy_inputs;
+mod edges;
 mod memory;
 mod retries;
 mod rules;

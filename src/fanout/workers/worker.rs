@@ -4,7 +4,7 @@ use std::mem;
 use std::panic::{AssertUnwindSafe, Location, catch_unwind, resume_unwind};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::task::coop;
@@ -12,7 +12,7 @@ use tracing::Span;
 
 use super::queue::{Queue, State};
 use crate::ctx::Ctx;
-use crate::error::{Error, ErrorKind, Stop, catch, quietly};
+use crate::error::{Error, ErrorKind, Stop, catch, quietly, wake_each};
 use crate::group::{Body, Group, TaskWork};
 use crate::shim::MutexGuard;
 use crate::task::{TaskId, TaskInfo};
@@ -305,6 +305,6 @@ fn take(
     state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
     let (driver, _released) = (state.driver_to_wake(), state.release_hold());
     drop(state);
-    driver.into_iter().for_each(Waker::wake);
+    wake_each(driver);
     job
 }

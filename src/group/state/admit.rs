@@ -102,6 +102,7 @@ impl Group {
             }
             // With no runtime at all, `launch` raises tokio's panic, which says so.
         }
+        let _freed = status.unfreed.take_batch();
         drop(status);
         self.attach(key, id, task.launch(self.settings.runtime.as_ref()));
         Some((key, id))

@@ -56,7 +56,9 @@ impl Group {
             }
         }
 
-        let entry = status.tasks.remove(key, end);
+        let mut entry = status.tasks.remove(key, end);
+        let (spawned, running) = (status.tasks.spawned(), status.tasks.len());
+        let _freed = status.unfreed.add(&mut entry.handle, spawned, running);
         let must_announce = self.store_outcome(&mut status, &entry, outcome, value);
         let queued = entry
             .is(|its| its.is_queued)

@@ -66,7 +66,7 @@ pub(crate) struct LiveTasks {
 pub(crate) struct Entry {
     pub(super) id: TaskId,
     location: &'static Location<'static>,
-    handle: Option<JoinHandle<()>>,
+    pub(super) handle: Option<JoinHandle<()>>,
     /// A plain task that has no name and is not queued needs none.
     pub(super) record: Option<Box<TaskRecord>>,
 }

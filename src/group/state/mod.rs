@@ -34,6 +34,7 @@ mod nesting;
 mod reservation;
 mod status;
 mod stop;
+mod unfreed;
 mod unstarted;
 
 pub(crate) use admit::NewTask;

@@ -8,6 +8,7 @@ use super::group::Group;
 use super::limit::{Limit, NextInLine};
 use super::live_tasks::{Entry, Kind, LiveTasks};
 use super::nesting::{AdoptionKey, Nesting};
+use super::unfreed::Unfreed;
 use crate::error::{quietly, wake_each};
 use crate::task::TaskInfo;
 use crate::work::{AnyError, Outcomes, Values};
@@ -24,6 +25,7 @@ pub(crate) struct Status {
     pub(super) deadline: Deadline,
     /// The number of `Hold`s.
     pub(super) holds: usize,
+    pub(super) unfreed: Unfreed,
     pub(super) owner: Option<(Interest, Waker)>,
 }
 
@@ -44,6 +46,7 @@ impl Status {
             nesting: Nesting::default(),
             deadline: Deadline::default(),
             holds: 0,
+            unfreed: Unfreed::default(),
             owner: None,
         }
     }

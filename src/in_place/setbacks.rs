@@ -1,0 +1,59 @@
+//! What has gone wrong in a call so far.
+//!
+//! A call is `Send` exactly if its error type is, so the driver cannot keep errors whose type is
+//! hidden. The plan keeps them with their type, and the driver only keeps their places.
+
+use std::collections::VecDeque;
+use std::fmt::Debug;
+
+use crate::error::Error;
+use crate::snapshot::Overdue;
+use crate::task::TaskInfo;
+use crate::work::{Hides, LocalError, Outcomes};
+
+/// A queue of failures that have their own type.
+pub(super) trait Failures {
+    fn push(&mut self, failure: Error<LocalError>);
+
+    fn pop(&mut self) -> Option<Error<LocalError>>;
+}
+
+pub(super) type TypedFailures<E> = VecDeque<Error<E>>;
+
+impl<E: Debug + 'static> Failures for TypedFailures<E> {
+    fn push(&mut self, failure: Error<LocalError>) {
+        self.push_back(failure.typed());
+    }
+
+    fn pop(&mut self) -> Option<Error<LocalError>> {
+        Some(self.pop_front()?.map(&LocalError::hide))
+    }
+}
+
+pub(super) enum Setback {
+    /// The next of the plan's [`Failures`].
+    Failure,
+    Stopped(TaskInfo),
+    MissedDeadline(Box<(Vec<TaskInfo>, Overdue)>),
+}
+
+pub(super) fn into_outcomes(
+    setbacks: Vec<Setback>,
+    failures: &mut dyn Failures,
+) -> Outcomes<LocalError> {
+    let mut outcomes = Outcomes::new();
+    for setback in setbacks {
+        match setback {
+            Setback::Failure => failures
+                .pop()
+                .into_iter()
+                .for_each(|it| outcomes.push_failure(it)),
+            Setback::Stopped(task) => outcomes.push_stopped(task),
+            Setback::MissedDeadline(missed) => {
+                outcomes.push_missed_deadline(missed.0);
+                outcomes.overdue = Some(missed.1);
+            }
+        }
+    }
+    outcomes
+}
