@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 
 use super::request::RunningRequest;
@@ -42,8 +42,8 @@ struct Hints {
 }
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> DeadlineBody<B> {
-    pub(super) fn new(body: B, headers: &HeaderMap, request: RunningRequest) -> Self {
-        let (running, hints) = RunningBody::start(Box::pin(body), headers, request);
+    pub(super) fn new(body: B, head: &mut Parts, request: RunningRequest) -> Self {
+        let (running, hints) = RunningBody::start(Box::pin(body), head, request);
         Self {
             shared: running.map(SharedBody::new),
             hints,

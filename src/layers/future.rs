@@ -61,9 +61,15 @@ impl<F> DeadlineFuture<F> {
             StateProjection::Refused { refusal } => Err(*refusal),
         };
         Poll::Ready(match handled {
-            Ok((Ok(response), request)) => Ok(answer(response, request)),
+            Ok((Ok(response), mut request)) => {
+                if response.extensions().get::<Refusal>().is_some() {
+                    request.note_failure();
+                }
+                Ok(answer(response, request))
+            }
             Ok((Err(error), mut request)) => {
-                request.fail();
+                request.note_failure();
+                request.finish();
                 Err(error)
             }
             Err(refusal) => Ok(protocol.refuse(refusal)),

@@ -5,6 +5,7 @@ mod client;
 mod future;
 mod handler;
 mod headers;
+mod nesting;
 mod refusal;
 mod request;
 mod request_line;

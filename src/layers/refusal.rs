@@ -19,7 +19,8 @@ mod code {
     pub(super) const UNAVAILABLE: &str = "14";
 }
 
-#[derive(Clone, Copy)]
+/// It is also an extension of the answer, by which an outer layer knows that of an inner one.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Refusal {
     Malformed,
     TimedOut,
@@ -62,10 +63,6 @@ impl Refusal {
         headers.insert(&GRPC_MESSAGE, HeaderValue::from_static(message));
     }
 }
-
-/// Marks our answer for a deadline, so that an outer layer does not log the same timeout again.
-#[derive(Clone)]
-struct TimeoutAnswer;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum GrpcFormat {
@@ -112,9 +109,7 @@ impl Protocol {
                 refusal.write_grpc_status(headers);
             }
         }
-        if let Refusal::TimedOut = refusal {
-            response.extensions_mut().insert(TimeoutAnswer);
-        }
+        response.extensions_mut().insert(refusal);
         response
     }
 
@@ -126,7 +121,8 @@ impl Protocol {
         let is_server_error = response.status().is_server_error()
             || matches!(self, Self::Grpc(_))
                 && response.headers().get(&GRPC_STATUS).is_some_and(has_code);
-        is_server_error && response.extensions().get::<TimeoutAnswer>().is_none()
+        // An inner layer has logged its own timeout.
+        is_server_error && response.extensions().get() != Some(&Refusal::TimedOut)
     }
 }
 

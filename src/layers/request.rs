@@ -6,6 +6,9 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use http::Extensions;
+
+use super::nesting::CutMark;
 use super::refusal::Refusal;
 use super::request_line::RequestLine;
 use crate::ctx::Ctx;
@@ -26,6 +29,9 @@ pub(super) struct RunningRequest {
     timeout: Option<TimeLimit>,
     task: Option<Box<ExternalTask>>,
     phase: Phase,
+    has_failed: bool,
+    /// A streamed body has one.
+    cut_mark: Option<CutMark>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -84,6 +90,8 @@ impl RunningRequest {
                 deadline,
             }),
             phase: Phase::Queued,
+            has_failed: false,
+            cut_mark: None,
         })
     }
 
@@ -143,33 +151,49 @@ impl RunningRequest {
         self.task.iter_mut().for_each(|task| _ = task.set_end(end));
     }
 
-    /// Ends a request that has given its whole answer. Its context is left alone.
-    pub(super) fn finish(&mut self) {
-        self.count_as(ExternalEnd::Succeeded);
-        self.phase = Phase::Ended;
+    /// Lets the layers around one body log its cut once, and each count it as a failure.
+    pub(super) fn share_cuts(&mut self, response: &mut Extensions) {
+        self.cut_mark = Some(response.get_or_insert_default::<CutMark>().clone());
     }
 
-    /// Like `finish`, for a handler that has returned an error.
-    pub(super) fn fail(&mut self) {
-        self.finish();
-        self.count_as(ExternalEnd::Failed);
+    /// For an answer that is an error, ends with one, or is an inner layer's refusal.
+    pub(super) fn note_failure(&mut self) {
+        self.has_failed = true;
+    }
+
+    /// Ends a request that has given its whole answer. Its context is left alone.
+    pub(super) fn finish(&mut self) {
+        let has_failed = self.has_failed || self.cut_mark.as_ref().is_some_and(CutMark::is_set);
+        self.count_as(match has_failed {
+            true => ExternalEnd::Failed,
+            false => ExternalEnd::Succeeded,
+        });
+        self.phase = Phase::Ended;
     }
 
     /// Ends a request whose client gets `refusal` in place of the answer, or of the rest of it.
     pub(super) fn cut(&mut self, refusal: Refusal, replaced_failure: bool) {
         let phase = mem::replace(&mut self.phase, Phase::Ended);
+        let is_news = self.cut_mark.as_ref().is_none_or(CutMark::set);
         if let (Refusal::TimedOut, Some(timeout)) = (refusal, self.timeout) {
             self.count_as(ExternalEnd::Failed);
-            let node = (self.piece.place.as_ref().map(Place::node)).or(self.owner.node_of_call());
-            log_timeout(&self.line, timeout.duration, replaced_failure, node);
+            if is_news {
+                log_timeout(&self.line, timeout.duration, replaced_failure, self.node());
+            }
             return quietly(|| self.ctx().expire());
         }
         if phase == Phase::Started {
             self.count_as(ExternalEnd::OverranGrace);
-            let (method, path) = (self.line.method(), self.line.path());
-            quietly(|| tracing::warn!(method, path, "request overran its grace"));
+            if is_news {
+                log_overrun(&self.line, self.node());
+            }
         }
         quietly(|| self.ctx().cancel_by(&refusal.cause()));
+    }
+
+    /// What the request's own work is below.
+    fn node(&self) -> Option<&Arc<Node>> {
+        (self.piece.place.as_ref().map(Place::node)).or(self.owner.node_of_call())
     }
 
     /// Ends a request that the server has dropped, unless it has ended already.
@@ -207,6 +231,18 @@ fn log_timeout(
             replaced_failure,
             unfinished = Below::unfinished(node).paths(),
             "request ran out of time"
+        );
+    });
+}
+
+fn log_overrun(line: &RequestLine, node: Option<&Arc<Node>>) {
+    let (method, path) = (line.method(), line.path());
+    quietly(|| {
+        tracing::warn!(
+            method,
+            path,
+            unfinished = Below::unfinished(node).paths(),
+            "request overran its grace"
         );
     });
 }

@@ -65,7 +65,7 @@ use crate::time::{deadline_after, earlier};
 /// deadline. An `Err` that comes in time is passed on to the server, and so is a panic.
 ///
 /// A request that runs out of time is [logged](crate::guide::errors#what-is-logged) as the `INFO`
-/// event `request ran out of time`, with the work that was unfinished.
+/// event `request ran out of time`, with the paths to its nested work in the field `unfinished`.
 ///
 /// # Streamed bodies
 ///
@@ -124,11 +124,13 @@ impl DeadlineLayer {
     ///
     /// Once the group is cancelled, requests that have not started get 503. Those in flight have
     /// `grace` to finish, with their [`Ctx`] intact. One that does not finish is dropped and gets
-    /// 503, and a `WARN` event has its method and path. The timeout of
-    /// [`shutdown`](crate::TaskGroup::shutdown) cuts the grace short.
+    /// 503, and a `WARN` event has its `method`, its `path` and the work that was `unfinished`. The
+    /// timeout of [`shutdown`](crate::TaskGroup::shutdown) cuts the grace short.
     ///
     /// A request leaves no outcome in the group, so its error, panic or timeout is never the
-    /// group's failure.
+    /// group's failure. In the group's [counts](crate::Counts), those are `failed`. So are a body
+    /// that fails or is cut, and an inner layer's own answer. Any other answer has `succeeded`,
+    /// whatever its status.
     ///
     /// # Examples
     ///

@@ -65,6 +65,8 @@ use crate::error::BoxError;
 /// its cancelled `Ctx`. The exception is a body of a known length that gives all its bytes. So a
 /// late answer that is in memory is still sent, but a late gRPC answer ends with
 /// `DEADLINE_EXCEEDED`.
+///
+/// If streaming layers are nested, the first one that cuts a body logs that.
 #[derive(Clone, Debug)]
 #[must_use = "a layer does nothing until it is added to a service"]
 pub struct StreamingDeadlineLayer(pub(super) DeadlineLayer);
@@ -130,8 +132,8 @@ where
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().head.poll_answer(cx, |response, request| {
-            let (parts, body) = response.into_parts();
-            let body = DeadlineBody::new(body, &parts.headers, request);
+            let (mut parts, body) = response.into_parts();
+            let body = DeadlineBody::new(body, &mut parts, request);
             Response::from_parts(parts, body)
         })
     }

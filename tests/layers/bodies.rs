@@ -1,6 +1,7 @@
 //! The streaming layer, called without a server.
 
 mod grpc;
+mod nested;
 
 use std::convert::Infallible;
 use std::future::{pending, ready};
@@ -107,6 +108,7 @@ async fn frames_trailers_and_errors_pass_through_and_end_the_request() {
         drop(body);
         assert!(!ctx.is_cancelled());
     }
+    assert_eq!((group.counts().succeeded, group.counts().failed), (1, 1));
 }
 
 #[tokio::test(start_paused = true)]
@@ -175,6 +177,32 @@ async fn a_late_answer_that_is_in_memory_is_still_sent() {
         assert_eq!(body.collect().await.unwrap().to_bytes(), "hello");
     }
     assert_eq!(log.count(TIMED_OUT), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_body_that_has_given_its_length_is_not_cut_while_the_server_sends_the_last_of_it() {
+    let ((log, _guard), group) = (Log::start(), Group::new());
+    let layer = layer(100).group(&group.spawner(), HOUR);
+    for rest in [stream::empty().boxed(), stream::pending().boxed()] {
+        let file = Response::builder().header("content-length", "2");
+        let file = file.body(chunks(stream::iter(["ab"]).chain(rest)));
+        let (mut file, _) = respond(&layer, ready(file.unwrap())).await;
+        file.frame().await.unwrap().unwrap();
+        sleep(ms(200)).await;
+        assert!(group.tasks().is_empty() && read(file).await.1.is_ok());
+    }
+    assert_eq!((log.count(TIMED_OUT), group.counts().succeeded), (0, 2));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_last_frame_that_is_ready_wins_if_the_server_is_the_first_to_notice_the_deadline() {
+    let file = Response::builder().header("content-length", "2");
+    let file = file.body(chunks(stream::iter(["a", "b"]))).unwrap();
+    let (mut file, _) = respond(&layer(100), ready(file)).await;
+    file.frame().await.unwrap().unwrap();
+    _ = poll!(pin!(tokio::time::advance(ms(200))));
+    let (data, end) = read(file).await;
+    assert_eq!((data, end.is_ok()), (b"b".into(), true));
 }
 
 #[tokio::test]

@@ -73,3 +73,18 @@ async fn a_path_of_any_length_is_logged_whole() {
         log.assert_line_with(&[&format!(r#"method="PUT" path="{path}" "#)]);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_inner_layers_own_answer_counts_as_failed_in_the_outer_layers_group() {
+    let ((_log, _guard), group, stopped) = (Log::start(), Group::new(), Group::new());
+    let outer = layer(500).group(&group.spawner(), HOUR);
+    let handler = service_fn(|_| pending::<Result<Answer, Infallible>>());
+    stopped.cancel();
+    for inner in [layer(100), layer(100).group(&stopped.spawner(), HOUR)] {
+        let plain = outer.layer(inner.layer(handler));
+        plain.oneshot(request(&[])).await.unwrap();
+        let streaming = outer.clone().streaming().layer(inner.layer(handler));
+        streaming.oneshot(request(&[])).await.unwrap();
+    }
+    assert_eq!((group.counts().succeeded, group.counts().failed), (0, 4));
+}

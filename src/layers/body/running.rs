@@ -5,7 +5,7 @@ use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
-use http::HeaderMap;
+use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 use tracing::Span;
 
@@ -68,18 +68,21 @@ impl RunningBody {
     /// An empty body ends its request here.
     pub(super) fn start(
         body: Pin<Box<dyn AnyBody>>,
-        headers: &HeaderMap,
+        head: &mut Parts,
         mut request: RunningRequest,
     ) -> (Option<Box<Self>>, Hints) {
         let (body, hints) = request.enter(move || {
             let hints = body.hints();
             (body, hints)
         });
+        if !hints.is_end {
+            request.share_cuts(&mut head.extensions);
+        }
         let running = Self {
             body: Some(body),
             request,
             span: Span::current(),
-            framing: Framing::of(headers, &hints),
+            framing: Framing::of(&head.headers, &hints),
             cutoff: None,
             is_awaited: true,
         };
@@ -90,6 +93,11 @@ impl RunningBody {
     pub(super) fn poll_cutoff(&mut self, cx: &Context<'_>) -> Option<Cutoff> {
         self.cutoff = self.request.poll_cutoff(cx);
         self.cutoff
+    }
+
+    /// The server asks for a frame.
+    pub(super) fn note_awaited(&mut self) {
+        self.is_awaited = true;
     }
 
     /// Why the body must be cut now, if it must.
@@ -133,10 +141,11 @@ impl RunningBody {
     }
 
     /// Ends a body whose time is up. If the server is waiting for it, a last frame and an end that
-    /// are ready still win, as a handler's answer does.
+    /// are ready still win, as a handler's answer does. One that has given its length is complete.
     pub(super) fn cut(mut self: Box<Self>, refusal: Refusal) -> LastFrames {
         let (mut frames, mut end) = (LastFrames::new(), None);
-        let polls = if self.is_awaited { 2 } else { 0 };
+        let may_end = self.is_awaited || self.framing.has_all_bytes();
+        let polls = if may_end { 2 } else { 0 };
         // This may be our own task, where a panic would reach nobody.
         quietly(|| {
             for _ in 0..polls {
@@ -149,6 +158,7 @@ impl RunningBody {
         });
         match end {
             Some(end) => self.end_after(frames, end),
+            None if self.framing.has_all_bytes() => frames,
             None => self.cut_after(frames, refusal, None),
         }
     }
@@ -158,6 +168,9 @@ impl RunningBody {
         // The deadline cancels the context, and a body may take that for its end.
         if !self.framing.has_all_bytes() && self.request.is_past_deadline() {
             return self.cut_after(frames, Refusal::TimedOut, end.last);
+        }
+        if matches!(end.last, Some(Err(_))) {
+            self.request.note_failure();
         }
         self.request.finish();
         frames.extend(end.last);

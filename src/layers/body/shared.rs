@@ -4,13 +4,15 @@
 //! group wake, takes it out to learn its cutoff, and spawns a task to cut it once that has come.
 //!
 //! Invariants:
-//! 1. Nothing runs under the lock. Whoever finds the slot `Taken` leaves a flag for the holder.
+//! 1. No user code runs under the lock. Whoever finds the slot `Taken` leaves a flag for the holder.
 //! 2. Our waker may run inside tokio's time driver or under a user's lock, so it neither polls nor
 //!    drops the body.
 //! 3. The group holds our waker, which holds us. Ending or abandoning the body breaks that ring.
+//! 4. The work that drops the server's end waits for the body, and for the groups that the body has
+//!    dropped, even if a task of ours does the dropping. It does so by adopting `adopter`.
 
 use std::mem;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 
 use http_body::{Frame, SizeHint};
@@ -18,20 +20,26 @@ use http_body::{Frame, SizeHint};
 use super::running::{LastFrames, RunningBody, Step};
 use super::{FrameResult, Hints};
 use crate::console::ConsoleName;
+use crate::group::{Group, Hold};
 use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::time::{Callback, CallbackTimer};
+use crate::tree::{PieceId, adopt};
 
 pub(super) struct SharedBody {
     state: Mutex<State>,
     server: AtomicWaker,
     runtime: Handle,
+    /// Stands for our tasks. Most bodies end without one.
+    adopter: OnceLock<Arc<Group>>,
 }
 
 struct State {
     slot: Slot,
     /// The cutoff may have changed or come.
     look_again: bool,
-    is_abandoned: bool,
+    /// Set if the server dropped its end while the slot was `Taken`. It goes when we do, which is
+    /// once the holder has dropped the body.
+    abandoned: Option<Hold>,
 }
 
 enum Slot {
@@ -63,10 +71,11 @@ impl SharedBody {
             state: Mutex::new(State {
                 slot: Slot::Taken,
                 look_again: true,
-                is_abandoned: false,
+                abandoned: None,
             }),
             server: AtomicWaker::new(),
             runtime: Handle::current(),
+            adopter: OnceLock::new(),
         });
         shared.put_back(Watched { body, timer: None });
         shared
@@ -82,6 +91,7 @@ impl SharedBody {
         let Some(mut watched) = taken else {
             return self.poll_last_frames(hints);
         };
+        watched.body.note_awaited();
         let frames = match watched.body.overdue() {
             Some(refusal) => watched.body.cut(refusal),
             None => match watched.body.poll(cx) {
@@ -119,9 +129,22 @@ impl SharedBody {
     /// The server has dropped its end.
     pub(super) fn abandon(&self) {
         let mut state = self.state.lock();
-        state.is_abandoned = true;
-        let _slot = mem::replace(&mut state.slot, Slot::Taken);
+        let slot = mem::replace(&mut state.slot, Slot::Taken);
+        if matches!(slot, Slot::Taken) {
+            state.abandoned = Some(Hold::new(Arc::clone(self.adopter())));
+        }
         drop(state);
+        drop(slot);
+        self.adopter.get().cloned().into_iter().for_each(adopt); // Invariant 4.
+    }
+
+    fn adopter(&self) -> &Arc<Group> {
+        self.adopter.get_or_init(|| Group::adopter(None))
+    }
+
+    /// Runs `code`, which drops the body in a task of ours.
+    fn dropping<R>(&self, code: impl FnOnce() -> R) -> R {
+        self.adopter().dropping(PieceId::OWNER, code)
     }
 
     /// Acts on the flags, and fills the slot again.
@@ -133,9 +156,14 @@ impl SharedBody {
             is_overdue = self.watch(&mut watched);
             state = self.state.lock();
         }
-        if state.is_abandoned {
+        if state.abandoned.is_some() {
             drop(state);
-            spawn(&self.runtime, async move { drop(watched) }); // Invariant 2.
+            let shared = Arc::clone(self);
+            // Invariant 2.
+            spawn(
+                &self.runtime,
+                async move { shared.dropping(|| drop(watched)) },
+            );
             return;
         }
         state.slot = Slot::Idle(watched);
@@ -169,7 +197,7 @@ impl SharedBody {
         let taken = self.state.lock().take();
         if let Some(Watched { body, .. }) = taken {
             let refusal = body.overdue().expect("a cutoff never moves later");
-            let frames = body.cut(refusal);
+            let frames = self.dropping(|| body.cut(refusal));
             self.state.lock().slot = Slot::Ended(frames);
             self.server.wake();
         }
