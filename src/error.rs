@@ -11,6 +11,7 @@ mod message;
 mod panic;
 mod parts;
 mod returned;
+mod scoped;
 mod tidy;
 mod unread;
 

@@ -16,6 +16,8 @@ use super::echo::Shape;
 use super::inquiry::{self, Detail, Question};
 use super::parts::{DisplayPart, Part};
 use super::returned::Copied;
+use super::scoped::with_value;
+use super::unread::ReadCount;
 use super::{Error, ErrorKind, Record, tidy};
 
 /// Ends a chain of sources that goes round in a circle.
@@ -25,15 +27,15 @@ thread_local! {
     static HIDES_DEBUG_FORMS: Cell<bool> = const { Cell::new(false) };
 }
 
+/// `first` and its sources.
+pub(super) fn chain<'a>(
+    first: Option<&'a (dyn StdError + 'static)>,
+) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    iter::successors(first, |&cause| cause.source()).take(LONGEST_CHAIN)
+}
+
 fn with_debug_forms_hidden<R>(are_hidden: bool, code: impl FnOnce() -> R) -> R {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            HIDES_DEBUG_FORMS.set(self.0);
-        }
-    }
-    let _outer = Restore(HIDES_DEBUG_FORMS.replace(are_hidden));
-    code()
+    with_value(|it| HIDES_DEBUG_FORMS.replace(it), are_hidden, code).0
 }
 
 /// Writes a task's error as it appears in our plain message.
@@ -59,10 +61,13 @@ fn added_by(whole: &str, message: &str) -> Option<String> {
 }
 
 /// The message of an error, linked to that of its source.
+#[derive(Clone, Default)]
 pub(super) struct Message {
     pub(super) text: String,
-    pub(super) is_from_debug: bool,
-    pub(super) source: Option<Arc<Message>>,
+    is_from_debug: bool,
+    /// Set if this is a failure among an error's others. Printing it, or a copy, reads that failure.
+    read: Option<ReadCount>,
+    source: Option<Arc<Message>>,
 }
 
 impl Message {
@@ -70,6 +75,7 @@ impl Message {
         Arc::new(Self {
             text,
             is_from_debug,
+            read: None,
             source,
         })
     }
@@ -81,23 +87,30 @@ impl Message {
     ) -> Arc<Self> {
         let message = message_of(error);
         let mut withheld = Vec::from_iter(added_by(&format!("{error:-#}"), &message));
-        let mut causes: Vec<(String, bool)> = Vec::new();
-        for cause in iter::successors(source, |&cause| cause.source()).take(LONGEST_CHAIN) {
+        let mut causes: Vec<Self> = Vec::new();
+        for cause in chain(source) {
             let text = plain_message_of(cause);
             withheld.extend(added_by(&cause.to_string(), &text));
-            if !quotes(causes.last().map_or(&message, |(last, _)| last), &text) {
-                let copy = cause.downcast_ref::<Self>();
-                causes.push((text, copy.is_some_and(|copy| copy.is_from_debug)));
+            if !quotes(causes.last().map_or(&message, |last| &last.text), &text) {
+                let ours = cause.downcast_ref::<Self>().cloned();
+                causes.push(Self {
+                    text,
+                    ..ours.unwrap_or_default()
+                });
             }
         }
         // What was kept out of a message becomes a cause, unless it is one already.
         for text in withheld {
-            let all = Vec::from_iter(causes.iter().map(|(text, _)| text.as_str())).join(": ");
+            let all = Vec::from_iter(causes.iter().map(|cause| cause.text.as_str())).join(": ");
             if !all.contains(&text) {
-                causes.push((text, true));
+                causes.push(Self {
+                    text,
+                    is_from_debug: true,
+                    ..Self::default()
+                });
             }
         }
-        let link = |source, (text, is_from_debug)| Some(Self::new(text, is_from_debug, source));
+        let link = |source, cause| Some(Arc::new(Self { source, ..cause }));
         Self::new(message, false, causes.into_iter().rfold(None, link))
     }
 
@@ -123,13 +136,14 @@ fn quotes(message: &str, cause: &str) -> bool {
 
 impl Display for Message {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.read.iter().for_each(ReadCount::note_printed_source);
         f.write_str(&self.text)
     }
 }
 
 impl Debug for Message {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.text)?;
+        Display::fmt(self, f)?;
         Self::write_all(f, self.source.as_deref())
     }
 }
@@ -181,9 +195,12 @@ fn find_cause<'a>(parts: &[DisplayPart<'a>]) -> Option<Arc<Message>> {
         record, task_error, ..
     } = parts[0];
     if let Some(index) = source_among(parts) {
-        record.mark_read(1);
-        let causes = cached_cause(&parts[index..=index]).cloned();
-        return Some(Message::new(parts[index].to_string(), false, causes));
+        return Some(Arc::new(Message {
+            text: parts[index].to_string(),
+            is_from_debug: false,
+            read: record.read_count(),
+            source: cached_cause(&parts[index..=index]).cloned(),
+        }));
     }
     let (
         Some(error),

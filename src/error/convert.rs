@@ -1,7 +1,7 @@
 //! Turning an error into another type.
 
 use std::any::Any;
-use std::convert::Infallible;
+use std::convert::{Infallible, identity};
 use std::fmt::{Debug, Display};
 use std::sync::Arc;
 use std::{io, mem};
@@ -10,7 +10,7 @@ use super::causes::{self, Message};
 use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::returned::Copied;
-use super::{Details, Error, ErrorKind, Interrupted, Reason, log, quietly};
+use super::{Details, Error, ErrorKind, Reason, log, quietly};
 
 impl<E: Debug> Error<E> {
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
@@ -131,16 +131,15 @@ impl<E: Debug> Error<E> {
     /// # }
     /// ```
     pub fn flatten_with(self, other: impl FnOnce(Error<Infallible>) -> E) -> E {
-        self.try_into_task_error()
-            .unwrap_or_else(|error| other(error.without_task_errors()))
+        self.__convert(identity, other)
     }
 
     /// What `impl_from!` expands to. It is not a part of the API.
     #[doc(hidden)]
-    pub fn __convert<U>(self, own: fn(E) -> U, other: fn(Interrupted) -> U) -> U {
+    pub fn __convert<U>(self, own: fn(E) -> U, other: impl FnOnce(Error<Infallible>) -> U) -> U {
         match self.try_into_task_error() {
             Ok(error) => own(error),
-            Err(error) => other(error.without_task_errors().into()),
+            Err(error) => other(error.without_task_errors()),
         }
     }
 

@@ -28,6 +28,17 @@ pub(super) fn capture(error: &dyn Debug, question: Question, room: usize) -> (St
     })
 }
 
+/// Like `capture`, without keeping the form.
+pub(super) fn answers(error: &dyn Debug, question: Question) -> Answers {
+    struct Discard;
+    impl Write for Discard {
+        fn write_str(&mut self, _: &str) -> fmt::Result {
+            Ok(())
+        }
+    }
+    inquiry::ask(question, || write!(Discard, "{error:#?}")).1
+}
+
 /// Takes off the wrappers of `io::Error` and of anyhow's `context`. Returns the text of each
 /// context, and all that is inside the last wrapper.
 pub(super) fn unwrap(mut form: &str) -> (Vec<String>, &str) {

@@ -5,10 +5,11 @@
 //! 2. Its `Debug` form has nothing around that error but known wrappers.
 //! 3. As a `Debug` form may leave things out, the value itself has no sign of another failure.
 
-use std::iter;
+use std::error::Error as StdError;
 
-use super::debug_form::{is_in_name, unwrap};
-use super::inquiry::{Identity, PLACEHOLDER};
+use super::causes::chain;
+use super::debug_form::{COPIED_BYTES, capture, is_in_name, unwrap};
+use super::inquiry::{Identity, PLACEHOLDER, Question};
 use super::parts::DebugPart;
 use super::returned::Returned;
 use super::{Error, Reason, Record};
@@ -78,14 +79,23 @@ pub(super) fn passed_on(error: &Returned<'_>, form: &str, found: &[Identity]) ->
     } = found.first()?;
     let (stop, message) = stop.as_ref()?;
     let is_all = match (Shape::of(form, found), error.as_std_error()) {
-        (Shape::Ours, Some(real)) => iter::successors(Some(real), |&link| link.source())
+        (Shape::Ours, Some(real)) => chain(Some(real))
             .map(ToString::to_string)
             .eq(unwrap(form).0.into_iter().chain([message.clone()])),
         (Shape::Ours, None) => *is_interrupted || error.has_room_for_one_error_only(),
-        (Shape::OursInVariant, _) => *is_interrupted,
+        (Shape::OursInVariant, real) => {
+            *is_interrupted && chain(real).skip(1).all(only_wraps_a_stop)
+        }
         (Shape::Other, _) => false,
     };
     is_all.then_some(*stop)
+}
+
+/// A variant may have any message, so its sources are told from other failures by their forms.
+fn only_wraps_a_stop(source: &(dyn StdError + 'static)) -> bool {
+    let (form, answers) = capture(&source, Question::Identity, COPIED_BYTES);
+    let found = answers.identities;
+    Shape::of(&form, &found) != Shape::Other && found[0].stop.is_some()
 }
 
 fn inside_variant(form: &str) -> Option<&str> {

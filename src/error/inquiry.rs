@@ -10,6 +10,7 @@ use std::fmt::{self, Formatter, Write};
 use std::mem::{self, ManuallyDrop};
 
 use super::echo::Stop;
+use super::scoped::with_value;
 
 /// What an error of ours writes when it is asked what it is.
 pub(super) const PLACEHOLDER: char = '\u{fffc}';
@@ -69,15 +70,9 @@ fn replace(inquiry: Inquiry) -> Inquiry {
 
 /// Puts `question` to every error of ours that `format` comes to.
 pub(super) fn ask<R>(question: Question, format: impl FnOnce() -> R) -> (R, Answers) {
-    struct Restore(Inquiry);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            replace(self.0.take());
-        }
-    }
-    let _outer = Restore(replace(Some((question, Answers::default()))));
-    let result = format();
-    let (_, answers) = replace(None).expect("an inner inquiry restores the outer one");
+    let inquiry = Some((question, Answers::default()));
+    let (result, inquiry) = with_value(replace, inquiry, format);
+    let (_, answers) = inquiry.expect("an inner inquiry restores the outer one");
     (result, answers)
 }
 

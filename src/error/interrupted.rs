@@ -108,6 +108,8 @@ impl From<AcquireError> for Interrupted {
     }
 }
 
+/// For the closure of [`Error::flatten_with`], if your enum is generic and so cannot use
+/// [`impl_from!`](crate::impl_from).
 impl From<Error<Infallible>> for Interrupted {
     fn from(error: Error<Infallible>) -> Self {
         Self(Original::Work(error))
@@ -183,7 +185,9 @@ macro_rules! impl_from {
             TaskgroupTaskError: ::core::fmt::Debug + ::core::convert::Into<Self>,
         {
             fn from(error: $crate::Error<TaskgroupTaskError>) -> Self {
-                error.__convert(::core::convert::Into::into, Self::$variant)
+                error.__convert(::core::convert::Into::into, |other| {
+                    Self::$variant(::core::convert::From::from(other))
+                })
             }
         }
     };

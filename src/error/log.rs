@@ -171,8 +171,14 @@ impl<E: Debug> Error<E> {
 
     /// Logs everything here, as no caller will see it.
     pub(crate) fn log_unseen(&self) {
-        self.debug_part().log_unseen();
-        all_but_the_first(&self.debug_parts());
+        self.log_unseen_in(None);
+    }
+
+    fn log_unseen_in(&self, owner: Option<&Arc<Node>>) {
+        let mut parts = self.debug_parts();
+        parts.iter_mut().for_each(|part| part.owner = owner);
+        parts[0].log_unseen();
+        all_but_the_first(&parts);
     }
 
     pub(super) fn discard_all_but_the_first(&mut self) {
@@ -192,10 +198,7 @@ impl<E: Debug> Error<E> {
     /// The same for a failure that has just happened in `owner`. Its path is looked up only if an
     /// event is enabled.
     pub(crate) fn discard_in(self, owner: Option<&Arc<Node>>) {
-        let mut parts = self.debug_parts();
-        parts.iter_mut().for_each(|part| part.owner = owner);
-        parts[0].log_unseen();
-        all_but_the_first(&parts);
+        self.log_unseen_in(owner);
         self.drop_quietly();
     }
 

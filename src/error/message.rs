@@ -4,9 +4,10 @@ use std::fmt::{self, Debug, Display, Formatter, Write};
 
 use super::causes::{self, Message};
 use super::echo::{self, Shape, Stop};
-use super::inquiry::{self, Description, Detail, Question};
+use super::inquiry::{self, Answers, Description, Detail, Question};
 use super::parts::{DebugPart, DisplayPart, Part};
 use super::returned::Copied;
+use super::unread::copying;
 use super::{Error, Reason, Record, debug_form, tidy};
 use crate::ctx::Cancelled;
 
@@ -132,24 +133,35 @@ impl DebugPart<'_> {
 
     /// The same, with its causes. Its own others are left out.
     pub(super) fn describe(&self, detail: Detail) -> Description {
-        let mut description = self.sentence(detail);
-        let causes = self.record.copied_causes().map(|first| &**first);
-        _ = Message::write_all(&mut description.summary, causes);
-        description
+        // Only `detail` decides what counts as read.
+        copying(|| {
+            let mut description = self.sentence(detail);
+            let causes = self.record.copied_causes().map(|first| &**first);
+            _ = Message::write_all(&mut description.summary, causes);
+            description
+        })
     }
 
     fn describe_task_error(&self, error: &dyn Debug, detail: Detail) -> Description {
-        let (form, answers) = debug_form::capture(error, Question::Description(detail), usize::MAX);
-        let summary = match &self.record.copied {
-            Some(Copied::Messages(message)) => message.text.clone(),
-            Some(Copied::DebugForm {
-                is_anyhow: true,
-                shape,
-                ..
-            }) if *shape != Shape::Ours && !tidy::is_all_messages(&form) && may_resolve(detail) => {
-                tidy::anyhow_messages(error)
+        let question = Question::Description(detail);
+        let (summary, answers) = match &self.record.copied {
+            Some(Copied::Messages(message)) if detail == Detail::Summary => {
+                (message.text.clone(), Answers::default())
             }
-            _ => tidy::readable(&form),
+            Some(Copied::Messages(message)) => {
+                (message.text.clone(), debug_form::answers(error, question))
+            }
+            copied => {
+                let (form, answers) = debug_form::capture(error, question, usize::MAX);
+                let is_around_a_users_type = matches!(
+                    copied,
+                    Some(Copied::DebugForm { is_anyhow: true, shape, .. }) if *shape != Shape::Ours
+                ) && !tidy::is_all_messages(&form);
+                match is_around_a_users_type && may_resolve(detail) {
+                    true => (tidy::anyhow_messages(error), answers),
+                    false => (tidy::readable(&form), answers),
+                }
+            }
         };
         let (others, paths) = (answers.others, answers.paths);
         Description {

@@ -10,6 +10,7 @@ use super::causes::Message;
 use super::debug_form::{self, COPIED_BYTES};
 use super::echo::{self, Shape};
 use super::inquiry::{Detail, Question};
+use super::unread::copying;
 use super::{BoxError, Error, Reason, Record, quietly};
 use crate::ctx::Cancelled;
 
@@ -67,7 +68,7 @@ impl<'a> Returned<'a> {
     fn record(&self) -> Record {
         let mut record = Record::new(Reason::Failed);
         // Apart, so that a `Display` that panics leaves the `Debug` form, and the other way round.
-        quietly(|| record.copied = self.messages().map(Copied::Messages));
+        quietly(|| record.copied = copying(|| self.messages()).map(Copied::Messages));
         quietly(|| {
             let capture = |question| debug_form::capture(self.debug, question, COPIED_BYTES);
             let (mut form, answers) = capture(Question::Identity);

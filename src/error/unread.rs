@@ -3,17 +3,46 @@
 //! `Error<E>` cannot have a destructor, which would forbid an `E` that borrows to dangle. So the
 //! event is prepared beforehand, and a field that knows nothing of `E` logs it.
 
+use std::cell::Cell;
 use std::fmt::Debug;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::inquiry::Detail;
 use super::parts::DebugPart;
+use super::scoped::with_value;
 use super::{Error, ErrorKind, Origin, Record, log, quietly};
+
+thread_local! {
+    static IS_COPYING: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Runs `code`, which makes text that nobody may ever see. A source that it prints stays unread.
+pub(super) fn copying<R>(code: impl FnOnce() -> R) -> R {
+    with_value(|is_copying| IS_COPYING.replace(is_copying), true, code).0
+}
+
+/// How many failures, from the first on, have been read. Relaxed: it guards no other data.
+#[derive(Clone, Default)]
+pub(super) struct ReadCount(Arc<AtomicUsize>);
+
+impl ReadCount {
+    /// The first failure is being printed as the source of a timeout.
+    pub(super) fn note_printed_source(&self) {
+        if !IS_COPYING.get() {
+            self.0.fetch_max(1, Ordering::Relaxed);
+        }
+    }
+
+    /// Returns how many had been read.
+    fn mark_all(&self) -> usize {
+        self.0.swap(usize::MAX, Ordering::Relaxed)
+    }
+}
 
 pub(super) struct UnreadFailures {
     count: usize,
-    /// How many of them, from the first on, have been read. Relaxed: it guards no other data.
-    read: AtomicUsize,
+    read: ReadCount,
     /// Two, because the first can be read on its own, as the source of a timeout.
     first_two: Vec<(Origin, ErrorKind, String)>,
 }
@@ -30,7 +59,7 @@ impl UnreadFailures {
         (!first_two.is_empty()).then(|| {
             Box::new(Self {
                 count: failures().count(),
-                read: AtomicUsize::new(0),
+                read: ReadCount::default(),
                 first_two,
             })
         })
@@ -39,7 +68,7 @@ impl UnreadFailures {
 
 impl Drop for UnreadFailures {
     fn drop(&mut self) {
-        let read = *self.read.get_mut();
+        let read = self.read.mark_all();
         if let Some((origin, kind, text)) = self.first_two.get(read) {
             log::unread(origin, *kind, text, self.count - read);
         }
@@ -47,22 +76,21 @@ impl Drop for UnreadFailures {
 }
 
 impl Record {
-    /// Notes that the first `count` failures among the others have been read.
-    pub(super) fn mark_read(&self, count: usize) {
-        if let Some(unread) = &self.unread {
-            unread.read.fetch_max(count, Ordering::Relaxed);
-        }
+    pub(super) fn read_count(&self) -> Option<ReadCount> {
+        Some(self.unread.as_ref()?.read.clone())
     }
 
     pub(super) fn mark_all_read(&self) {
-        self.mark_read(usize::MAX);
+        if let Some(unread) = &self.unread {
+            unread.read.mark_all();
+        }
     }
 
     /// Calls the event off. Returns whether it was due.
     pub(super) fn forget_unread(&mut self) -> bool {
         self.unread
             .take()
-            .is_some_and(|unread| unread.read.swap(usize::MAX, Ordering::Relaxed) < unread.count)
+            .is_some_and(|unread| unread.read.mark_all() < unread.count)
     }
 }
 

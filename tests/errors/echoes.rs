@@ -253,6 +253,24 @@ async fn a_report_type_that_only_points_to_a_cancellation_is_an_echo() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_report_type_with_a_message_of_its_own_is_a_failure_once_it_is_boxed() {
+    #[derive(thiserror::Error)]
+    #[error("the flush was cut short")]
+    struct Report(Box<Cancelled>);
+    impl Debug for Report {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            Debug::fmt(&self.0, f)
+        }
+    }
+
+    let _log = Log::start();
+    let report = || Report(cancelled().into());
+    assert_eq!(kinds_after_cancel(report()).await, [ErrorKind::Cancelled]);
+    let boxed = BoxError::from(report());
+    assert_eq!(kinds_after_cancel(boxed).await, [ErrorKind::Failed]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn in_work_that_is_not_cancelled_the_same_error_is_a_failure() {
     let _log = Log::start();
     for way in WAYS {

@@ -94,6 +94,31 @@ async fn the_source_of_a_timeout_counts_as_read_once_it_is_printed() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_source_of_an_inner_timeout_counts_as_read_only_once_an_outer_error_prints_it() {
+    async fn check<E: TaskError + std::fmt::Display>(wrap: fn(Error<&'static str>) -> E) {
+        let prints: [fn(&Error<E>) -> String; 4] = [
+            |_| String::new(),
+            |error| format!("{error}"),
+            |error| format!("{error:#}"),
+            |error| format!("{error:?}"),
+        ];
+        for print in prints {
+            let (log, _guard) = Log::start();
+            let inner: Group = builder().timeout(ms(1)).build();
+            inner.spawn_graceful(ms(50), |_| after(2, Err("flush failed")));
+            let shown = print(&db_fails(wrap(inner.wait().await.unwrap_err())).await);
+            let is_hidden = !shown.contains("flush failed");
+            assert_eq!(log.count(EVENT), usize::from(is_hidden), "{shown}");
+        }
+    }
+    check(|error| error).await;
+    check(BoxError::from).await;
+    check(std::io::Error::other).await;
+    check(anyhow::Error::from).await;
+    check(|error| BoxError::from(anyhow::Error::from(error).context("saving"))).await;
+}
+
+#[tokio::test(start_paused = true)]
 async fn passing_through_outer_work_does_not_count_as_reading() {
     #[derive(thiserror::Error)]
     #[error("the pipeline failed")]

@@ -149,6 +149,7 @@ async fn a_stop_in_the_variant_is_an_echo_in_every_wrapper() {
     check(interrupted).await;
     check(Outer::Store).await;
     check(BoxError::from).await;
+    check(|error| BoxError::from(Outer::Store(error))).await;
     check(io::Error::other).await;
     check(|error| anyhow::Error::from(error).context("crawling")).await;
     log.assert_no_warning_or_error();
@@ -217,4 +218,47 @@ async fn the_enum_may_have_a_path_any_names_and_a_debug_of_its_own() {
     let _log = Log::start();
     let kinds = kinds_after_cancel(inner::E::from(cancelled())).await;
     assert_eq!(kinds, [ErrorKind::Cancelled]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_source_that_the_debug_form_of_a_variant_leaves_out_is_a_failure() {
+    #[derive(thiserror::Error)]
+    #[error("saving failed")]
+    struct Both(Interrupted, #[source] io::Error);
+    impl Debug for Both {
+        fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+            f.debug_tuple("Both").field(&self.0).finish()
+        }
+    }
+
+    let _log = Log::start();
+    let both = || Both(cancelled().into(), io::Error::other("rollback failed"));
+    let mut all = vec![
+        kinds_after_cancel(BoxError::from(both())).await,
+        kinds_after_cancel(io::Error::other(both())).await,
+    ];
+    if cfg!(feature = "anyhow") {
+        all.push(kinds_after_cancel(anyhow::Error::from(both()).context("a")).await);
+    }
+    assert!(all.iter().all(|it| *it == [ErrorKind::Failed]), "{all:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_generic_enum_gets_its_interrupted_from_flatten_with() {
+    #[derive(Debug, thiserror::Error)]
+    enum Generic<T> {
+        #[error("refused")]
+        Own(T),
+        #[error(transparent)]
+        Interrupted(Interrupted),
+    }
+
+    let _log = Log::start();
+    let convert = |other: taskgroup::Error<_>| Generic::Interrupted(other.into());
+    let own = db_fails(Generic::Own(7)).await;
+    assert!(matches!(own.flatten_with(convert), Generic::Own(7)));
+    let stopped = wait_until_stopped(Way::Group, cancelled_ctx()).await;
+    let stopped = stopped.flatten_with(convert);
+    assert!(matches!(&stopped, Generic::Interrupted(it) if it.kind() == ErrorKind::Cancelled));
+    assert_eq!(kinds_after_cancel(stopped).await, [ErrorKind::Cancelled]);
 }
