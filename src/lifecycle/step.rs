@@ -4,7 +4,7 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -88,6 +88,7 @@ impl<E: Debug + Send + 'static> Step<E> {
             service,
             may_echo_the_stop: !matches!(kind, Kind::CleanUp(..)),
             has_missed_deadline: AtomicBool::new(false),
+            at_deadline: OnceLock::new(),
         });
         group.sink.get_or_init(|| reporter.clone());
         Self {
@@ -114,9 +115,21 @@ impl<E: Debug + Send + 'static> Step<E> {
     }
 
     /// Tells the step that the time for the stop is up, whether or not its turn has come.
-    pub(super) fn time_out(&mut self) {
-        let mut unfinished = self.group.list_all_tasks(true);
-        let paths = Snapshot::of_group_in_brief(&self.group).paths();
+    pub(super) fn time_out(&mut self, deadline: Option<Instant>) {
+        // If the step has heard already, some of its work may be gone. An earlier miss was that of
+        // a deadline of its own.
+        let noted = self
+            .reporter
+            .at_deadline
+            .get()
+            .filter(|it| Some(it.at) >= deadline);
+        let (mut unfinished, paths) = match noted {
+            Some(noted) => (noted.tasks.clone(), noted.paths.clone()),
+            None => (
+                self.group.list_all_tasks(true),
+                Snapshot::of_group_in_brief(&self.group).paths(),
+            ),
+        };
         self.group.ctx.expire();
         if let Kind::CleanUp(name, Some(_)) = &self.kind {
             let task = TaskInfo::new(0, Some(name.clone()), self.group.location);
@@ -230,6 +243,14 @@ pub(super) struct Reporter<E> {
     may_echo_the_stop: bool,
     /// Both the deadline and the group's wait report a miss, and the first of them counts.
     has_missed_deadline: AtomicBool,
+    at_deadline: OnceLock<Unfinished>,
+}
+
+/// A step's work as it was at a deadline, before any of it was aborted.
+struct Unfinished {
+    at: Instant,
+    tasks: Vec<TaskInfo>,
+    paths: Option<String>,
 }
 
 impl<E> Reporter<E> {
@@ -262,6 +283,13 @@ impl<E: Debug + Send + 'static> FailureSink for Reporter<E> {
     }
 
     fn deadline_missed(&self, error: Failure) {
+        if let Some(snapshot) = error.snapshot() {
+            self.at_deadline.get_or_init(|| Unfinished {
+                at: Instant::now(),
+                tasks: error.unfinished().to_vec(),
+                paths: snapshot.paths(),
+            });
+        }
         // Relaxed: the flag is only used under the lock of the failures.
         let is_new = || !self.has_missed_deadline.swap(true, Ordering::Relaxed);
         self.failures

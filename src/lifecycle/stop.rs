@@ -39,7 +39,7 @@ pub(super) async fn end_steps<E: Debug + Send + 'static>(
     }
 
     let mut left = Vec::from_iter(next.into_iter().chain(stages.close()));
-    left.iter_mut().for_each(Step::time_out);
+    left.iter_mut().for_each(|step| step.time_out(deadline));
     let endings = Vec::from_iter(left.iter_mut().map(Step::end_by_force));
     still_running.extend(join_all(endings).await.into_iter().flatten());
     drop(left);

@@ -51,12 +51,14 @@ impl Overdue {
 }
 
 impl Below {
-    /// What was below a piece or a call when its deadline passed, or else what is there now.
+    /// What was below a piece or a call when its time ran out. The first to notice that looks.
     pub(crate) fn unfinished(node: Option<&Arc<Node>>) -> Self {
-        let kept = node.and_then(|node| node.below_at_deadline());
-        // There is room left for a piece and for its owner.
-        let now = || Some(Self::of(node?, MOST_NODES - 2));
-        kept.or_else(now).unwrap_or_default()
+        node.map_or_else(Self::default, |node| {
+            node.below_at_deadline().unwrap_or_else(|| {
+                // There is room left for a piece and for its owner.
+                node.keep_below_at_deadline(Self::of(node, MOST_NODES - 2))
+            })
+        })
     }
 
     pub(crate) fn only(child: Snapshot) -> Self {
@@ -68,7 +70,7 @@ impl Node {
     /// A deadline cancels the groups that have inherited it before a piece or a call is polled
     /// again. So the node that those groups are below looks at them first.
     pub(crate) fn deadline_passed(self: &Arc<Self>) {
-        self.keep_below_at_deadline(Below::unfinished(Some(self)));
+        Below::unfinished(Some(self));
     }
 }
 

@@ -3,10 +3,13 @@
 use std::fmt::Write;
 
 use super::draw::Title;
-use super::{Snapshot, State};
+use super::{NodeKind, Snapshot, State};
+use crate::tree::OwnerKind;
 
 /// How many paths are written before the rest are only mentioned.
 const MOST_PATHS: usize = 3;
+
+type WriteName = fn(&mut String, &str);
 
 #[cfg(feature = "tower")]
 impl super::Below {
@@ -16,57 +19,79 @@ impl super::Below {
 }
 
 impl Snapshot {
-    /// The paths to the first few nodes that have nothing below them.
+    /// The paths to the first few nodes that have no work below them. They are for the field of an
+    /// event, which the subscriber escapes.
     pub(crate) fn paths(&self) -> Option<String> {
-        self.paths_to(|_| true)
+        self.paths_to(|_| true, String::push_str)
     }
 
-    /// The same without an owner's own pieces, which the message of its error names.
+    /// The same for an error's `Debug` form: escaped, and without an owner's own pieces, which the
+    /// message names.
     pub(crate) fn paths_to_nested_work(&self) -> Option<String> {
-        self.paths_to(|trail| trail.len() > 2 || !self.is_owner() || trail[1].is_owner())
+        self.paths_to(
+            |trail| trail.len() > 2 || !self.is_owner() || trail[1].is_owner(),
+            |text, name| text.extend(name.escape_debug()),
+        )
     }
 
-    fn paths_to(&self, is_wanted: impl Fn(&[&Self]) -> bool) -> Option<String> {
+    /// Whether it only stands ready for work. Any other owner is a call that has not returned.
+    fn is_idle(&self) -> bool {
+        use OwnerKind::{Group, Pool, Stage};
+        matches!(self.kind, NodeKind::Owner(Group | Pool | Stage))
+            && self.counts.running + self.counts.queued == 0
+    }
+
+    fn paths_to(
+        &self,
+        is_wanted: impl Fn(&[&Self]) -> bool,
+        write_name: WriteName,
+    ) -> Option<String> {
         let (mut text, mut written, mut has_more) = (String::new(), 0, self.below.is_cut);
         let (mut trail, mut siblings) = (vec![self], vec![self.children().iter()]);
+        // The nodes of the trail up to this length have work below them, or are the root.
+        let mut passed = 1;
         while let Some(level) = siblings.last_mut() {
-            let Some(node) = level.next() else {
-                siblings.pop();
-                trail.pop();
-                continue;
-            };
-            trail.push(node);
-            siblings.push(node.children().iter());
-            has_more |= node.below.is_cut;
-            if !node.children().is_empty() || !is_wanted(&trail) {
+            if let Some(node) = level.next() {
+                trail.push(node);
+                siblings.push(node.children().iter());
+                has_more |= node.below.is_cut;
                 continue;
             }
-            if written == MOST_PATHS {
-                has_more = true;
-                break;
+            if trail.len() > passed && !trail[trail.len() - 1].is_idle() {
+                passed = trail.len();
+                if is_wanted(&trail) {
+                    if written == MOST_PATHS {
+                        has_more = true;
+                        break;
+                    }
+                    text += if written == 0 { "" } else { ", " };
+                    write_path(&mut text, &trail, write_name);
+                    written += 1;
+                }
             }
-            text += if written == 0 { "" } else { ", " };
-            write_path(&mut text, &trail);
-            written += 1;
+            siblings.pop();
+            trail.pop();
+            passed = passed.min(trail.len());
         }
         (written > 0).then(|| text + if has_more { " and more" } else { "" })
     }
 }
 
 /// An owner with no name is left out, and the last node says where it is if it has no name.
-fn write_path(text: &mut String, trail: &[&Snapshot]) {
+fn write_path(text: &mut String, trail: &[&Snapshot], write_name: WriteName) {
     let (last, above) = trail.split_last().expect("a trail begins at the root");
     for node in above {
-        _ = match (node.name(), node.id()) {
-            (Some(name), _) => write!(text, "{}/", name.escape_debug()),
-            (None, Some(id)) => write!(text, "{id}/"),
-            (None, None) => Ok(()),
-        };
+        match (node.name(), node.id()) {
+            (Some(name), _) => write_name(text, name),
+            (None, Some(id)) => _ = write!(text, "{id}"),
+            (None, None) => continue,
+        }
+        text.push('/');
     }
-    _ = match last.name() {
-        Some(name) => write!(text, "{}", name.escape_debug()),
-        None => write!(text, "{}", Title::of_one(last)),
-    };
+    match last.name() {
+        Some(name) => write_name(text, name),
+        None => _ = write!(text, "{}", Title::of_one(last)),
+    }
     if last.state == State::Polling {
         *text += " (polling)";
     }

@@ -14,6 +14,9 @@ use crate::tree::{Label, Node, OwnerKind, Progress, Subject};
 /// A walk that has little room also passes through few nodes that it does not show.
 const STEPS_FOR_EACH_NODE: usize = 4;
 
+/// How many leaves a node gets before the later branches have had their room.
+const FIRST_LEAVES: usize = 3;
+
 struct Walk<'a> {
     root: Option<&'a Arc<Node>>,
     moment: Moment,
@@ -28,7 +31,10 @@ struct Walk<'a> {
 struct Level {
     head: Snapshot,
     listing: Listing,
-    children: Vec<Snapshot>,
+    /// How many of its branches are shown.
+    branches: usize,
+    /// How many of its leaves have been given room.
+    leaves: usize,
 }
 
 impl Snapshot {
@@ -40,10 +46,8 @@ impl Snapshot {
         let mut walk = Walk::new(group.existing_node(), most_nodes - 1);
         let mut listing = Listing::below(walk.root, walk.room);
         let (head, _is_shown) = group.list(&mut listing, &walk.moment);
-        if group.is_cancelled() {
-            // Two groups can adopt each other.
-            walk.seen.insert(address(group));
-        }
+        // Two groups can adopt each other.
+        walk.seen.insert(address(group));
         walk.complete(head, listing)
     }
 
@@ -61,6 +65,9 @@ impl Snapshot {
 impl Below {
     /// The owners below a piece, or below all the pieces of a call.
     pub(super) fn of(node: &Arc<Node>, most_nodes: usize) -> Self {
+        if !node.has_children() {
+            return Self::default();
+        }
         let walk = Walk::new(Some(node), most_nodes);
         let listing = Listing::below(walk.root, walk.room);
         walk.complete(Snapshot::nameless(), listing).below
@@ -78,9 +85,20 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Branches get the room before leaves do, so that a small snapshot reaches deep work.
+    /// Branches get the room before most leaves do, so that a small snapshot reaches deep work.
     fn complete(mut self, head: Snapshot, listing: Listing) -> Snapshot {
-        let (mut level, mut above) = (Level::new(head, listing), Vec::new());
+        let mut done = Vec::new();
+        for mut level in self.follow_branches(Level::new(head, listing)) {
+            level.add_leaves(usize::MAX, &mut self.room);
+            let branches = done.split_off(done.len() - level.branches);
+            done.push(level.close(branches));
+        }
+        done.pop().expect("the root comes last")
+    }
+
+    /// Returns the levels that are shown, each after its branches.
+    fn follow_branches(&mut self, mut level: Level) -> Vec<Level> {
+        let (mut above, mut followed) = (Vec::new(), Vec::new());
         loop {
             match level.listing.next_branch() {
                 Some(branch) if self.room > 0 && self.steps > 0 => {
@@ -88,6 +106,7 @@ impl<'a> Walk<'a> {
                     match self.open(branch) {
                         Some((Some(head), listing)) => {
                             self.room -= 1;
+                            level.branches += 1;
                             above.push(mem::replace(&mut level, Level::new(head, listing)));
                         }
                         Some((None, listing)) => level.listing.absorb(listing),
@@ -96,12 +115,12 @@ impl<'a> Walk<'a> {
                 }
                 left_out => {
                     level.listing.is_cut |= left_out.is_some();
-                    let done = level.close(&mut self.room);
+                    level.add_leaves(FIRST_LEAVES, &mut self.room);
+                    followed.push(level);
                     let Some(parent) = above.pop() else {
-                        return done;
+                        return followed;
                     };
                     level = parent;
-                    level.children.push(done);
                 }
             }
         }
@@ -157,16 +176,24 @@ impl Level {
         Self {
             head,
             listing,
-            children: Vec::new(),
+            branches: 0,
+            leaves: 0,
         }
     }
 
-    fn close(mut self, room: &mut usize) -> Snapshot {
+    fn add_leaves(&mut self, most: usize, room: &mut usize) {
+        let added = (self.listing.leaves.len() - self.leaves)
+            .min(most)
+            .min(*room);
+        self.leaves += added;
+        *room -= added;
+    }
+
+    fn close(self, mut branches: Vec<Snapshot>) -> Snapshot {
         let mut children = self.listing.leaves;
-        let is_cut = self.listing.is_cut || children.len() > *room;
-        children.truncate(*room);
-        *room -= children.len();
-        children.append(&mut self.children);
+        let is_cut = self.listing.is_cut || children.len() > self.leaves;
+        children.truncate(self.leaves);
+        children.append(&mut branches);
         children.sort_by_key(|child| (child.is_owner(), child.id(), Reverse(child.age)));
         self.head.above(Below::new(children, is_cut))
     }

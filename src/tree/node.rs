@@ -21,6 +21,8 @@ use crate::task::{Name, TaskId};
 pub(crate) struct Node {
     pub(crate) subject: Subject,
     links: Mutex<Links>,
+    /// Written under our lock, and read under our parent's. Relaxed: it only decides what is shown.
+    has_children: AtomicBool,
 }
 
 /// What a node stands for.
@@ -56,8 +58,11 @@ pub(crate) struct Place(Arc<Node>);
 
 impl Place {
     pub(crate) fn new(subject: Subject, parent: Option<Arc<Node>>) -> Self {
-        let links = Mutex::default();
-        let node = Arc::new(Node { subject, links });
+        let node = Arc::new(Node {
+            subject,
+            links: Mutex::default(),
+            has_children: AtomicBool::new(false),
+        });
         if parent.is_some() {
             node.move_under(parent);
         }
@@ -102,22 +107,30 @@ impl Node {
         (lineage.take(Self::MOST_ANCESTORS)).any(|node| Arc::ptr_eq(&node, other))
     }
 
-    /// Up to `most` of the children, and whether there are more.
+    pub(crate) fn has_children(&self) -> bool {
+        self.has_children.load(Relaxed)
+    }
+
+    /// Up to `most` of the children, and whether there are more. A piece keeps its node after its
+    /// owners have ended, and such a node is left out.
     pub(crate) fn children(&self, most: usize) -> (Vec<Arc<Self>>, bool) {
         let children = &self.links.lock().children;
-        let first = children.iter().take(most.min(children.len()));
-        let first = Vec::from_iter(first.map(|(_, child)| Arc::clone(child)));
-        (first, children.len() > most)
+        // `take` spares us the vacant places after the last child.
+        let all = children.iter().take(children.len()).map(|(_, child)| child);
+        let mut wanted =
+            all.filter(|it| it.has_children() || !matches!(it.subject, Subject::Piece(..)));
+        let first = Vec::from_iter(wanted.by_ref().take(most).cloned());
+        (first, wanted.next().is_some())
     }
 
     pub(crate) fn below_at_deadline(&self) -> Option<Below> {
         self.links.lock().below_at_deadline.as_deref().cloned()
     }
 
-    /// The first call counts.
-    pub(crate) fn keep_below_at_deadline(&self, below: Below) {
+    /// The first call counts. Returns what is kept.
+    pub(crate) fn keep_below_at_deadline(&self, below: Below) -> Below {
         let kept = &mut self.links.lock().below_at_deadline;
-        kept.get_or_insert_with(|| Box::new(below));
+        Below::clone(kept.get_or_insert_with(|| Box::new(below)))
     }
 
     /// Becomes a child of `parent`, or of its nearest ancestor that has not ended.
@@ -131,6 +144,7 @@ impl Node {
             let mut its = candidate.links.lock();
             if !its.has_ended {
                 key = Some(its.children.insert(Arc::clone(self)));
+                candidate.has_children.store(true, Relaxed);
                 break;
             }
             let above = its.parent.clone();
@@ -157,6 +171,7 @@ impl Links {
         if let (Some(parent), Some(key)) = (&self.parent, self.key.take()) {
             let siblings = &mut parent.links.lock().children;
             siblings.remove(key);
+            parent.has_children.store(!siblings.is_empty(), Relaxed);
             siblings.shrink_if_empty();
         }
     }

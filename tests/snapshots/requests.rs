@@ -84,3 +84,28 @@ async fn the_event_of_a_timeout_names_the_work_that_was_unfinished() {
         assert_eq!(log.count("secret"), 0);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn so_does_the_event_of_an_overrun_grace() {
+    let ((log, _guard), group): (_, Group) = (Log::start(), Group::new());
+    let layer = DeadlineLayer::new(ms(100)).group(&group.spawner(), ms(5));
+    let answer = tokio::spawn(request(layer, pipeline));
+    settle().await;
+    group.cancel();
+    assert_eq!(answer.await.unwrap(), 503);
+    log.assert_line_with(&["overran its grace", r#"unfinished="pipeline/store""#]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_is_escaped_once_in_a_field_and_in_an_errors_debug_form() {
+    let (log, _guard) = Log::start();
+    let work = async || {
+        let group: Group = Group::new();
+        group.named("a\"b\n").spawn(pending());
+        group.wait().await.map(drop).or(Err("stopped"))
+    };
+    request(DeadlineLayer::new(ms(100)), work).await;
+    log.assert_line_with(&[r#"unfinished="a\"b\n""#]);
+    let timed_out = builder().timeout(ms(5)).try_join((work(), work())).await;
+    assert!(format!("{:?}", timed_out.unwrap_err()).contains(r#"#0/a\"b\n"#));
+}

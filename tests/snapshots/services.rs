@@ -147,3 +147,26 @@ fn a_stop_with_no_timeout_works_on_a_runtime_with_no_timers() {
         .run(ready(()), start);
     runtime.block_on(service).unwrap();
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_event_of_a_stop_timeout_names_what_was_there_before_anything_was_dropped() {
+    let (log, _guard) = Log::start();
+    let flush = async {
+        let slow: Group = named("slow").build();
+        slow.spawn_graceful(Duration::MAX, |_| pending());
+        let notice_the_timeout_first = async {
+            let ctx = Ctx::current();
+            sleep(ms(10)).await;
+            _ = futures::poll!(std::pin::pin!(tokio::time::advance(ms(100))));
+            let late: Group = builder().parent(ctx).build();
+            late.spawn(pending());
+        };
+        tokio::join!(pipeline(), notice_the_timeout_first).0
+    };
+    let result = run(ms(50), |stages| {
+        stages.on_stop("flush", Duration::MAX, flush)
+    });
+    result.await.unwrap_err();
+    let first = r#"first="task \"flush\"""#;
+    log.assert_line_with(&["cut short", first, "clean-up/flush/pipeline/store"]);
+}

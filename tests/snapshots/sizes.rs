@@ -4,7 +4,7 @@ use std::future::pending;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use taskgroup::OnError;
+use taskgroup::{OnError, Retry};
 
 use crate::harness::*;
 use crate::log::Log;
@@ -101,5 +101,45 @@ async fn the_one_deep_branch_is_found_behind_many_plain_tasks_or_items() {
             format!("{error:?}").contains("unfinished: #999/pipeline/store"),
             "{error:?}"
         );
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn work_whose_owners_have_ended_does_not_hide_a_deep_branch() {
+    let work = async |index| {
+        _ = Retry::new().run(async || Done::Ok(())).await;
+        match index {
+            80 => pipeline().await,
+            _ => pending().await,
+        }
+    };
+    let (group, timed) = (Group::new(), builder().timeout(ms(5)));
+    (0..100).for_each(|index| _ = group.spawn(work(index)));
+    let results = [
+        group.wait_timeout(ms(5)).await.map(drop),
+        timed.clone().for_each(0..100, work).await,
+        timed.in_place().for_each(0..100, work).await,
+    ];
+    for error in results.map(Result::unwrap_err) {
+        assert!(format!("{error:?}").contains("pipeline/store"), "{error:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_wide_first_branch_gets_only_the_room_that_later_branches_leave() {
+    for (width, expected) in [(10, 18), (61, 64)] {
+        let group = Group::new();
+        group.spawn(async move {
+            _ = builder().for_each(0..width, |_| pending::<Done>()).await;
+            Ok(())
+        });
+        group.spawn(async {
+            _ = builder().for_each([()], |()| pipeline()).await;
+            Ok(())
+        });
+        let error = group.wait_timeout(ms(5)).await.unwrap_err();
+        let snapshot = error.snapshot().unwrap();
+        assert_eq!(first_branch(find(snapshot, "pipeline")), "pipeline/store");
+        assert_eq!(nodes(snapshot).len(), expected);
     }
 }

@@ -132,3 +132,33 @@ fn a_closure_that_waits_for_a_thread_is_queued() {
     let states = Vec::from_iter(group.snapshot().children().iter().map(Snapshot::state));
     assert_eq!(states, [State::Polling, State::Queued]);
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+async fn a_queued_task_is_not_shown_as_polling_in_place_of_one_that_has_just_ended() {
+    fn relay(spawner: Spawner<(), &'static str>) {
+        spawner.clone().spawn(async move {
+            relay(spawner);
+            Ok(())
+        });
+    }
+    let (group, alive): (Group, _) = (Group::new(), Alive::default());
+    let starting = alive.guard();
+    group.spawn(async {
+        // The walk takes a while to get past this.
+        let wide: Group = Group::new();
+        (0..1000).for_each(|_| _ = wide.spawn(pending()));
+        let relays: Group = named("relays").limit(1).build();
+        (0..2).for_each(|_| relay(relays.spawner()));
+        drop(starting);
+        pending().await
+    });
+    until(|| alive.count() == 0).await;
+    for _ in 0..200 {
+        let snapshot = group.snapshot();
+        let mut behind_the_first = find(&snapshot, "relays").children().iter().skip(1);
+        assert!(
+            behind_the_first.all(|task| task.state() == State::Queued),
+            "{snapshot}"
+        );
+    }
+}

@@ -215,3 +215,28 @@ async fn a_failure_and_a_cancellation_have_no_snapshot() {
         assert!(group.wait().await.unwrap_err().snapshot().is_none());
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_group_or_pool_is_not_unfinished_work_but_a_retry_in_its_backoff_is() {
+    let hold_idle_owners = async |()| {
+        let _cache = named("cache").pool(1, 1, async |()| Done::Ok(()));
+        let _spare: Group = named("spare").build();
+        pending::<Done>().await
+    };
+    let group: Group = named("tenants").build();
+    group.named("acme").spawn(hold_idle_owners(()));
+    group.named("beta").spawn(async move {
+        _ = named("map").for_each([()], hold_idle_owners).await;
+        Ok(())
+    });
+    group.named("gamma").spawn(async {
+        let retry = Retry::new().name("fetch").attempts(100);
+        retry.run(async || Err("busy")).await.or(Err("gave up"))
+    });
+    let shown = format!("{:?}", group.wait_timeout(ms(5)).await.unwrap_err());
+    assert!(
+        shown.contains("unfinished: tenants/beta/map/item #0 at "),
+        "{shown}"
+    );
+    assert!(shown.ends_with(", tenants/gamma/fetch"), "{shown}");
+}

@@ -94,7 +94,9 @@ impl Group {
             || task.is(|its| {
                 its.is_cancelled_alone || its.stop.as_ref().is_some_and(|it| it.marked().is_some())
             });
-        let state = State::of(is_polling, is_stopping, task.is(|its| its.is_queued));
+        // The threads were read earlier, and the key may since have passed to a queued task.
+        let is_queued = task.is(|its| its.is_queued);
+        let state = State::of(is_polling && !is_queued, is_stopping, is_queued);
         let kind = match task.is(|its| its.is_external) {
             true => PieceKind::Request,
             false => PieceKind::Task,
