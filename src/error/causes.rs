@@ -89,7 +89,7 @@ impl Message {
         let mut withheld = Vec::from_iter(added_by(&format!("{error:-#}"), &message));
         let mut causes: Vec<Self> = Vec::new();
         for cause in chain(source) {
-            let text = plain_message_of(cause);
+            let text = plain_message_of(&cause);
             withheld.extend(added_by(&cause.to_string(), &text));
             if !quotes(causes.last().map_or(&message, |last| &last.text), &text) {
                 let ours = cause.downcast_ref::<Self>().cloned();

@@ -98,7 +98,7 @@ impl<'a> Returned<'a> {
             return Some(Message::copy(error, None));
         }
         let error = self.as_std_error()?;
-        Some(Message::copy(error, error.source()))
+        Some(Message::copy(&error, error.source()))
     }
 
     /// The real value, if its type is one that is known to have sources.
