@@ -300,7 +300,7 @@ impl Driver {
     }
 
     /// Has the plan start its next task, or drop it if there is no `cx`.
-    #[inline]
+    #[inline(always)]
     fn take(
         &mut self,
         plan: DynPlan<'_, '_>,
@@ -354,7 +354,7 @@ impl Driver {
         has_ended
     }
 
-    #[inline]
+    #[inline(always)]
     fn after_poll(
         &mut self,
         mut plan: DynPlan<'_, '_>,
@@ -375,7 +375,7 @@ impl Driver {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn end_task(&mut self, plan: DynPlan<'_, '_>, slot: usize, outcome: Outcome<LocalError>) {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();

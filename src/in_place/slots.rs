@@ -52,7 +52,7 @@ impl Slots {
     }
 
     /// The slot that `occupy` will take, its task to fill in, and its own waker if it has one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn vacant(&mut self) -> (usize, &mut Task, Option<&Waker>) {
         let slot = self.free;
         if slot == self.slots.len() {
@@ -75,7 +75,7 @@ impl Slots {
         }));
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn occupy(&mut self) {
         let slot = self.free;
         self.running += 1;

@@ -38,7 +38,7 @@ impl Task {
     }
 
     /// Polls the task. If its timeout `is_due`, this is its last poll.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         &mut self,
         owner: &mut Owner,

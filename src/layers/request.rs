@@ -96,6 +96,7 @@ impl RunningRequest {
     }
 
     /// All of the request's user code runs in here: the call, every poll and every destructor.
+    #[inline]
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
         let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
         self.owner.set_polling(true);
@@ -125,10 +126,14 @@ impl RunningRequest {
         let grace = self.task.as_mut().and_then(|task| task.poll_grace(cx));
         let cutoff = |limit: Option<_>, refusal| limit.map(|limit| Cutoff { limit, refusal });
         let timed_out = cutoff(self.timeout, Refusal::TimedOut);
-        let both = timed_out
-            .into_iter()
-            .chain(cutoff(grace, Refusal::Stopping));
-        both.min_by_key(|cutoff| cutoff.limit.deadline)
+        match cutoff(grace, Refusal::Stopping) {
+            Some(grace)
+                if timed_out.is_none_or(|own| grace.limit.deadline < own.limit.deadline) =>
+            {
+                Some(grace)
+            }
+            _ => timed_out,
+        }
     }
 
     /// Waits for a slot in the group. Call `poll_cutoff` first, so that a stop wakes `cx`.

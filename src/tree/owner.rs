@@ -57,6 +57,7 @@ impl Owner {
         Self::Call(Call::new(ctx, Some(label), parent))
     }
 
+    #[inline]
     pub(crate) fn group(&self) -> Option<&Arc<Group>> {
         match self {
             Self::Group(group) => Some(group),
@@ -196,6 +197,7 @@ impl Owner {
     }
 
     /// Leaves the groups that a call's pieces have dropped to the work around the call.
+    #[inline]
     pub(crate) fn hand_over_dropped_groups(&mut self) {
         if let Self::Call(call) = self {
             call.hand_over_dropped_groups();

@@ -5,7 +5,6 @@
 
 use std::cell::RefCell;
 use std::mem::{self, ManuallyDrop};
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use super::node::{Node, Place, Subject};
@@ -47,6 +46,7 @@ fn borrow<R>(visit: impl FnOnce(&mut Running) -> R) -> R {
 }
 
 impl Running {
+    #[inline]
     fn swap_piece(&mut self, piece: &mut Piece) {
         self.is_blank = piece.is_blank();
         mem::swap(&mut self.piece, piece);
@@ -79,14 +79,24 @@ fn swap_out(owner: &mut Owner, piece: &mut Piece, outer_id: Option<PieceId>) {
     });
 }
 
+/// Undoes `swap_in` when it is dropped.
+struct Leave<'a>(&'a mut Owner, &'a mut Piece, Option<PieceId>);
+
+impl Drop for Leave<'_> {
+    fn drop(&mut self) {
+        self.0.leave(self.1, self.2);
+    }
+}
+
 impl Owner {
     /// Makes `piece`, which is one of ours, the running piece inside `code`.
     pub(crate) fn enter<R>(&mut self, piece: &mut Piece, code: impl FnOnce() -> R) -> R {
-        let caught = self.enter_without_unwinding(piece, || catch_unwind(AssertUnwindSafe(code)));
-        caught.unwrap_or_else(|panic| resume_unwind(panic))
+        let outer_id = swap_in(self, piece);
+        let _leave = Leave(self, piece, outer_id);
+        code()
     }
 
-    /// The same for `code` that catches its own panics.
+    /// The same for `code` that catches its own panics. With no guard, the owner stays in registers.
     #[inline(always)]
     pub(super) fn enter_without_unwinding<R>(
         &mut self,
@@ -95,11 +105,16 @@ impl Owner {
     ) -> R {
         let outer_id = swap_in(self, piece);
         let result = code();
+        self.leave(piece, outer_id);
+        result
+    }
+
+    #[inline(always)]
+    fn leave(&mut self, piece: &mut Piece, outer_id: Option<PieceId>) {
         swap_out(self, piece, outer_id);
         if piece.runtimes.is_some() {
             self.release_undriven(piece);
         }
-        result
     }
 
     #[cold]
@@ -118,9 +133,8 @@ fn with_running<R>(visit: impl FnOnce(&mut Owner, &mut Piece) -> R) -> R {
         mem::swap(&mut running.owner, &mut owner);
         running.swap_piece(&mut piece);
     });
-    let caught = catch_unwind(AssertUnwindSafe(|| visit(&mut owner, &mut piece)));
-    swap_out(&mut owner, &mut piece, None);
-    caught.unwrap_or_else(|panic| resume_unwind(panic))
+    let taken = Leave(&mut owner, &mut piece, None);
+    visit(taken.0, taken.1)
 }
 
 pub(crate) fn is_any_running() -> bool {
