@@ -1,6 +1,8 @@
 //! Polls the tasks that a `Plan` supplies, under the settings that a group would apply, and ranks
 //! their outcomes as a group does.
 
+mod stop;
+
 use std::mem;
 use std::panic::Location;
 use std::pin::{Pin, pin};
@@ -12,18 +14,16 @@ use tokio::task::coop;
 use super::plan::{Plan, Position};
 use super::round::Round;
 use super::scope_handle::Signals;
-use super::setbacks::{Setback, into_outcomes};
+use super::setbacks::Setback;
 use super::slots::Slots;
 use super::task::{Start, Taken};
 use crate::ctx::{Cancelled, Ctx, Waiter};
-use crate::error::{Error, Panic, Stop, quietly};
+use crate::error::Error;
 use crate::group::{Builder, GiveUpTimer};
 use crate::shim::Instant;
-use crate::snapshot::{Below, Overdue, Snapshot};
-use crate::task::{Name, TaskInfo};
 use crate::time::{Timer, earlier};
-use crate::tree::{Counts, FanOut, Owner, OwnerKind, Path, PieceId, Role};
-use crate::work::{Ending, LocalError, OnError, Outcome, Settings};
+use crate::tree::{Counts, FanOut, Owner, OwnerKind, Role};
+use crate::work::{LocalError, Outcome, Settings};
 
 type DynPlan<'a, 'b> = Pin<&'a mut (dyn Plan + 'b)>;
 
@@ -391,163 +391,6 @@ impl Driver {
         self.counts.succeeded += u64::from(is_counted);
         if matches!(self.method, FanOut::Race | FanOut::Hedge) {
             self.ctx().announce();
-        }
-    }
-
-    #[cold]
-    fn record(
-        &mut self,
-        plan: DynPlan<'_, '_>,
-        task: Option<TaskInfo>,
-        outcome: Outcome<LocalError>,
-    ) {
-        self.is_known_in_time = false;
-        match (outcome.unless_echo(|| Stop::of(self.ctx())), task) {
-            (Outcome::Failure(error), task) => {
-                self.counts.failed += u64::from(task.is_some());
-                let error = task.into_iter().fold(error, Error::in_task);
-                if let Some(error) = self.settings.apply_policy(error, self.owner.node_of_call()) {
-                    self.keep(plan, error);
-                }
-            }
-            (Outcome::Stopped, Some(task)) => {
-                self.counts.stopped += 1;
-                // Otherwise its handle has cancelled it.
-                if self.ctx().marked().is_some() {
-                    self.setbacks.push(Setback::Stopped(task));
-                }
-            }
-            _ => {}
-        }
-    }
-
-    /// Kept under every policy: the rest of the input is missing.
-    #[cold]
-    fn fail_input(&mut self, plan: DynPlan<'_, '_>, panic: Panic) {
-        self.input_ended = true;
-        let item = self.slots.vacant().1.info();
-        let error = item
-            .into_iter()
-            .fold(Error::panicked(panic), Error::in_task);
-        let above = Path::above(self.owner.node_of_call());
-        let error = error.in_group(self.settings.name.as_ref()).below(&above);
-        error.log_occurred();
-        self.keep(plan, error);
-    }
-
-    fn keep(&mut self, plan: DynPlan<'_, '_>, error: Error<LocalError>) {
-        let cause = (error.task().cloned()).map_or(Cancelled::PLAIN, Cancelled::by_failure_of);
-        plan.failures().push(error);
-        self.setbacks.push(Setback::Failure);
-        if self.settings.on_error == OnError::Cancel {
-            self.ctx().mark(&cause);
-            self.ctx().announce();
-        }
-    }
-
-    #[cold]
-    fn note_missed_deadline(&mut self, waiting: Vec<TaskInfo>) {
-        let has_work = self.slots.running() > 0 || !waiting.is_empty();
-        if mem::replace(&mut self.has_missed_deadline, true) || !has_work {
-            return;
-        }
-        self.counts.queued = waiting.len() as u64;
-        let overdue = self.overdue(self.settings.name.as_ref());
-        let running = self.slots.list().into_iter().filter_map(|(_, info)| info);
-        let unfinished = Vec::from_iter(running.chain(waiting));
-        let error =
-            Error::<LocalError>::missed_deadline(unfinished.clone()).overdue(Some(&overdue));
-        error.in_group(self.settings.name.as_ref()).log_occurred();
-        self.setbacks
-            .push(Setback::MissedDeadline(Box::new((unfinished, overdue))));
-    }
-
-    #[cold]
-    fn overdue(&self, name: Option<&Name>) -> Overdue {
-        let (kind, node) = (OwnerKind::InPlace(self.method), self.owner.node_of_call());
-        let head = Snapshot::owner(kind, name, self.location, self.counts);
-        Overdue::of_call(head.above(Below::unfinished(node)), node)
-    }
-
-    /// Drops a scope's tasks whose handles have cancelled them.
-    fn drop_cancelled(&mut self, mut plan: DynPlan<'_, '_>) {
-        // A destructor may cancel more.
-        while let Some(mut indices) = self.scope.as_ref().and_then(|its| its.take_cancelled()) {
-            self.is_known_in_time = false;
-            let all = indices.len();
-            let drop_queued = || plan.as_mut().drop_queued(&mut indices);
-            self.owner.dropping(PieceId::OWNER, drop_queued);
-            self.counts.stopped += (all - indices.len()) as u64;
-            for index in indices {
-                if let Some(slot) = self.slots.find(index) {
-                    self.drop_task(plan.as_mut(), slot);
-                }
-            }
-        }
-    }
-
-    /// Drops what is left of the work.
-    fn stop(&mut self, plan: DynPlan<'_, '_>) {
-        // A handle can outlive the call, and must not keep the caller's task in memory.
-        self.scope.iter().for_each(|its| drop(its.call.take()));
-        let cause = self.ctx().marked().cloned();
-        // Not left to the outcomes: a destructor's panic replaces `Stopped`, and may be only logged.
-        let is_cut_short = self.slots.running() > 0 || (!self.input_ended && plan.has_input_left());
-        if let Some(cause) = &cause {
-            self.drop_tasks(plan, cause);
-        }
-        self.stopped = Some(Stopped {
-            cause: cause.unwrap_or(Cancelled::PLAIN),
-            is_cut_short,
-            give_up: None,
-        });
-    }
-
-    fn ending(&mut self, plan: DynPlan<'_, '_>) -> Ending<LocalError> {
-        let Stopped {
-            cause,
-            is_cut_short,
-            ..
-        } = self.stopped.take().expect("it has been stopped");
-        let mut outcomes = into_outcomes(mem::take(&mut self.setbacks), plan.failures());
-        if self.counts.succeeded > 0 {
-            // Only a race asks, and only whether there is one.
-            outcomes.push_value();
-        }
-        let mut ending = Ending::new(outcomes, cause, self.settings.name.take());
-        (ending.on_error, ending.is_cut_short) = (self.settings.on_error, is_cut_short);
-        ending
-    }
-
-    #[cold]
-    fn drop_tasks(&mut self, mut plan: DynPlan<'_, '_>, cause: &Cancelled) {
-        // The cause may be set and not yet announced: let the tasks' destructors see it.
-        self.ctx().announce();
-        let waiting = plan.as_mut().close();
-        let unstarted = waiting.len();
-        if cause.is_timeout() {
-            self.note_missed_deadline(waiting);
-        }
-        for (slot, _) in self.slots.list() {
-            self.drop_task(plan.as_mut(), slot);
-        }
-        for _ in 0..unstarted {
-            if let (slot, _, Poll::Ready(outcome)) = self.take(plan.as_mut(), None) {
-                self.slots.occupy();
-                self.end_task(plan.as_mut(), slot, outcome);
-            }
-        }
-        (self.owner).dropping(PieceId::OWNER, || quietly(|| plan.drop_input()));
-    }
-
-    fn drop_task(&mut self, mut plan: DynPlan<'_, '_>, slot: usize) {
-        if let Some((task, _)) = self.slots.get(slot) {
-            let work = plan.as_mut().work(Position {
-                slot,
-                index: task.index(),
-            });
-            let outcome = self.owner.stop(&mut task.piece, work);
-            self.end_task(plan, slot, outcome);
         }
     }
 }
