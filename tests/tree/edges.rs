@@ -70,7 +70,10 @@ async fn a_call_cancels_its_context_before_it_waits_for_a_dropped_group() {
     let start = Instant::now();
     let scope = builder().in_place().scope(async |scope| {
         let (inner, ctx): (Group, _) = (Group::new(), scope.ctx().clone());
-        inner.spawn_graceful(ms(5000), async move |_| Ok(drop(ctx.cancelled().await)));
+        inner.spawn_graceful(ms(5000), async move |_| {
+            ctx.cancelled().await;
+            Ok(())
+        });
         Done::Ok(7)
     });
     assert_eq!((scope.await.unwrap(), start.elapsed()), (7, ms(0)));
@@ -104,9 +107,10 @@ async fn an_item_that_drops_the_group_around_its_call_does_not_wait_for_itself()
     let ((give, own), (done, is_done)) = (oneshot::channel(), oneshot::channel());
     group.spawn_graceful(ms(5000), async |_| {
         let own: Group = own.await.unwrap();
-        let call = builder()
-            .in_place()
-            .for_each([own], async |own| Done::Ok(drop(own)));
+        let call = builder().in_place().for_each([own], async |own| {
+            drop(own);
+            Done::Ok(())
+        });
         done.send(call.await.is_ok()).map_err(|_| "nobody asked")
     });
     give.send(group).unwrap();
