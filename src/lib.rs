@@ -43,13 +43,19 @@ mod fanout;
 mod in_place;
 
 pub use ctx::{Cancelled, Ctx, CtxGuard};
-pub use error::*;
+pub use error::{BoxError, Error, ErrorKind, Interrupted};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, HandleBuilder, Spawner, TaskBuilder, TaskGroup, TaskHandle};
 pub use in_place::{InPlace, Scope, ScopeHandle};
 #[cfg(feature = "tower")]
-pub use layers::*;
-pub use lifecycle::*;
+pub use layers::{
+    DeadlineBody, DeadlineFuture, DeadlineLayer, DeadlineService, PropagateDeadlineLayer,
+    PropagateDeadlineService, StreamingDeadlineFuture, StreamingDeadlineLayer,
+    StreamingDeadlineService,
+};
+pub use lifecycle::{Lifecycle, Stages};
+#[cfg(feature = "signal")]
+pub use lifecycle::{exit_on_second_signal, shutdown_signal};
 pub use retry::{Attempts, Retry};
 pub use snapshot::{Snapshot, State};
 pub use sync::{
