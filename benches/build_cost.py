@@ -190,7 +190,7 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     arguments = parse_arguments()
-    package = Package(REPOSITORY / "target/build-cost", arguments.profile)
+    package = Package(REPOSITORY / "target/call-sites", arguments.profile)
     package.create(arguments.library.resolve())
     print(
         "| Call | Peer | One site: KiB, ours / peer's | Seconds "
