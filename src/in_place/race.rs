@@ -103,7 +103,7 @@ impl InPlace {
     #[track_caller]
     fn first_success<S, F, T, E>(self, method: FanOut, entrants: S) -> Call<Race<S, F, T, E>, E>
     where
-        S: Entrants<F>,
+        S: Entrants<F, T, E>,
         F: Future<Output = Result<T, E>>,
         E: Debug + 'static,
     {
@@ -117,12 +117,12 @@ impl InPlace {
     }
 }
 
-trait Entrants<F> {
-    /// Passes what makes the next entrant to `enter`, or says what to tell the call instead.
+trait Entrants<F, T, E> {
+    /// Starts the next entrant in one of `futures`, or says what to tell the call instead.
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
-        enter: Enter<'_, F>,
+        futures: &mut Boxes<F, T>,
         cx: &mut Context<'_>,
     ) -> Taken;
 
@@ -130,20 +130,22 @@ trait Entrants<F> {
     fn close(self: Pin<&mut Self>) {}
 }
 
-type Enter<'a, F> = &'a mut dyn FnMut(&mut Start<'_>, &mut dyn FnMut() -> F) -> Taken;
-
-impl<S: Stream> Entrants<S::Item> for Input<S> {
+impl<S, F, T, E> Entrants<F, T, E> for Input<S>
+where
+    S: Stream<Item = F>,
+    F: Future<Output = Result<T, E>>,
+    E: Debug + 'static,
+{
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
-        enter: Enter<'_, S::Item>,
+        futures: &mut Boxes<F, T>,
         cx: &mut Context<'_>,
     ) -> Taken {
-        let mut entrant = match Self::next(self, start, cx) {
-            Ok(entrant) => Some(entrant),
-            Err(instead) => return instead,
-        };
-        enter(start, &mut || entrant.take().expect("it is made once"))
+        match Self::next(self, start, cx) {
+            Ok(entrant) => start.make(futures.get(start.slot), || entrant),
+            Err(instead) => instead,
+        }
     }
 
     fn close(self: Pin<&mut Self>) {
@@ -172,11 +174,16 @@ enum Next {
     Never,
 }
 
-impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
+impl<A, F, T, E> Entrants<F, T, E> for Hedge<A>
+where
+    A: FnMut() -> F,
+    F: Future<Output = Result<T, E>>,
+    E: Debug + 'static,
+{
     fn next(
         self: Pin<&mut Self>,
         start: &mut Start<'_>,
-        enter: Enter<'_, F>,
+        futures: &mut Boxes<F, T>,
         _: &mut Context<'_>,
     ) -> Taken {
         let (this, failures) = (self.project(), start.counts.failed);
@@ -196,7 +203,7 @@ impl<A: FnMut() -> F, F> Entrants<F> for Hedge<A> {
         };
         start.identify(*this.made, this.location);
         *this.made += 1;
-        enter(start, this.attempt)
+        start.make(futures.get(start.slot), this.attempt)
     }
 }
 
@@ -212,14 +219,13 @@ pin_project! {
 
 impl<S, F, T, E> Plan for Race<S, F, T, E>
 where
-    S: Entrants<F>,
+    S: Entrants<F, T, E>,
     F: Future<Output = Result<T, E>>,
     E: Debug + 'static,
 {
     fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
-        let enter: Enter<'_, F> = &mut |start, make| start.make(this.futures.get(start.slot), make);
-        this.entrants.next(start, enter, cx)
+        this.entrants.next(start, this.futures, cx)
     }
 
     fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
