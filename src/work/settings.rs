@@ -52,19 +52,25 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
-    /// Logs a failure, and gives it back unless the policy is to log and no more.
+    /// Says in an error whose work it is from, and where in the tree that is.
     /// `owner` is the node of the group or call that has these settings.
+    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<Node>>) -> Error<E> {
+        error
+            .in_group(self.name.as_ref())
+            .below(&Path::above(owner))
+    }
+
+    /// Logs a failure, and gives it back unless the policy is to log and no more.
     pub(crate) fn apply_policy<E: Debug>(
         &self,
         error: Error<E>,
         owner: Option<&Arc<Node>>,
     ) -> Option<Error<E>> {
-        let error = error.in_group(self.name.as_ref());
         if self.on_error == OnError::Log {
-            error.discard_in(owner);
+            error.in_group(self.name.as_ref()).discard_in(owner);
             return None;
         }
-        let error = error.below(&Path::above(owner));
+        let error = self.locate(error, owner);
         error.log_occurred();
         Some(error)
     }

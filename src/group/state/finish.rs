@@ -12,7 +12,7 @@ use crate::error::{Error, ErrorKind, Stop, quietly};
 use crate::shim::MutexGuard;
 use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{OwnerKind, Path, PieceId};
+use crate::tree::{OwnerKind, PieceId};
 use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Values};
 
 /// Moves a task's value to the list that it is given, under the lock, or else drops the value.
@@ -213,8 +213,7 @@ impl Group {
 
     /// Says in an error that it happened in this group, and where in the tree that is.
     pub(crate) fn locate<E>(&self, error: Error<E>) -> Error<E> {
-        let above = Path::above(self.existing_node());
-        error.in_group(self.settings.name.as_ref()).below(&above)
+        self.settings.locate(error, self.existing_node())
     }
 
     /// Stores a failure that does not end a task, and cancels the group if that is its policy.

@@ -10,7 +10,7 @@ use crate::in_place::plan::Position;
 use crate::in_place::setbacks::{Setback, into_outcomes};
 use crate::snapshot::{Below, Overdue, Snapshot};
 use crate::task::{Name, TaskInfo};
-use crate::tree::{OwnerKind, Path, PieceId};
+use crate::tree::{OwnerKind, PieceId};
 use crate::work::{Ending, LocalError, OnError, Outcome};
 
 impl Driver {
@@ -49,8 +49,7 @@ impl Driver {
         let error = item
             .into_iter()
             .fold(Error::panicked(panic), Error::in_task);
-        let above = Path::above(self.owner.node_of_call());
-        let error = error.in_group(self.settings.name.as_ref()).below(&above);
+        let error = self.settings.locate(error, self.owner.node_of_call());
         error.log_occurred();
         self.keep(plan, error);
     }
