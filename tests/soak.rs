@@ -18,7 +18,7 @@ use taskgroup::{Ctx, ErrorKind, WaitGroup, WaitGuard};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tree::{Clock, Plan, Totals};
+use tree::{Plan, Totals};
 
 const PLANS: usize = 2000;
 const TREES_AT_ONCE: usize = 200;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::executor::block_on;
 use taskgroup::{BoxError, Cancelled, HandleBuilder, OnError, TaskGroup, TaskHandle, TaskInfo};
-use tokio::runtime::{self, Runtime};
+use tokio::runtime;
 use tokio::sync::oneshot;
 use tokio::task::{LocalSet, yield_now};
 use tokio::time::sleep;
@@ -76,11 +76,6 @@ pub(crate) fn on_the_real_clock(test: impl AsyncFn()) {
         println!("on {:?}", runtime.handle().runtime_flavor());
         runtime.block_on(unless_hung(test()));
     }
-}
-
-pub(crate) fn two_workers() -> Runtime {
-    let mut workers = runtime::Builder::new_multi_thread();
-    workers.worker_threads(2).enable_time().build().unwrap()
 }
 
 /// Never ends, and owns `guard` even before its first poll.

@@ -16,7 +16,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use support::*;
 use tokio::time::sleep;
-use tree::{Clock, Plan, Totals};
+use tree::{Plan, Totals};
 
 fn config() -> ProptestConfig {
     ProptestConfig {

@@ -19,6 +19,23 @@ pub(crate) const fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
 }
 
+/// Where a random tree or program runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Clock {
+    /// On a `LocalRuntime`. There is one thread, so the order of events is certain.
+    Paused,
+    /// On any runtime. Tasks that would be local are plain ones.
+    Real,
+}
+
+/// A pause of zero yields.
+pub(crate) async fn pause(duration: Duration) {
+    match duration {
+        Duration::ZERO => tokio::task::yield_now().await,
+        _ => tokio::time::sleep(duration).await,
+    }
+}
+
 pub(crate) fn builder() -> Builder {
     TaskGroup::builder()
 }
@@ -53,17 +70,22 @@ pub(crate) fn paused_runtime() -> Runtime {
     builder.enable_all().start_paused(true).build().unwrap()
 }
 
+pub(crate) fn two_workers() -> Runtime {
+    let mut workers = runtime::Builder::new_multi_thread();
+    workers.worker_threads(2).enable_time().build().unwrap()
+}
+
 /// Counts the guards that have not been dropped.
-#[derive(Default)]
-pub(crate) struct Alive(Arc<()>);
+#[derive(Clone, Default)]
+pub(crate) struct Alive(Arc<Arc<()>>);
 
 impl Alive {
     pub(crate) fn guard(&self) -> Arc<()> {
-        Arc::clone(&self.0)
+        Arc::clone(&*self.0)
     }
 
     pub(crate) fn count(&self) -> usize {
-        Arc::strong_count(&self.0) - 1
+        Arc::strong_count(&*self.0) - 1
     }
 }
 
@@ -115,9 +137,7 @@ pub(crate) fn waker(action: impl Fn() + Send + Sync + 'static) -> Waker {
 
 /// Runs `test` on one thread with a paused clock, and then on two workers with the real one.
 pub(crate) fn on_both_flavours(test: impl AsyncFn()) {
-    let mut workers = runtime::Builder::new_multi_thread();
-    let workers = workers.worker_threads(2).enable_time().build().unwrap();
-    for runtime in [paused_runtime(), workers] {
+    for runtime in [paused_runtime(), two_workers()] {
         println!("on {:?}", runtime.handle().runtime_flavor());
         runtime.block_on(unless_hung(test()));
     }

@@ -26,26 +26,12 @@ mod snapshots;
 mod totals;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 pub(crate) use plan::{Plan, plans};
 pub(crate) use totals::Totals;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Clock {
-    /// On a `LocalRuntime`. There is one thread, so the order of events is certain.
-    Paused,
-    /// On any runtime. Tasks that would be local are plain ones.
-    Real,
-}
+use crate::support::{Clock, pause};
 
 pub(crate) async fn run(plan: Arc<Plan>, totals: Arc<Totals>, clock: Clock) {
     _ = node::run(plan, None, totals, clock).await;
-}
-
-async fn pause(duration: Duration) {
-    match duration {
-        Duration::ZERO => tokio::task::yield_now().await,
-        _ => tokio::time::sleep(duration).await,
-    }
 }

@@ -1,0 +1,46 @@
+//! Random programs, on a paused clock and on two workers.
+
+#[path = "support/heap.rs"]
+mod heap;
+#[path = "support/program/mod.rs"]
+mod program;
+mod support;
+
+use std::ops::Range;
+
+use program::search;
+use support::Clock;
+
+#[test]
+fn programs_keep_the_laws_on_a_paused_clock() {
+    search(0..2000, Clock::Paused);
+}
+
+#[test]
+fn programs_keep_the_laws_on_two_workers() {
+    search(0..1000, Clock::Real);
+}
+
+/// `PROGRAM_SEEDS` chooses others, as in `2000000..2000100`.
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("PROGRAM_SEEDS") else {
+        return 0..1_000_000;
+    };
+    let range = || {
+        let (first, end) = text.split_once("..")?;
+        Some(first.parse().ok()?..end.parse().ok()?)
+    };
+    range().expect("PROGRAM_SEEDS must be a range, such as 0..1000")
+}
+
+#[test]
+#[ignore = "long: run it in release mode"]
+fn a_million_programs_keep_the_laws_on_a_paused_clock() {
+    search(seeds(), Clock::Paused);
+}
+
+#[test]
+#[ignore = "long: run it in release mode"]
+fn a_million_programs_keep_the_laws_on_two_workers() {
+    search(seeds(), Clock::Real);
+}

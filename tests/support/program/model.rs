@@ -1,0 +1,223 @@
+//! What a program's pieces say of themselves, and from that, when each has ended.
+//!
+//! The laws leave the crate a choice where waits would form a cycle. So there are two bounds: work
+//! that a wait *surely* covers, and work that it *may* cover.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::steps::Settings;
+
+pub(super) type PieceId = usize;
+pub(super) type OwnerId = usize;
+
+#[derive(Default)]
+pub(super) struct Model {
+    pub(super) pieces: Vec<Piece>,
+    pub(super) owners: Vec<Owner>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum OwnerKind {
+    Group,
+    Pool,
+    FanOut,
+    Key,
+    InPlace,
+    Retry,
+    /// Of a request that has no group.
+    Request,
+    /// Of steps that the crate does not know as a piece: those of `Begin`, and the program's own.
+    Future,
+}
+
+impl OwnerKind {
+    /// Whether the piece that polls it also waits for the groups that its pieces drop.
+    pub(super) fn runs_in_its_caller(self) -> bool {
+        use OwnerKind::*;
+        matches!(self, InPlace | Retry | Request | Future)
+    }
+}
+
+pub(super) struct Owner {
+    pub(super) kind: OwnerKind,
+    pub(super) settings: Settings,
+    maker: Option<PieceId>,
+    /// Every owner whose work has made, polled, awaited or dropped this one.
+    used_by: BTreeSet<OwnerId>,
+    /// When it was dropped or cancelled by a step.
+    pub(super) stopped_at: Option<Instant>,
+    /// The slots that are reserved or asked for, and when one was last used or given back.
+    pub(super) reserved: (usize, Option<Instant>),
+    /// What `join_next` has given: the ids of the errors, and `None` for each value.
+    pub(super) collected: Vec<Option<usize>>,
+}
+
+#[derive(Default)]
+pub(super) struct Piece {
+    pub(super) owner: OwnerId,
+    /// How long it may go on once its owner is stopped.
+    pub(super) grace: Option<Duration>,
+    pub(super) is_request: bool,
+    /// It is not under its owner's limit.
+    pub(super) is_scope_body: bool,
+    pub(super) accepted_at: Option<Instant>,
+    pub(super) has_started: bool,
+    pub(super) returned: Option<Returned>,
+    pub(super) is_cancelled_by_its_handle: bool,
+    pub(super) dropped_at: Option<Instant>,
+    /// The owners that it has dropped, and whether it surely has to wait for each.
+    dropped_owners: Vec<(OwnerId, bool)>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Returned {
+    Value,
+    Failure,
+    /// A cancellation, which the crate may count as a failure or as a stop.
+    Stop,
+}
+
+/// What a wait is for.
+#[derive(Clone, Copy)]
+pub(super) enum Work {
+    Piece(PieceId),
+    Owner(OwnerId),
+}
+
+impl Piece {
+    pub(super) fn is_unfinished(&self) -> bool {
+        (self.accepted_at.is_some() || self.has_started) && self.dropped_at.is_none()
+    }
+}
+
+impl Model {
+    /// `stack` has the pieces whose code is on this thread, from the innermost.
+    pub(super) fn add_owner(
+        &mut self,
+        kind: OwnerKind,
+        settings: Settings,
+        stack: &[PieceId],
+    ) -> OwnerId {
+        let maker = self.running_piece(stack).filter(|_| kind != OwnerKind::Key);
+        self.owners.push(Owner {
+            kind,
+            settings,
+            maker,
+            used_by: BTreeSet::new(),
+            stopped_at: None,
+            reserved: (0, None),
+            collected: Vec::new(),
+        });
+        let owner = self.owners.len() - 1;
+        if maker.is_some() {
+            self.note_use(owner, stack);
+        }
+        owner
+    }
+
+    pub(super) fn kind_of_owner(&self, piece: PieceId) -> OwnerKind {
+        self.owners[self.pieces[piece].owner].kind
+    }
+
+    /// The innermost piece that the crate knows.
+    pub(super) fn running_piece(&self, stack: &[PieceId]) -> Option<PieceId> {
+        (stack.iter().copied()).find(|&piece| self.kind_of_owner(piece) != OwnerKind::Future)
+    }
+
+    /// The owners that the running piece is a part of: its own, that of its owner's maker, and so on.
+    pub(super) fn owners_above(&self, stack: &[PieceId]) -> Vec<OwnerId> {
+        let owner_of = |piece: PieceId| self.pieces[piece].owner;
+        let above = |&owner: &OwnerId| self.owners[owner].maker.map(owner_of);
+        std::iter::successors(self.running_piece(stack).map(owner_of), above).collect()
+    }
+
+    pub(super) fn note_use(&mut self, mut owner: OwnerId, stack: &[PieceId]) {
+        for &piece in stack {
+            let user = self.pieces[piece].owner;
+            self.owners[owner].used_by.insert(user);
+            owner = user;
+        }
+    }
+
+    pub(super) fn note_drop(&mut self, owner: OwnerId, stack: &[PieceId]) {
+        self.note_use(owner, stack);
+        if self.owners_above(stack).contains(&owner) {
+            return;
+        }
+        let mut is_sure = !self.owners[owner].kind.runs_in_its_caller();
+        let running = self.running_piece(stack);
+        let mut has_passed_the_running_piece = false;
+        for &id in stack {
+            let kind = self.kind_of_owner(id);
+            let piece = &mut self.pieces[id];
+            // A future that a spawn has refused is dropped inside the spawning piece.
+            is_sure &= piece.has_started;
+            piece.dropped_owners.push((owner, is_sure));
+            if piece.has_started && !kind.runs_in_its_caller() {
+                return;
+            }
+            // A call that has moved may already count in the piece that polled it before.
+            is_sure &= !(has_passed_the_running_piece && kind == OwnerKind::Future);
+            has_passed_the_running_piece |= running == Some(id);
+        }
+    }
+
+    fn is_in_a_cycle(&self, owner: OwnerId) -> bool {
+        let (mut seen, mut unvisited) = (BTreeSet::new(), vec![owner]);
+        while let Some(next) = unvisited.pop() {
+            let users = self.owners[next].used_by.iter().copied();
+            unvisited.extend(users.filter(|&user| seen.insert(user)));
+        }
+        seen.contains(&owner)
+    }
+
+    pub(super) fn pieces_of(&self, owner: OwnerId) -> impl Iterator<Item = (PieceId, &Piece)> {
+        let all = self.pieces.iter().enumerate();
+        all.filter(move |(_, piece)| piece.owner == owner)
+    }
+
+    /// The pieces of `work`, and those of each dropped owner that `is_covered`.
+    fn covered(&self, work: Work, is_covered: impl Fn(OwnerId, bool) -> bool) -> Vec<PieceId> {
+        let ids_of = |owner| self.pieces_of(owner).map(|(id, _)| id);
+        let (mut found, mut seen) = match work {
+            Work::Piece(piece) => (vec![piece], BTreeSet::new()),
+            Work::Owner(owner) => (ids_of(owner).collect(), BTreeSet::from([owner])),
+        };
+        let mut next = 0;
+        while let Some(&piece) = found.get(next) {
+            for &(owner, is_sure) in &self.pieces[piece].dropped_owners {
+                if is_covered(owner, is_sure) && seen.insert(owner) {
+                    found.extend(ids_of(owner));
+                }
+            }
+            next += 1;
+        }
+        found
+    }
+
+    /// The unfinished pieces that a wait for `work` surely covers.
+    pub(super) fn surely_unfinished(&self, work: Work) -> Vec<PieceId> {
+        let mut pieces = self.covered(work, |owner, is_sure| is_sure && !self.is_in_a_cycle(owner));
+        pieces.retain(|&piece| self.pieces[piece].is_unfinished());
+        pieces
+    }
+
+    /// Whether all that a wait for `work` may cover had ended before now, apart from the owners
+    /// that the waiter is a part of.
+    pub(super) fn had_ended(&self, work: Work, above_the_waiter: &[OwnerId]) -> bool {
+        let is_past = |at: Option<Instant>| at.is_some_and(|at| at < Instant::now());
+        let pieces = self.covered(work, |owner, _| !above_the_waiter.contains(&owner));
+        (pieces.iter()).all(|&piece| is_past(self.pieces[piece].dropped_at))
+    }
+
+    /// The slots that are reserved, or were a moment ago.
+    pub(super) fn reserved(&self, owner: OwnerId) -> usize {
+        match self.owners[owner].reserved {
+            (_, Some(changed)) if changed == Instant::now() => usize::MAX,
+            (slots, _) => slots,
+        }
+    }
+}
