@@ -540,3 +540,13 @@ fn a_job_that_tries_to_submit_to_its_own_full_pool_gets_its_job_back() {
         assert!(ticket.await.unwrap());
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn hundreds_of_jobs_that_are_due_with_the_shutdowns_timeout_all_finish() {
+    let pool = WorkerPool::new(500, 0, |()| after(10, Ok(())));
+    let tickets = Vec::from_iter((0..500).map(|_| pool.try_submit(()).unwrap()));
+    pool.shutdown(ms(10)).await.unwrap();
+    for ticket in tickets {
+        ticket.await.unwrap();
+    }
+}

@@ -8,6 +8,7 @@ mod log;
 #[path = "../support/mod.rs"]
 mod support;
 
+mod accounts;
 mod blocking;
 mod cancelling;
 mod deadlines;

@@ -16,4 +16,5 @@ mod contexts;
 mod late_ends;
 mod late_starts;
 mod queued_destructors;
+mod ready_callers;
 mod runtimes;

@@ -350,3 +350,46 @@ fn the_limit_holds_for_local_tasks_that_are_spawned_before_there_is_a_runtime() 
         assert_eq!(start.elapsed(), ms(20));
     });
 }
+
+#[test]
+fn a_destructor_can_spawn_as_its_runtime_shuts_down_after_an_unnoticed_deadline() {
+    let real = || {
+        tokio::runtime::Builder::new_current_thread()
+            .enable_time()
+            .build()
+            .unwrap()
+    };
+    for (closing, is_the_groups_own) in [(real(), true), (real(), false), (two_workers(), false)] {
+        let other = real();
+        let group: Group = {
+            let _entered = if is_the_groups_own { &closing } else { &other }.enter();
+            builder().timeout(ms(1)).build()
+        };
+        let (spawner, (done, is_done)) = (group.spawner(), std::sync::mpsc::channel());
+        closing.spawn(hold::<()>(on_drop(move || {
+            spawner.spawn(hold(()));
+            done.send(()).unwrap();
+        })));
+        std::thread::sleep(ms(5));
+        drop(closing);
+        assert_eq!((is_done.try_recv(), group.len()), (Ok(()), 0));
+    }
+}
+
+#[test]
+fn a_runtime_that_shuts_down_can_refuse_a_future_that_owns_an_overdue_group() {
+    let mut runtime = tokio::runtime::Builder::new_current_thread();
+    let runtime = runtime.enable_time().build().unwrap();
+    let group: Group = builder()
+        .runtime(runtime.handle().clone())
+        .timeout(ms(1))
+        .build();
+    let ctx = group.ctx().clone();
+    let guard = ctx.clone().drop_guard();
+    runtime.spawn(hold::<()>(on_drop(move || {
+        tokio::spawn(hold::<()>((guard, group)));
+    })));
+    std::thread::sleep(ms(5));
+    drop(runtime);
+    assert!(ctx.cause().unwrap().is_timeout());
+}

@@ -11,7 +11,9 @@ mod kinds;
 mod table;
 
 mod busy_inputs;
+mod cycles;
 mod edges;
+mod ended;
 mod memory;
 mod retries;
 mod rules;
