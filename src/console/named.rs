@@ -21,10 +21,11 @@ impl ConsoleName {
         runtime: Option<&Handle>,
         task: impl Future<Output = ()> + Send + 'static,
     ) -> JoinHandle<()> {
-        match runtime {
-            Some(runtime) => self.builder().spawn_on(task, runtime).expect(NEVER_FAILS),
-            None => self.spawn_for_user(task),
-        }
+        let runtime = match runtime {
+            Some(runtime) => runtime.clone(),
+            None => Handle::current(),
+        };
+        self.builder().spawn_on(task, &runtime).expect(NEVER_FAILS)
     }
 
     #[track_caller]

@@ -16,7 +16,8 @@ impl ConsoleName {
     ) -> JoinHandle<()> {
         match runtime {
             Some(runtime) => runtime.spawn(task),
-            None => shim::spawn(task),
+            // Not `tokio::spawn`: a future that it refuses is dropped where no runtime can be entered.
+            None => Handle::current().spawn(task),
         }
     }
 

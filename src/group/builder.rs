@@ -8,7 +8,7 @@ use super::owned::OwnedGroup;
 use super::state::Group;
 use super::task_group::TaskGroup;
 use crate::ctx::Ctx;
-use crate::shim::{Handle, Instant};
+use crate::shim::{self, Handle, Instant};
 use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
 use crate::tree::{Node, OwnerKind, node_of_running_piece};
@@ -231,7 +231,7 @@ impl Builder {
         location: &'static Location<'static>,
     ) -> OwnedGroup {
         let runtime = self.settings.runtime.clone();
-        let _entered = runtime.as_ref().map(Handle::enter);
+        let _entered = runtime.as_ref().map(shim::enter);
         let now = Instant::now();
         let deadline = self.own_deadline(now);
         let group = |ctx| Group::new(ctx, self.settings, self.limit, kind, location, now);

@@ -9,6 +9,16 @@ use std::sync::PoisonError;
 
 pub(crate) use parts::*;
 
+/// Enters `runtime` unless the caller is in it already. Entering panics inside `tokio::spawn`, which
+/// drops its future there if the runtime is shutting down. A thread that is ending cannot enter one.
+pub(crate) fn enter(runtime: &Handle) -> Option<impl Sized> {
+    match Handle::try_current() {
+        Ok(current) if current.id() == runtime.id() => None,
+        Err(why) if why.is_thread_local_destroyed() => None,
+        _ => Some(runtime.enter()),
+    }
+}
+
 /// A mutex without poisoning: destructors take our locks, and must not panic on them.
 #[derive(Default)]
 pub(crate) struct Mutex<T: ?Sized>(PoisoningMutex<T>);

@@ -6,7 +6,7 @@ pub(crate) use futures::task::AtomicWaker;
 pub(crate) use tokio::runtime::{Handle, Id as RuntimeId};
 pub(crate) use tokio::task::JoinHandle;
 #[cfg(not(all(tokio_unstable, feature = "tokio-console")))]
-pub(crate) use tokio::task::{spawn, spawn_local};
+pub(crate) use tokio::task::spawn_local;
 pub(crate) use tokio::time::{Instant, Sleep, sleep_until};
 
 /// The runtime around the caller, if it only runs while some thread calls `block_on`.

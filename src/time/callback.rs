@@ -16,7 +16,7 @@ use std::task::{Context, Wake, Waker};
 
 use super::alarm::{new_sleep, poll_without_budget};
 use super::spares::Spares;
-use crate::shim::{Handle, Instant, Mutex, MutexGuard, RuntimeId, Sleep, per_thread};
+use crate::shim::{self, Handle, Instant, Mutex, MutexGuard, RuntimeId, Sleep, per_thread};
 
 /// What a [`CallbackTimer`] calls, once. The call may come from inside tokio's time driver, so it
 /// must only set flags and wake.
@@ -78,9 +78,7 @@ impl CallbackTimer {
 
     /// The time on the timer's runtime. If either clock is paused, the caller's differs from it.
     pub(crate) fn now(&self) -> Instant {
-        let can_enter = !Handle::try_current().is_err_and(|why| why.is_thread_local_destroyed());
-        let owner = self.0.as_ref().filter(|_| can_enter);
-        let _entered = owner.map(|owner| owner.0.runtime.enter());
+        let _entered = self.0.as_ref().map(|owner| shim::enter(&owner.0.runtime));
         Instant::now()
     }
 }
