@@ -242,7 +242,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ///
     /// - If tasks of inner groups could not be stopped, one extra `Err` at the end lists them.
     /// - A task is left out if [`join_next`](Self::join_next) has returned it, if its failure was
-    ///   only [logged](crate::OnError::Log), or if its [handle](crate::TaskHandle) stopped it. If
+    ///   only [logged](crate::OnError::Log) or it passed on such a failure, or if its [handle](crate::TaskHandle) stopped it. If
     ///   some are left out and `T` has zero size, as `()` does, an `Err` may be out of order among
     ///   the `Ok`s, because the group only counts such values. Use [`Error::task`] to tell which
     ///   task an error belongs to.
@@ -326,7 +326,10 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// unfinished tasks, and the finished ones that you have not collected yet, as `JoinSet::len`
     /// does.
     ///
-    /// Under [`OnError::Log`](crate::OnError::Log), a task is no longer counted once it has failed.
+    /// A task that its [handle](crate::TaskHandle::cancel) has cancelled is not counted, unless it
+    /// then fails. Under [`OnError::Log`](crate::OnError::Log), a task is no longer counted once it
+    /// has failed, or has passed on a sibling's failure. In both cases the count can fall while you
+    /// await `join_next`, which may then give `None`.
     ///
     /// # Examples
     ///
@@ -352,7 +355,7 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     /// The group's own tasks come first, in the order in which they were spawned. Those that it
     /// [took over](Self#dropping) from inner groups follow.
     pub fn tasks(&self) -> Vec<TaskInfo> {
-        self.group.list_all_tasks(true)
+        self.group.list_all_tasks(false)
     }
 
     fn poll_join_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error<E>>>> {

@@ -118,7 +118,7 @@ impl<E: Debug> Ending<E> {
                 StoredError::Failure(error) => failures.push(error),
                 StoredError::Stopped(task) if self.cause.is_timeout() => stopped.push(task),
                 StoredError::Stopped(_) => any_stopped = true,
-                StoredError::CancelledAlone(_) => {}
+                StoredError::StoppedAlone(_) => {}
             }
         }
         failures.extend(missed.map(|(_, tasks)| missed_deadline(tasks)));

@@ -24,8 +24,9 @@ pub(super) enum StoredError<E> {
     Failure(Error<E>),
     /// Not an `Error` yet: a cancellation may stop a million tasks, and a wait reports one error.
     Stopped(TaskInfo),
-    /// Stopped by `cancel_task`, which is no error for the group.
-    CancelledAlone(TaskInfo),
+    /// Stopped by `cancel_task`, or by a sibling's failure that it passed on. Neither is an error for
+    /// the group.
+    StoppedAlone(Box<(TaskInfo, Cancelled)>),
 }
 
 /// The oldest outcome.
@@ -59,8 +60,8 @@ impl<E> Outcomes<E> {
         self.push_error(StoredError::Stopped(task));
     }
 
-    pub(crate) fn push_cancelled_alone(&mut self, task: TaskInfo) {
-        self.push_error(StoredError::CancelledAlone(task));
+    pub(crate) fn push_stopped_alone(&mut self, task: TaskInfo, cause: Cancelled) {
+        self.push_error(StoredError::StoppedAlone(Box::new((task, cause))));
     }
 
     fn push_error(&mut self, error: StoredError<E>) {
@@ -116,7 +117,7 @@ impl<E> StoredError<E> {
                 error.overdue(overdue.as_ref())
             }
             Self::Stopped(task) => Error::stopped(cause.clone()).in_task(task),
-            Self::CancelledAlone(task) => Error::stopped(Cancelled::PLAIN).in_task(task),
+            Self::StoppedAlone(stop) => Error::stopped(stop.1).in_task(stop.0),
         }
     }
 }

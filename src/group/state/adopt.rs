@@ -162,7 +162,7 @@ impl Group {
     /// Counts our tasks, and those of the groups that we have adopted.
     pub(crate) fn len(&self) -> usize {
         let mut len = 0;
-        self.for_each_status(&mut |status| len += status.tasks.len());
+        self.for_each_status(&mut |status| len += status.tasks.len_without_idle_workers());
         len
     }
 

@@ -123,7 +123,7 @@ impl Group {
             .outcomes
             .as_ref()
             .map_or(0, |outcomes| outcomes.len());
-        stored + status.tasks.unreported()
+        stored + status.tasks.outcomes_to_come()
     }
 
     /// The oldest outcome, or else the lock that found none.

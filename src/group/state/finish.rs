@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use super::group::{FailureSink, Group};
-use super::live_tasks::{End, Entry, Key};
+use super::live_tasks::{End, Entry, Key, TaskRecord};
 use super::reservation::Hold;
 use super::status::Status;
 use crate::ctx::{Cancelled, Ctx};
@@ -107,9 +107,12 @@ impl Group {
                     .for_each(|it| it(Some((entry.id, &mut status.values))));
             }
             Outcome::Failure(error) => return self.store_failure(outcomes, error),
-            Outcome::Stopped if entry.is(|its| its.is_cancelled_alone) => {
-                if !has_sink() {
-                    outcomes.push_cancelled_alone(entry.info());
+            Outcome::Stopped if entry.is(TaskRecord::was_stopped_alone) => {
+                // A group that only logs may live for ever, so a failure must leave nothing in it.
+                let is_only_logged = self.settings.on_error == OnError::Log
+                    && entry.is(|its| its.has_passed_on_a_failure);
+                if !has_sink() && !is_only_logged {
+                    outcomes.push_stopped_alone(entry.info(), self.cause_of_stop(entry));
                 }
             }
             Outcome::Stopped => {
@@ -131,21 +134,22 @@ impl Group {
         match end {
             End::Succeeded => Ok(()),
             End::Failed => Err(Cancelled::by_failure_of(entry.info())),
-            End::Stopped if entry.is(|its| its.is_cancelled_alone) => Err(Cancelled::PLAIN),
-            End::Stopped => {
-                let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
-                let cause = self.ctx.marked().or_else(heard_of);
-                Err(cause.cloned().unwrap_or(Cancelled::PLAIN))
-            }
+            End::Stopped => Err(self.cause_of_stop(entry)),
         }
+    }
+
+    fn cause_of_stop(&self, entry: &Entry) -> Cancelled {
+        let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
+        let cause = self.ctx.marked().or_else(heard_of);
+        let cause = cause.filter(|_| !entry.is(|its| its.is_cancelled_alone));
+        cause.cloned().unwrap_or(Cancelled::PLAIN)
     }
 
     /// A sink's owner reads no outcomes until it stops the group, so it must be told of this.
     fn report_lost_runtime(&self, key: Key, sink: &dyn FailureSink) {
         let status = self.lock();
         let entry = status.tasks.entry(key);
-        let is_expected =
-            entry.is(|its| its.is_cancelled_alone || its.is_dismissed || its.is_reported);
+        let is_expected = entry.is(|its| its.was_stopped_alone() || its.is_reported);
         if self.is_cancelled() || is_expected {
             return;
         }
@@ -187,7 +191,7 @@ impl Group {
             stopped => {
                 // The group has that failure, or has logged it, and goes on.
                 if alone == Some(Stop::FailureElsewhere) && !self.is_cancelled() {
-                    self.lock().tasks.record_mut(key).is_dismissed = true;
+                    self.lock().tasks.record_mut(key).has_passed_on_a_failure = true;
                 }
                 stopped
             }

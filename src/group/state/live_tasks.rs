@@ -51,8 +51,8 @@ pub(super) enum End {
 pub(crate) struct LiveTasks {
     entries: Slab<Entry>,
     spawned: usize,
-    /// How many records say `is_reported`.
-    reported: usize,
+    /// How many records say `is_left_out`.
+    left_out: usize,
     /// `running` is not kept up.
     counts: Counts,
     /// How many were still queued when the group's cancellation stopped them.
@@ -95,10 +95,23 @@ pub(crate) struct TaskRecord {
     /// No outcome is to come: it has run over its timeout, which was its outcome, or is external.
     pub(super) is_reported: bool,
     pub(super) is_cancelled_alone: bool,
-    /// Nobody is to collect its outcome, unless that is a failure.
+    /// Its handle has cancelled it, so nobody is to collect its outcome, unless that is a failure.
     pub(super) is_dismissed: bool,
+    /// It has returned `heard_of`, and so was stopped although its group goes on.
+    pub(super) has_passed_on_a_failure: bool,
     /// What a handle has told it of a sibling's failure, which it may pass on.
     pub(super) heard_of: Option<Box<Cancelled>>,
+}
+
+impl TaskRecord {
+    /// Whether it is expected to leave nothing to collect when it ends.
+    fn is_left_out(&self) -> bool {
+        self.is_reported || self.is_dismissed
+    }
+
+    pub(super) fn was_stopped_alone(&self) -> bool {
+        self.is_cancelled_alone || self.has_passed_on_a_failure
+    }
 }
 
 impl Entry {
@@ -121,9 +134,15 @@ impl LiveTasks {
         self.entries.len()
     }
 
-    /// How many have yet to be given an outcome.
-    pub(super) fn unreported(&self) -> usize {
-        self.len() - self.reported
+    pub(super) fn len_without_idle_workers(&self) -> usize {
+        match self.workers {
+            Some(_) => self.iter().filter_map(|task| self.describe(task)).count(),
+            None => self.len(),
+        }
+    }
+
+    pub(super) fn outcomes_to_come(&self) -> usize {
+        self.len() - self.left_out
     }
 
     /// How many tasks have ever been added, which is also the next one's id.
@@ -183,7 +202,7 @@ impl LiveTasks {
             by_id.remove(&entry.id);
         }
         if let Some(record) = &entry.record {
-            self.reported -= usize::from(record.is_reported);
+            self.left_out -= usize::from(record.is_left_out());
             self.counts.queued -= u64::from(record.is_queued);
         }
         match end {
@@ -253,9 +272,18 @@ impl LiveTasks {
 
     /// Returns `false` if that has been done before.
     pub(super) fn mark_reported(&mut self, key: Key) -> bool {
-        let is_new = !mem::replace(&mut self.record_mut(key).is_reported, true);
-        self.reported += usize::from(is_new);
-        is_new
+        !mem::replace(&mut self.leave_out(key).is_reported, true)
+    }
+
+    pub(super) fn dismiss(&mut self, key: Key) {
+        let record = self.leave_out(key);
+        (record.is_dismissed, record.is_cancelled_alone) = (true, true);
+    }
+
+    /// Counts a record that the caller goes on to make `is_left_out`.
+    fn leave_out(&mut self, key: Key) -> &mut TaskRecord {
+        self.left_out += usize::from(!self.entry(key).is(TaskRecord::is_left_out));
+        self.record_mut(key)
     }
 
     pub(super) fn handle_mut(&mut self, key: Key) -> &mut Option<JoinHandle<()>> {

@@ -88,8 +88,7 @@ impl Group {
     pub(crate) fn dismiss(&self, key: Key, id: TaskId) {
         let mut status = self.lock();
         if status.tasks.contains(key, id) && !self.is_cancelled() {
-            let record = status.tasks.record_mut(key);
-            (record.is_dismissed, record.is_cancelled_alone) = (true, true);
+            status.tasks.dismiss(key);
             self.cancel_alone(status, key);
         }
     }
