@@ -33,6 +33,8 @@ pub(super) struct Driver {
     location: &'static Location<'static>,
     scope: Option<Arc<Signals>>,
     limit: u64,
+    /// The tasks that keep their place under the limit until the groups that they dropped have ended.
+    ending: u64,
     /// Holds the call's context, which is the only record of being stopped.
     cancellation: Waiter<Ctx>,
     owner: Owner,
@@ -77,6 +79,7 @@ impl Driver {
             location,
             scope: (method == FanOut::Scope).then(Signals::new),
             limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
+            ending: 0,
             // A timed wait above us is not a part of the deadline.
             is_known_in_time: !ctx.has_wait_limit(),
             cancellation: Waiter::new(ctx),
@@ -150,7 +153,7 @@ impl Driver {
     }
 
     fn wants_input(&self) -> bool {
-        self.counts.running < self.limit && !self.input_ended
+        self.counts.running + self.ending < self.limit && !self.input_ended
     }
 
     fn is_over(&self) -> bool {
@@ -172,7 +175,7 @@ impl Driver {
         }
         loop {
             // The wake-up that lets a round go on may stand for tasks' wake-ups too.
-            let needs_another = self.round.is_open;
+            let mut needs_another = self.round.is_open;
             if !self.round.is_open {
                 self.round = self.round.next(self.slots.running());
                 self.slots.begin_round();
@@ -182,6 +185,7 @@ impl Driver {
             if self.is_over() {
                 return Poll::Ready(());
             }
+            needs_another |= self.ending > 0 && self.recount_ending(cx);
             if has_yielded {
                 return Poll::Pending;
             }
@@ -195,6 +199,14 @@ impl Driver {
                 return self.cancellation.poll(cx).map(drop);
             }
         }
+    }
+
+    /// Returns whether that has made room.
+    #[cold]
+    fn recount_ending(&mut self, cx: &Context<'_>) -> bool {
+        let adopter = self.owner.adopter_of_call();
+        let ending = adopter.map_or(0, |it| it.ending_pieces(cx) as u64);
+        ending < mem::replace(&mut self.ending, ending)
     }
 
     /// `Pending` means that the call must let other tasks run, and that it will be woken.
@@ -380,6 +392,9 @@ impl Driver {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();
         self.counts.running -= u64::from(is_counted);
+        if let Some((adopter, index)) = self.owner.adopter_of_call().zip(task.index()) {
+            self.ending += u64::from(adopter.ends_later(index));
+        }
         let Outcome::Value = outcome else {
             let info = task.info();
             return self.record(plan, info, outcome);

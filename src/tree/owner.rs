@@ -114,7 +114,7 @@ impl Owner {
     }
 
     #[inline]
-    fn adopter_of_call(&self) -> Option<&Arc<Group>> {
+    pub(crate) fn adopter_of_call(&self) -> Option<&Arc<Group>> {
         match self {
             Self::Call(call) => call.adopter.as_ref(),
             _ => None,

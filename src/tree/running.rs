@@ -235,7 +235,7 @@ pub(crate) fn adopt(dropped: Arc<Group>) {
         return;
     }
     with_running(|owner, piece| {
-        let by = piece.id.key();
+        let by = piece.id;
         if let Some(runtime) = owner.adopter().and_then(|host| host.adopt(&dropped, by)) {
             let runtimes = piece.runtimes.get_or_insert_default();
             runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));

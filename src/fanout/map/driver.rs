@@ -55,6 +55,8 @@ pub(super) struct Driver {
     pub(super) finished: usize,
     /// How many pulled items the consumer is done with. At most `limit + read_ahead` are not.
     pub(super) released: usize,
+    /// How many finished items still held their worker when the results were last collected.
+    ending: usize,
     wakers: Vec<Waker>,
 }
 
@@ -112,6 +114,7 @@ impl Driver {
             pulled: 0,
             finished: 0,
             released: 0,
+            ending: 0,
             wakers: Vec::new(),
         }
     }
@@ -126,13 +129,15 @@ impl Driver {
         let mut state = self.queue.queue.lock();
         take(&mut state);
         (self.finished, state.has_new_results) = (state.finished(), false);
+        self.ending = state.ending;
         let _previous = state.driver.replace(waker);
         drop(state);
     }
 
     /// Pulls as much input as there is room for, and passes it to the workers.
     pub(super) fn feed(&mut self, input: &mut dyn Input, cx: &mut Context<'_>) {
-        let room = self.limit.saturating_add(self.read_ahead) - (self.pulled - self.released);
+        let held = self.pulled - self.released + self.ending;
+        let room = (self.limit.saturating_add(self.read_ahead)).saturating_sub(held);
         if room == 0 || self.input_ended {
             return;
         }

@@ -149,10 +149,12 @@ where
         *self.project().failure = Some(Unseen::new(error.typed()));
     }
 
+    fn make_room(self: Pin<&mut Self>) {
+        self.ticket.intake.room.add_permits(1);
+    }
+
     fn deliver(self: Pin<&mut Self>) {
         let this = self.project();
-        // First, so that whoever sees the result also finds room for another job.
-        this.ticket.intake.room.add_permits(1);
         let value = this.job.slot().take_value().map(Reply::Value);
         let answer = value.or_else(|| this.failure.take().map(Reply::Failure));
         if let Some((reply, answer)) = this.ticket.reply.take().zip(answer) {

@@ -38,6 +38,8 @@ pub(crate) struct State<B: ?Sized = dyn Backlog> {
     /// How many the workers have finished.
     pub(crate) succeeded: usize,
     pub(crate) failed: usize,
+    /// How many of those still hold their worker, for the groups that they dropped.
+    pub(crate) ending: usize,
     /// No more jobs will be added.
     pub(crate) is_closed: bool,
     /// A job has finished since `driver` was last set.
@@ -69,6 +71,7 @@ impl<B: Backlog + 'static> Queue<B> {
             taken: 0,
             succeeded: 0,
             failed: 0,
+            ending: 0,
             is_closed: false,
             has_new_results: false,
             driver: None,

@@ -42,6 +42,9 @@ pub(crate) trait Jobs: Send {
 
     fn hand_in(self: Pin<&mut Self>, _index: usize, _state: &mut State) {}
 
+    /// The job has ended, and the worker is free for another.
+    fn make_room(self: Pin<&mut Self>) {}
+
     /// Does what is left to do about the job's result, once the lock is released.
     fn deliver(self: Pin<&mut Self>);
 }
@@ -88,6 +91,7 @@ pub(crate) fn spawn_worker(
         number,
         rules,
         job: None,
+        ending_job: None,
         has_started: false,
         has_yielded: false,
         piece: Piece::default(),
@@ -120,6 +124,8 @@ struct Runner {
     rules: Rules,
     /// The index and the line of the job in hand.
     job: Option<(usize, &'static Location<'static>)>,
+    /// A job that has been handed in, and ends with the groups that it dropped.
+    ending_job: Option<usize>,
     has_started: bool,
     /// It has found that the time may be up, and has let the other workers have a last turn.
     has_yielded: bool,
@@ -177,6 +183,7 @@ impl Runner {
     ) -> Poll<Outcome> {
         loop {
             if self.job.is_none() {
+                ready!(self.poll_end_of_last_job(jobs.as_mut(), cx));
                 if !ready!(self.poll_take(jobs.as_mut(), cx)) {
                     return Poll::Ready(Outcome::Value);
                 }
@@ -203,6 +210,10 @@ impl Runner {
             let wants_more =
                 budget.is_ready() && is_in_time && has_succeeded && !self.rules.jobs_have_callers;
             self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
+            if self.ending_job.is_none() {
+                // First, so that whoever sees the result also finds room for another job.
+                quietly(|| jobs.as_mut().make_room());
+            }
             quietly(|| jobs.as_mut().deliver());
             drop(entered);
             if span.is_some() {
@@ -210,6 +221,18 @@ impl Runner {
             }
             ready!(budget);
         }
+    }
+
+    fn poll_end_of_last_job(&mut self, jobs: Pin<&mut dyn Jobs>, cx: &Context<'_>) -> Poll<()> {
+        if let Some(index) = self.ending_job {
+            ready!(self.group().poll_piece_end(index, cx));
+            self.ending_job = None;
+            quietly(|| jobs.make_room());
+            let mut state = self.queue.lock();
+            (state.ending, state.has_new_results) = (state.ending - 1, true);
+            take(state, self.number, None);
+        }
+        Poll::Ready(())
     }
 
     /// Waits for a job. Gives `false` if there will be none.
@@ -263,9 +286,10 @@ impl Runner {
     }
 
     /// Applies the group's policy.
-    fn fail(&self, mut jobs: Pin<&mut dyn Jobs>, mut error: Failure) {
+    fn fail(&mut self, mut jobs: Pin<&mut dyn Jobs>, mut error: Failure) {
         if error.kind() != ErrorKind::Failed {
-            if let Err(panic) = catch(|| jobs.as_mut().reset()) {
+            let reset = || catch(|| jobs.as_mut().reset());
+            if let Err(panic) = self.owner.dropping(self.piece.id, reset) {
                 error = error.followed_by([Error::panicked(panic)]);
             }
         }
@@ -281,8 +305,10 @@ impl Runner {
 
     fn hand_in(&mut self, mut jobs: Pin<&mut dyn Jobs>, has_succeeded: bool, wants_more: bool) {
         let (index, _) = self.job.expect("a job is in hand until it is handed in");
-        let wants_more = wants_more && !self.group().is_cancelled();
+        self.ending_job = self.group().ends_later(index).then_some(index);
+        let wants_more = wants_more && self.ending_job.is_none() && !self.group().is_cancelled();
         let mut state = self.queue.lock();
+        state.ending += usize::from(self.ending_job.is_some());
         state.succeeded += usize::from(has_succeeded);
         state.failed += usize::from(!has_succeeded);
         state.has_new_results = true;

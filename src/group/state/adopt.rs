@@ -4,12 +4,14 @@
 use std::collections::BTreeSet;
 use std::iter;
 use std::panic::Location;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
 
 use super::group::Group;
 use super::live_tasks::{Key, Kind};
-use super::nesting::Adopted;
-use super::status::{Status, Wakeups};
+use super::nesting::{Adopted, Dropper};
+use super::status::{Interest, Status, Wakeups};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::wake_each;
 use crate::shim::{self, Instant, JoinHandle, RuntimeId};
@@ -48,13 +50,9 @@ impl Group {
         self.lock().nesting.adopter.is_some()
     }
 
-    /// Makes our wait cover a group that has been dropped, by our task `by` if it was one. Returns
-    /// the current-thread runtime around the caller, if that is what runs the group's tasks.
-    pub(crate) fn adopt(
-        self: &Arc<Self>,
-        dropped: &Arc<Self>,
-        by: Option<Key>,
-    ) -> Option<RuntimeId> {
+    /// Makes our wait cover a group that has been dropped, by our piece `by`. Returns the
+    /// current-thread runtime around the caller, if that is what runs the group's tasks.
+    pub(crate) fn adopt(self: &Arc<Self>, dropped: &Arc<Self>, by: PieceId) -> Option<RuntimeId> {
         if Arc::ptr_eq(self, dropped) {
             return None;
         }
@@ -66,19 +64,13 @@ impl Group {
         let driven_by = runs_on.filter(|&runtime| shim::current_thread_runtime() == Some(runtime));
 
         let mut status = self.lock();
-        let completion = by.and_then(|key| status.tasks.record(key)?.completion.clone());
-        completion
-            .iter()
-            .for_each(|its| its.progress.group_dropped());
-        let (group, by) = (Arc::downgrade(dropped), by.map(|key| status.tasks.id(key)));
-        let key = status.nesting.insert(
-            by,
-            Adopted {
-                group,
-                driven_by,
-                completion,
-            },
-        );
+        let by = match (by.key(), by.index()) {
+            (Some(key), _) => Dropper::Task(status.tasks.id(key)),
+            (None, index) => index.map_or(Dropper::Owner, Dropper::Piece),
+        };
+        let group = Arc::downgrade(dropped);
+        let key = status.nesting.insert(by, Adopted { group, driven_by });
+        self.has_ever_adopted.store(true, Relaxed);
         let graces_are_cut = status.deadline.graces_are_cut();
         drop(status);
 
@@ -92,6 +84,32 @@ impl Group {
             dropped.cut_graces();
         }
         driven_by
+    }
+
+    /// For a job or an item whose future has been dropped: whether a group that it dropped has yet
+    /// to end. If so, it is among the `ending_pieces` until then.
+    pub(crate) fn ends_later(&self, index: usize) -> bool {
+        let piece = Dropper::Piece(index);
+        self.has_ever_adopted.load(Relaxed) && self.lock().nesting.later_end(piece).is_some()
+    }
+
+    /// Ready when a piece that `ends_later` has ended.
+    pub(crate) fn poll_piece_end(&self, index: usize, cx: &Context<'_>) -> Poll<()> {
+        let mut waker = Some(cx.waker().clone());
+        let mut status = self.lock();
+        let Some(end) = status.nesting.later_end(Dropper::Piece(index)) else {
+            return Poll::Ready(());
+        };
+        std::mem::swap(&mut end.worker, &mut waker);
+        Poll::Pending
+    }
+
+    /// `cx` is woken when their number changes.
+    pub(crate) fn ending_pieces(&self, cx: &Context<'_>) -> usize {
+        let mut owner = Some((Interest::AnyChange, cx.waker().clone()));
+        let mut status = self.lock();
+        std::mem::swap(&mut status.owner, &mut owner);
+        status.nesting.ending_pieces()
     }
 
     /// Stops waiting for the adopted groups that `is_chosen`, and returns them.
@@ -192,7 +210,9 @@ impl Group {
     /// A task's grace bounds what is below it: this is for one that has overrun it.
     pub(crate) fn cut_graces_below(&self, key: Key) {
         let status = self.lock();
-        let dropped = status.nesting.dropped_by(status.tasks.id(key));
+        let dropped = status
+            .nesting
+            .dropped_by(Dropper::Task(status.tasks.id(key)));
         let dropped = Vec::from_iter(dropped.filter_map(|its| its.group.upgrade()));
         drop(status);
         dropped.iter().for_each(|group| group.cut_graces());

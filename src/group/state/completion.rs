@@ -17,21 +17,8 @@ pub(crate) struct Progress(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Set when the task ends.
     result: Option<Result<(), Cancelled>>,
-    dropped_groups: usize,
     handle: Option<Waker>,
-}
-
-impl State {
-    fn result(&self) -> Option<&Result<(), Cancelled>> {
-        self.result.as_ref().filter(|_| self.dropped_groups == 0)
-    }
-
-    fn waker_if_finished(&mut self) -> Option<Waker> {
-        self.result()?;
-        self.handle.take()
-    }
 }
 
 impl<V> Completion<V> {
@@ -41,32 +28,22 @@ impl<V> Completion<V> {
     }
 }
 
-/// The changes return the waker that is to be woken once the group's lock is released.
 impl Progress {
-    pub(super) fn task_ended(&self, result: Result<(), Cancelled>) -> Option<Waker> {
+    /// Returns the waker that is to be woken once the group's lock is released.
+    pub(super) fn finish(&self, result: Result<(), Cancelled>) -> Option<Waker> {
         let mut state = self.0.lock();
         state.result = Some(result);
-        state.waker_if_finished()
-    }
-
-    pub(super) fn group_dropped(&self) {
-        self.0.lock().dropped_groups += 1;
-    }
-
-    pub(super) fn dropped_group_ended(&self) -> Option<Waker> {
-        let mut state = self.0.lock();
-        state.dropped_groups -= 1;
-        state.waker_if_finished()
+        state.handle.take()
     }
 
     pub(crate) fn is_finished(&self) -> bool {
-        self.0.lock().result().is_some()
+        self.0.lock().result.is_some()
     }
 
     pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<Result<(), Cancelled>> {
         let mut waker = Some(cx.waker().clone());
         let mut state = self.0.lock();
-        if let Some(result) = state.result() {
+        if let Some(result) = &state.result {
             return Poll::Ready(result.clone());
         }
         std::mem::swap(&mut state.handle, &mut waker);

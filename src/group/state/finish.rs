@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::group::{FailureSink, Group};
 use super::live_tasks::{End, Entry, Key, TaskRecord};
+use super::nesting::{Dropper, PieceEnd};
 use super::reservation::Hold;
 use super::status::Status;
 use crate::ctx::{Cancelled, Ctx};
@@ -63,23 +64,21 @@ impl Group {
         let queued = entry
             .is(|its| its.is_queued)
             .then(|| status.limit.dequeue(entry.id));
-        let had_slot =
+        let has_slot =
             queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
-        let is_cancelled = self.is_cancelled();
-        if queued.is_some() && is_cancelled && !entry.is(|its| its.is_cancelled_alone) {
+        if queued.is_some() && self.is_cancelled() && !entry.is(|its| its.is_cancelled_alone) {
             status.tasks.never_started += 1;
         }
-        let next = (had_slot && !is_cancelled).then(|| status.release_slot());
-        let mut wakeups = status.wakeups(is_cancelled, next.flatten());
-        if let Some(completion) = entry
-            .record
-            .as_ref()
-            .and_then(|its| its.completion.as_ref())
-        {
-            wakeups.handle = completion
-                .progress
-                .task_ended(self.result_for_handle(&entry, end));
+        let completion = entry.record.as_mut().and_then(|its| its.completion.take());
+        let mut piece_end = PieceEnd {
+            has_slot,
+            handle: completion.map(|its| (its, self.result_for_handle(&entry, end))),
+            worker: None,
+        };
+        if let Some(later) = status.nesting.later_end(Dropper::Task(entry.id)) {
+            std::mem::swap(later, &mut piece_end);
         }
+        let wakeups = self.wakeups_at(piece_end, &mut status);
         drop(status);
         if must_announce {
             self.ctx.announce();
@@ -232,7 +231,7 @@ impl Group {
             return Some(error);
         };
         let must_announce = self.store_failure(outcomes, error);
-        let wakeups = status.wakeups(self.is_cancelled(), None);
+        let wakeups = self.wakeups(&mut status, None);
         drop(status);
         if must_announce {
             self.ctx.announce();

@@ -3,6 +3,7 @@
 use std::mem::MaybeUninit;
 use std::panic::Location;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use super::first_span::FirstSpan;
 use super::limit::NextInLine;
@@ -27,6 +28,8 @@ pub(crate) struct Group {
     pub(crate) began: Instant,
     pub(crate) first_span: FirstSpan,
     pub(crate) sink: std::sync::OnceLock<Arc<dyn FailureSink>>,
+    /// Spares a worker the lock after each job. Relaxed: the worker's own job would have set it.
+    pub(super) has_ever_adopted: AtomicBool,
     /// A root has none until one of its tasks makes an owner.
     place: OnceLock<Place>,
 }
@@ -60,6 +63,7 @@ impl Group {
             began,
             first_span: FirstSpan::new(),
             sink: std::sync::OnceLock::new(),
+            has_ever_adopted: AtomicBool::new(false),
             place: OnceLock::new(),
         }
     }
@@ -71,7 +75,7 @@ impl Group {
     pub(super) fn change(&self, change: impl FnOnce(&mut Status) -> Option<NextInLine>) -> Wakeups {
         let mut status = self.lock();
         let next = change(&mut status);
-        status.wakeups(self.is_cancelled(), next)
+        self.wakeups(&mut status, next)
     }
 
     /// Whether a cause has been set. This reads no clock.

@@ -257,10 +257,6 @@ impl LiveTasks {
         self.entries.iter().map(|(_, entry)| entry)
     }
 
-    pub(super) fn record(&self, key: Key) -> Option<&TaskRecord> {
-        self.entry(key).record.as_deref()
-    }
-
     pub(super) fn record_mut(&mut self, key: Key) -> &mut TaskRecord {
         self.entries[key as usize].record.get_or_insert_default()
     }

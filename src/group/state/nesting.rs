@@ -2,20 +2,33 @@
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::task::Waker;
 
 use super::completion::Completion;
 use super::group::Group;
+use crate::ctx::Cancelled;
 use crate::shim::RuntimeId;
 use crate::task::TaskId;
 
-/// The task that dropped a group, if it was a task, and a number that is used once.
-pub(super) type AdoptionKey = (Option<TaskId>, u64);
+/// The piece of work that dropped a group.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Dropper {
+    Task(TaskId),
+    /// A job, an item or an attempt, by its index.
+    Piece(usize),
+    Owner,
+}
+
+/// The number is used once.
+pub(super) type AdoptionKey = (Dropper, u64);
 
 #[derive(Default)]
 pub(crate) struct Nesting {
-    /// Groups that were dropped inside our tasks, and still have tasks of their own.
+    /// Groups that were dropped inside our work, and still have tasks of their own.
     adopted: BTreeMap<AdoptionKey, Adopted>,
     adoptions: u64,
+    /// The pieces whose futures have been dropped, and that end with the last of their groups.
+    ending: BTreeMap<Dropper, PieceEnd>,
     /// The group that has adopted us, and our key there.
     pub(super) adopter: Option<(Arc<Group>, AdoptionKey)>,
     /// The runtime of our first task, if that is a current-thread one.
@@ -26,8 +39,14 @@ pub(super) struct Adopted {
     pub(super) group: Weak<Group>,
     /// The current-thread runtime that has its tasks, if it was dropped inside that runtime.
     pub(super) driven_by: Option<RuntimeId>,
-    /// That of the task that dropped it, if that task has a handle.
-    pub(super) completion: Option<Arc<Completion>>,
+}
+
+/// What happens when a piece has ended: when its future, and the groups that it dropped, have.
+#[derive(Default)]
+pub(super) struct PieceEnd {
+    pub(super) has_slot: bool,
+    pub(super) handle: Option<(Arc<Completion>, Result<(), Cancelled>)>,
+    pub(super) worker: Option<Waker>,
 }
 
 impl Nesting {
@@ -39,19 +58,32 @@ impl Nesting {
         self.adopted.values()
     }
 
-    pub(super) fn dropped_by(&self, task: TaskId) -> impl Iterator<Item = &Adopted> {
-        let its = self.adopted.range((Some(task), 0)..=(Some(task), u64::MAX));
+    pub(super) fn dropped_by(&self, piece: Dropper) -> impl Iterator<Item = &Adopted> {
+        let its = self.adopted.range((piece, 0)..=(piece, u64::MAX));
         its.map(|(_, adopted)| adopted)
     }
 
-    pub(super) fn insert(&mut self, dropped_by: Option<TaskId>, adopted: Adopted) -> AdoptionKey {
+    pub(super) fn insert(&mut self, dropped_by: Dropper, adopted: Adopted) -> AdoptionKey {
         self.adoptions += 1;
         let key = (dropped_by, self.adoptions);
         self.adopted.insert(key, adopted);
         key
     }
 
-    pub(super) fn remove(&mut self, key: AdoptionKey) -> Option<Adopted> {
-        self.adopted.remove(&key)
+    /// Returns the end of the piece that dropped the group, if that has now come.
+    pub(super) fn remove(&mut self, key @ (piece, _): AdoptionKey) -> Option<PieceEnd> {
+        self.adopted.remove(&key);
+        let has_more = self.dropped_by(piece).next().is_some();
+        (!has_more).then(|| self.ending.remove(&piece))?
+    }
+
+    /// Where to keep the end of a piece whose future has been dropped. `None` if it has come.
+    pub(super) fn later_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
+        let is_later = self.has_adopted_any() && self.dropped_by(piece).next().is_some();
+        is_later.then(|| self.ending.entry(piece).or_default())
+    }
+
+    pub(super) fn ending_pieces(&self) -> usize {
+        self.ending.len()
     }
 }

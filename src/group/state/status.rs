@@ -7,7 +7,7 @@ use super::deadline::Deadline;
 use super::group::Group;
 use super::limit::{Limit, NextInLine};
 use super::live_tasks::{Entry, Kind, LiveTasks};
-use super::nesting::{AdoptionKey, Nesting};
+use super::nesting::{AdoptionKey, Nesting, PieceEnd};
 use super::unfreed::Unfreed;
 use crate::error::{quietly, wake_each};
 use crate::task::TaskInfo;
@@ -70,18 +70,6 @@ impl Status {
         Some(next)
     }
 
-    /// Works out who must hear of a change. Every change that can make us idle ends with this.
-    pub(super) fn wakeups(&mut self, is_cancelled: bool, next: Option<NextInLine>) -> Wakeups {
-        let is_idle = self.is_idle(is_cancelled);
-        let wants_it = |(interest, _): &mut _| is_idle || *interest == Interest::AnyChange;
-        Wakeups {
-            next,
-            handle: None,
-            owner: self.owner.take_if(wants_it).map(|(_, waker)| waker),
-            adopter: self.nesting.adopter.take_if(|_| is_idle),
-        }
-    }
-
     /// Our own tasks, in spawn order. A worker with nothing in hand counts only if `idle_too`.
     pub(super) fn list_tasks(&self, idle_too: bool) -> Vec<TaskInfo> {
         let describe =
@@ -92,12 +80,39 @@ impl Status {
     }
 }
 
+impl Group {
+    /// Works out who must hear of a change. Every change that can make us idle ends with this.
+    pub(super) fn wakeups(&self, status: &mut Status, next: Option<NextInLine>) -> Wakeups {
+        let is_idle = status.is_idle(self.is_cancelled());
+        let wants_it = |(interest, _): &mut _| is_idle || *interest == Interest::AnyChange;
+        Wakeups {
+            next,
+            piece: None,
+            owner: status.owner.take_if(wants_it).map(|(_, waker)| waker),
+            adopter: status.nesting.adopter.take_if(|_| is_idle),
+        }
+    }
+
+    /// The same for a change that ends a piece, whose slot and handle pass on.
+    pub(super) fn wakeups_at(&self, end: PieceEnd, status: &mut Status) -> Wakeups {
+        let next = (end.has_slot && !self.is_cancelled()).then(|| status.release_slot());
+        let handle = end
+            .handle
+            .and_then(|(its, result)| its.progress.finish(result));
+        Wakeups {
+            piece: handle.or(end.worker),
+            ..self.wakeups(status, next.flatten())
+        }
+    }
+}
+
 /// What is left to do about a change, once the lock is released.
 #[must_use]
 #[derive(Default)]
 pub(crate) struct Wakeups {
     next: Option<NextInLine>,
-    pub(super) handle: Option<Waker>,
+    /// Whoever waits for the piece that has ended.
+    piece: Option<Waker>,
     owner: Option<Waker>,
     adopter: Option<(Arc<Group>, AdoptionKey)>,
 }
@@ -117,14 +132,13 @@ impl Wakeups {
             if let Some(next) = self.next {
                 quietly(|| next.tell());
             }
-            wake_each(self.handle.into_iter().chain(self.owner));
+            wake_each(self.piece.into_iter().chain(self.owner));
             let Some((adopter, key)) = self.adopter else {
                 return;
             };
             let mut status = adopter.lock();
-            let completion = status.nesting.remove(key).and_then(|its| its.completion);
-            self = status.wakeups(adopter.is_cancelled(), None);
-            self.handle = completion.and_then(|its| its.progress.dropped_group_ended());
+            let end = status.nesting.remove(key).unwrap_or_default();
+            self = adopter.wakeups_at(end, &mut status);
         }
     }
 }

@@ -67,7 +67,7 @@ impl Listener for Group {
             .tasks
             .take_each(|its| its.unstarted.take().map(|task| *task));
         let (queued, reservers) = status.limit.evict();
-        let wakeups = status.wakeups(true, None);
+        let wakeups = self.wakeups(&mut status, None);
         drop(status);
         plain.into_iter().for_each(|handle| handle.abort());
         Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));
