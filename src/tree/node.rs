@@ -49,6 +49,8 @@ struct Links {
     /// Our key among the parent's children, while we are one of them.
     key: Option<usize>,
     children: Slab<Arc<Node>>,
+    /// The owners whose work has waited for this one, apart from those above it.
+    waiters: Vec<Weak<Node>>,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
@@ -105,6 +107,16 @@ impl Node {
     pub(crate) fn is_within(self: &Arc<Self>, other: &Arc<Self>) -> bool {
         let lineage = std::iter::successors(Some(Arc::clone(self)), |node| node.parent());
         (lineage.take(Self::MOST_ANCESTORS)).any(|node| Arc::ptr_eq(&node, other))
+    }
+
+    pub(crate) fn add_waiter(&self, waiter: &Arc<Self>) {
+        let (waiters, waiter) = (&mut self.links.lock().waiters, Arc::downgrade(waiter));
+        waiters.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&waiter));
+        waiters.push(waiter);
+    }
+
+    pub(crate) fn waiters(&self) -> Vec<Arc<Self>> {
+        Vec::from_iter(self.links.lock().waiters.iter().filter_map(Weak::upgrade))
     }
 
     pub(crate) fn has_children(&self) -> bool {

@@ -206,6 +206,10 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<Node>> {
     })
 }
 
+pub(crate) fn node_of_running_owner() -> Option<Arc<Node>> {
+    is_any_running().then(|| with_running(|owner, _| owner.node().cloned()))?
+}
+
 /// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's
 /// own, or that of an in-place call. `node` is the piece's.
 fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<Node>) {

@@ -11,7 +11,7 @@ use std::task::{Context, Poll};
 use super::group::Group;
 use super::live_tasks::{Key, Kind};
 use super::nesting::{Adopted, Dropper};
-use super::status::{Interest, Status, Wakeups};
+use super::status::{Interest, Status};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::wake_each;
 use crate::shim::{self, Instant, JoinHandle, RuntimeId};
@@ -46,10 +46,6 @@ impl Group {
         self.lock().is_idle(true)
     }
 
-    pub(crate) fn is_adopted(&self) -> bool {
-        self.lock().nesting.adopter.is_some()
-    }
-
     /// Makes our wait cover a group that has been dropped, by our piece `by`. Returns the
     /// current-thread runtime around the caller, if that is what runs the group's tasks.
     pub(crate) fn adopt(self: &Arc<Self>, dropped: &Arc<Self>, by: PieceId) -> Option<RuntimeId> {
@@ -80,6 +76,9 @@ impl Group {
             None
         });
         wakeups.deliver();
+        if !dropped.may_stay_with(self) {
+            return None;
+        }
         if graces_are_cut {
             dropped.cut_graces();
         }
@@ -118,10 +117,7 @@ impl Group {
         let chosen = status.nesting.adopted().filter(|its| is_chosen(its));
         let chosen = Vec::from_iter(chosen.filter_map(|its| its.group.upgrade()));
         drop(status);
-        for group in &chosen {
-            let adopter = group.lock().nesting.adopter.take();
-            Wakeups::releasing(adopter).deliver();
-        }
+        chosen.iter().for_each(|group| group.leave_adopter());
         chosen
     }
 
@@ -142,12 +138,10 @@ impl Group {
     /// Whether what our tasks drop should be left to the running piece. A spawn that is refused
     /// drops its future inside other work, which takes over if nobody can wait for us.
     pub(crate) fn leaves_dropping_to_the_caller(self: &Arc<Self>) -> bool {
-        let adopter_of =
-            |group: &Arc<Self>| Some(Arc::clone(&group.lock().nesting.adopter.as_ref()?.0));
-        // Adopters can form a ring.
+        // Adopters can form a ring for a moment.
         let mut seen = BTreeSet::new();
         is_any_running()
-            && iter::successors(Some(Arc::clone(self)), adopter_of)
+            && iter::successors(Some(Arc::clone(self)), |group| group.adopted_by())
                 .take_while(|group| seen.insert(Arc::as_ptr(group)))
                 .all(|group| group.lock().outcomes.is_none())
     }
@@ -170,7 +164,7 @@ impl Group {
         let mut pending = Vec::new();
         open(self, &mut pending);
         while let Some(adopted) = pending.pop() {
-            // Two groups dropped inside each other's tasks form a ring, which passes through us.
+            // Adopters can form a ring for a moment, which then passes through us.
             if let Some(adopted) = adopted.upgrade().filter(|it| !std::ptr::eq(&**it, self)) {
                 open(&adopted, &mut pending);
             }

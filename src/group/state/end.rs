@@ -38,9 +38,9 @@ impl Group {
         Poll::Ready(self.give_up())
     }
 
-    /// Ready when a wait should give up on the tasks that are left.
+    /// Parks a wait. Ready when it should give up on the tasks that are left.
     fn poll_give_up(
-        &self,
+        self: &Arc<Self>,
         status: Locked<'_>,
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
@@ -48,6 +48,7 @@ impl Group {
         let deadline = &status.deadline;
         let (overdue_since, timer_is_lost) = (deadline.overdue_since, deadline.timer_is_lost);
         drop(status);
+        self.note_waiter();
         if overdue_since.is_none() && !timer_is_lost {
             return Poll::Pending;
         }
@@ -156,7 +157,7 @@ impl Group {
     /// The next outcome, or `None` once the group is idle. When `give_up` says so, one error lists
     /// the tasks that are left, unless one `has_reported` them before.
     pub(crate) fn poll_next(
-        &self,
+        self: &Arc<Self>,
         give_up: &mut GiveUpTimer,
         has_reported: &mut bool,
         take: TakeValue<'_>,

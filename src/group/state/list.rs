@@ -108,9 +108,7 @@ impl Group {
     }
 
     pub(crate) fn adopted_by(&self) -> Option<Arc<Self>> {
-        // Dropping a group cancels it, so most need no lock.
-        let status = self.is_cancelled().then(|| self.lock())?;
-        Some(Arc::clone(&status.nesting.adopter.as_ref()?.0))
+        Some(Arc::clone(&self.lock().nesting.adopter.as_ref()?.0))
     }
 
     /// Our own node, or that of the call for which we adopt.

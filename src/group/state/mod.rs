@@ -19,6 +19,7 @@
 mod admit;
 mod adopt;
 mod completion;
+mod cycles;
 mod deadline;
 mod end;
 #[cfg(feature = "tower")]
