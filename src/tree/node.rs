@@ -79,7 +79,17 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let mut links = self.0.links.lock();
+        self.0.end();
+    }
+}
+
+impl Node {
+    /// How far up anyone looks, so that the work of a very deep tree does not grow as its square.
+    pub(super) const MOST_ANCESTORS: usize = 64;
+
+    /// Leaves the tree. Invariant 3.
+    pub(crate) fn end(&self) {
+        let mut links = self.links.lock();
         links.has_ended = true;
         if !links.children.is_empty() {
             let children = Vec::from_iter(links.children.iter().map(|(_, child)| child.clone()));
@@ -89,15 +99,10 @@ impl Drop for Place {
             for child in children {
                 child.move_under(parent.clone());
             }
-            links = self.0.links.lock();
+            links = self.links.lock();
         }
         links.leave_parent();
     }
-}
-
-impl Node {
-    /// How far up anyone looks, so that the work of a very deep tree does not grow as its square.
-    pub(super) const MOST_ANCESTORS: usize = 64;
 
     pub(crate) fn parent(&self) -> Option<Arc<Self>> {
         self.links.lock().parent.clone()

@@ -7,7 +7,7 @@
 //! The link is added before the search, so of two threads that close a cycle, one finds it. Most
 //! links run beside those of the tree, which has no cycle, and need no search.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use super::group::Group;
@@ -48,13 +48,14 @@ impl Group {
         start: &Arc<Node>,
         first: Option<&Arc<Self>>,
     ) -> Option<Arc<Self>> {
-        let mut seen = BTreeSet::new();
+        let mut seen = BTreeMap::new();
         let mut unvisited = vec![(Arc::clone(start), first.cloned())];
         while let Some((node, first)) = unvisited.pop() {
             if first.is_some() && Arc::ptr_eq(&node, self.node()) {
                 return first;
             }
-            if !seen.insert((Arc::as_ptr(&node), first.is_some())) {
+            let key = (Arc::as_ptr(&node), first.is_some());
+            if seen.insert(key, Arc::clone(&node)).is_some() {
                 continue;
             }
             let above = node.parent().into_iter().chain(node.waiters());

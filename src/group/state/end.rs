@@ -82,7 +82,12 @@ impl Group {
         let cause = self.ctx.mark(&Cancelled::PLAIN).clone();
         let _owner = status.owner.take();
         let (spawned, values) = (status.tasks.spawned(), std::mem::take(&mut status.values));
+        let is_idle = status.is_idle(true);
         drop(status);
+        // A handle may keep us in memory, and there is nothing more to show.
+        self.existing_node()
+            .filter(|_| is_idle)
+            .inspect(|node| node.end());
         // Most groups end with no task, spawner or child context left to tell.
         let has_other_handles = Arc::strong_count(self) > 1;
         // Pairs with the drop of the last of those, which may have cloned the context first.

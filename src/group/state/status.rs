@@ -11,6 +11,7 @@ use super::nesting::{AdoptionKey, Nesting, PieceEnd};
 use super::unfreed::Unfreed;
 use crate::error::{quietly, wake_each};
 use crate::task::TaskInfo;
+use crate::tree::Node;
 use crate::work::{AnyError, Outcomes, Values};
 
 /// The fields that change for every task come first, beside the lock.
@@ -90,6 +91,9 @@ impl Group {
             piece: None,
             owner: status.owner.take_if(wants_it).map(|(_, waker)| waker),
             adopter: status.nesting.adopter.take_if(|_| is_idle),
+            ended: (is_idle && status.outcomes.is_none())
+                .then(|| self.existing_node().cloned())
+                .flatten(),
         }
     }
 
@@ -115,6 +119,8 @@ pub(crate) struct Wakeups {
     piece: Option<Waker>,
     owner: Option<Waker>,
     adopter: Option<(Arc<Group>, AdoptionKey)>,
+    /// The node of a group that was closed before, and has now become idle.
+    ended: Option<Arc<Node>>,
 }
 
 impl Wakeups {
@@ -129,6 +135,7 @@ impl Wakeups {
     /// Goes on up the chain of adopters, for each one that this leaves idle.
     pub(super) fn deliver(mut self) {
         loop {
+            self.ended.inspect(|node| node.end());
             if let Some(next) = self.next {
                 quietly(|| next.tell());
             }
