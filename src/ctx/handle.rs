@@ -192,6 +192,10 @@ impl Ctx {
         listener
     }
 
+    pub(crate) fn is_same_as(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
     /// Makes the context expire at its deadline, or at once if that is not after `now`.
     #[track_caller]
     pub(crate) fn start_timer(&self, now: Instant) {

@@ -208,7 +208,8 @@ impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
 ///
 /// # Panics
 ///
-/// Panics if it is polled again after it has given its value.
+/// Panics if it is polled again after it has given its value, or by its own task, which would wait
+/// for ever.
 #[doc(alias("JoinHandle", "AbortHandle"))]
 pub struct TaskHandle<U = ()> {
     completion: Shared<U>,
@@ -240,7 +241,10 @@ impl<U> Future for TaskHandle<U> {
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let budget = ready!(coop::poll_proceed(cx));
-        let ended = ready!(self.completion.progress.poll(cx));
+        let Poll::Ready(ended) = self.completion.progress.poll(cx) else {
+            refuse_own_handle(&self.group, self.task);
+            return Poll::Pending;
+        };
         budget.made_progress();
         // A task that has failed may have left one too, after its timeout or before a panic.
         let value = self.completion.value.lock().as_mut().and_then(Option::take);
@@ -249,6 +253,14 @@ impl<U> Future for TaskHandle<U> {
             value.expect("a `TaskHandle` was polled after it gave its value")
         ))
     }
+}
+
+fn refuse_own_handle(group: &Group, task: Option<(Key, TaskId)>) {
+    assert!(
+        !task.is_some_and(|(_, id)| group.is_polling_here(id)),
+        "a task awaited its own `TaskHandle`, which resolves only when the task has ended: \
+         await it from another task"
+    );
 }
 
 /// Lets the running task pass on the news of a sibling's failure, whatever the group's policy.

@@ -77,7 +77,7 @@ impl Driver {
             settings: builder.settings,
             method,
             location,
-            scope: (method == FanOut::Scope).then(Signals::new),
+            scope: (method == FanOut::Scope).then(|| Signals::new(ctx.clone())),
             limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
             ending: 0,
             // A timed wait above us is not a part of the deadline.
@@ -329,7 +329,6 @@ impl Driver {
                 Role::InPlaceTask
             },
             task,
-            ctx: self.cancellation.ctx(),
             owner: &mut self.owner,
             settings: &self.settings,
             counts: &mut self.counts,

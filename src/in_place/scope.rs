@@ -101,7 +101,6 @@ impl InPlace {
 pub struct Scope<'env, E = BoxError>(pub(super) Arc<Shared<'env, E>>);
 
 pub(super) struct Shared<'env, E> {
-    ctx: Ctx,
     /// The span in which the scope is polled, which tasks need not enter again.
     span: Option<span::Id>,
     pub(super) queue: Mutex<Queue<'env, E>>,
@@ -127,7 +126,7 @@ fn current_span() -> Option<span::Id> {
 }
 
 impl<E> Scope<'_, E> {
-    pub(super) fn new(ctx: Ctx, signals: Arc<Signals>) -> Self {
+    pub(super) fn new(signals: Arc<Signals>) -> Self {
         let queue = Mutex::new(Queue {
             tasks: VecDeque::with_capacity(16),
             spawned: 0,
@@ -136,7 +135,6 @@ impl<E> Scope<'_, E> {
         });
         let span = current_span();
         Self(Arc::new(Shared {
-            ctx,
             span,
             queue,
             signals,
@@ -201,7 +199,7 @@ impl<E> Scope<'_, E> {
     /// Returns the scope's context. It is cancelled by the first failure, by the parent, by the
     /// deadline and by the scope's end. Cancelling it stops the scope.
     pub fn ctx(&self) -> &Ctx {
-        &self.0.ctx
+        &self.0.signals.ctx
     }
 }
 

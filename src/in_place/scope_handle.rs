@@ -10,7 +10,9 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
 
+use crate::ctx::Ctx;
 use crate::shim::{AtomicWaker, Mutex};
+use crate::tree::running_task_of_call;
 
 /// A future that gives the value of a task in a [`Scope`](crate::Scope). Dropping it leaves the
 /// task running.
@@ -18,6 +20,10 @@ use crate::shim::{AtomicWaker, Mutex};
 /// Await it inside its scope. If the task fails or is dropped, the handle never resolves. Inside
 /// the scope that does no harm, because the scope ends and drops the code that was waiting. Outside
 /// it, that code would wait for ever.
+///
+/// # Panics
+///
+/// Panics if it is polled by its own task.
 pub struct ScopeHandle<T> {
     /// `None` if there will be no value.
     pub(super) value: Option<oneshot::Receiver<T>>,
@@ -71,7 +77,8 @@ impl<T> Future for ScopeHandle<T> {
         {
             Some(Poll::Ready(Ok(value))) => return Poll::Ready(value),
             Some(Poll::Ready(Err(_))) => self.value = None,
-            Some(Poll::Pending) | None => {}
+            Some(Poll::Pending) => self.scope.refuse_own_handle(self.index),
+            None => {}
         }
         Poll::Pending
     }
@@ -105,6 +112,7 @@ impl<F: Future<Output = Result<T, E>>, T, E> Future for ToHandle<F, T> {
 
 /// The part of a scope that borrows nothing, so that a handle can hold it.
 pub(super) struct Signals {
+    pub(super) ctx: Ctx,
     /// Registered at the start of each of the call's polls.
     pub(super) call: AtomicWaker,
     /// The indices of the tasks to drop.
@@ -114,12 +122,21 @@ pub(super) struct Signals {
 }
 
 impl Signals {
-    pub(super) fn new() -> Arc<Self> {
+    pub(super) fn new(ctx: Ctx) -> Arc<Self> {
         Arc::new(Self {
+            ctx,
             call: AtomicWaker::new(),
             cancelled: Mutex::default(),
             any_cancelled: AtomicBool::new(false),
         })
+    }
+
+    fn refuse_own_handle(&self, index: usize) {
+        assert!(
+            running_task_of_call(&self.ctx) != Some(index),
+            "a task awaited its own `ScopeHandle`, which resolves only when the task has ended: \
+             await it in the scope's body"
+        );
     }
 
     fn cancel(&self, index: usize) {

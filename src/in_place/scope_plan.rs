@@ -56,7 +56,7 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
 impl<E: Debug + 'static> ScopeTasks<'_, E> {
     fn new(start: &Start<'_>) -> Self {
         let signals = start.scope.expect("the driver of a scope has its signals");
-        let scope = Scope::new(start.ctx.clone(), Arc::clone(signals));
+        let scope = Scope::new(Arc::clone(signals));
         Self {
             scope,
             next_up: Tasks::new(),

@@ -10,7 +10,6 @@ use std::task::{Context, Poll, Waker};
 use tokio::task::coop;
 
 use super::scope_handle::Signals;
-use crate::ctx::Ctx;
 use crate::error::Panic;
 use crate::shim::Instant;
 use crate::task::TaskInfo;
@@ -75,7 +74,6 @@ pub(super) struct Start<'a> {
     pub(super) slot: usize,
     pub(super) role: Role,
     pub(super) task: &'a mut Task,
-    pub(super) ctx: &'a Ctx,
     pub(super) owner: &'a mut Owner,
     pub(super) settings: &'a Settings,
     pub(super) counts: &'a mut Counts,

@@ -81,14 +81,18 @@ impl PollingTask {
         Self { enclosing }
     }
 
-    /// Whether the caller is inside a poll of one of `group`'s tasks.
-    pub(super) fn is_of(group: &Group) -> bool {
-        let (group, mut is_inside) = (address(group), false);
+    /// The keys of the tasks of `group` that the caller is inside.
+    pub(crate) fn keys_in(group: *const Group) -> Vec<Key> {
+        let mut keys = Vec::new();
         Thread::with_this(|thread| {
-            let enclosing = lock(&thread.enclosing);
-            is_inside = thread.get().0 == group || enclosing.iter().any(|task| task.0 == group);
+            let mut add =
+                |(its, key): TaskAddress| keys.extend((its == group.addr()).then_some(key));
+            add(thread.get());
+            if thread.has_nested.load(Relaxed) {
+                lock(&thread.enclosing).iter().copied().for_each(add);
+            }
         });
-        is_inside
+        keys
     }
 }
 

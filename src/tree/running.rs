@@ -156,6 +156,15 @@ pub(crate) fn with_running_task<R>(
     })
 }
 
+/// The index of the running piece, if it is a task of the in-place call whose context is `call`.
+pub(crate) fn running_task_of_call(call: &Ctx) -> Option<usize> {
+    borrow(|running| {
+        let PieceId { role, number } = running.piece.id;
+        let is_its = role == Role::InPlaceTask && running.owner.ctx()?.is_same_as(call);
+        is_its.then_some(number)
+    })
+}
+
 pub(super) fn swap_ctx(ctx: &mut Option<Ctx>) {
     borrow(|running| {
         mem::swap(&mut running.piece.ctx, ctx);
@@ -235,7 +244,7 @@ pub(crate) fn snapshot_of_running_piece() -> Option<Snapshot> {
 /// Makes the owner of the running piece, if there is one, wait for a group that has been dropped.
 pub(crate) fn adopt(dropped: Arc<Group>) {
     // Work cannot wait for a group that it is a part of.
-    if !is_any_running() || dropped.is_idle() || PollingTask::is_of(&dropped) {
+    if !is_any_running() || dropped.is_idle() || !PollingTask::keys_in(&*dropped).is_empty() {
         return;
     }
     with_running(|owner, piece| {

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::mem;
 use std::panic::Location;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
@@ -44,6 +44,7 @@ pub(super) struct Intake {
     /// The jobs that were still queued at a cancellation. Taken under the queue's lock.
     abandoned: Mutex<Vec<TaskInfo>>,
     abandon: fn(&Self),
+    workers: Weak<Group>,
     pool: Ctx,
     /// A child of `pool`, whose own listener is the group.
     listened_to: Ctx,
@@ -74,6 +75,7 @@ impl Intake {
             queue,
             abandoned: Mutex::default(),
             abandon,
+            workers: Arc::downgrade(group),
             pool: group.ctx.clone(),
             listened_to,
             runtime,
@@ -113,7 +115,7 @@ impl Intake {
         drop(state);
         room.forget();
         worker.into_iter().for_each(Waker::wake);
-        Ok(Ticket::new(result, job))
+        Ok(Ticket::new(result, job, self.workers.clone()))
     }
 
     /// Fails the tickets of the queued jobs, and leaves dropping those to the runtime.

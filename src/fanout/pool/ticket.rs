@@ -1,14 +1,16 @@
 //! What a submission gets back.
 
 use std::pin::{Pin, pin};
+use std::sync::Weak;
 use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
-use tokio::sync::oneshot;
+use tokio::sync::oneshot::{self, error::RecvError};
 
 use super::abandoned::Dropping;
 use crate::ctx::Cancelled;
 use crate::error::{BoxError, Error, Unseen};
+use crate::group::Group;
 use crate::task::TaskInfo;
 
 /// A future for the result of a job in a [`WorkerPool`](crate::WorkerPool).
@@ -29,9 +31,14 @@ use crate::task::TaskInfo;
 /// assert!(ticket.await.unwrap_err().task_error().is_some());
 /// # }
 /// ```
+///
+/// # Panics
+///
+/// Panics if it is polled by its own job, which would wait for ever.
 pub struct Ticket<T = (), E = BoxError> {
     reply: oneshot::Receiver<Reply<T, E>>,
     job: TaskInfo,
+    workers: Weak<Group>,
     /// The cause, while the ticket yields once.
     stopped: Option<Cancelled>,
 }
@@ -43,14 +50,37 @@ pub(super) enum Reply<T, E> {
 }
 
 impl<T, E> Ticket<T, E> {
-    pub(super) fn new(reply: oneshot::Receiver<Reply<T, E>>, job: TaskInfo) -> Self {
+    pub(super) fn new(
+        reply: oneshot::Receiver<Reply<T, E>>,
+        job: TaskInfo,
+        workers: Weak<Group>,
+    ) -> Self {
         let stopped = None;
         Self {
             reply,
             job,
+            workers,
             stopped,
         }
     }
+
+    fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<Reply<T, E>, RecvError>> {
+        let polled = Pin::new(&mut self.reply).poll(cx);
+        if polled.is_pending() {
+            refuse_own_ticket(&self.workers, &self.job);
+        }
+        polled
+    }
+}
+
+fn refuse_own_ticket(workers: &Weak<Group>, job: &TaskInfo) {
+    assert!(
+        !workers
+            .upgrade()
+            .is_some_and(|it| it.is_polling_here(job.id())),
+        "a job awaited its own `Ticket`, which resolves only when the job has ended: \
+         await it from outside the job"
+    );
 }
 
 impl<T, E> Future for Ticket<T, E> {
@@ -59,7 +89,7 @@ impl<T, E> Future for Ticket<T, E> {
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         let cause = match self.stopped.take() {
             Some(cause) => cause,
-            None => match ready!(Pin::new(&mut self.reply).poll(cx)) {
+            None => match ready!(self.poll_reply(cx)) {
                 Ok(Reply::Value(value)) => return Poll::Ready(Ok(value)),
                 Ok(Reply::Failure(error)) => return Poll::Ready(Err(error.deliver())),
                 Ok(Reply::Stopped(cause, dropping)) if dropping.is_done() => cause,

@@ -11,8 +11,8 @@ use super::live_tasks::{Key, Kind, WorkOf};
 use super::status::{Status, Wakeups};
 use crate::ctx::Ctx;
 use crate::shim::{Instant, Mutex, MutexGuard, OnceLock};
-use crate::task::TaskInfo;
-use crate::tree::{Counts, Node, OwnerKind, Place, Subject};
+use crate::task::{TaskId, TaskInfo};
+use crate::tree::{Counts, Node, OwnerKind, Place, PollingTask, Subject};
 use crate::work::{Failure, Settings};
 
 /// Every spawn and every end writes to `status`, and to the reference count before it, while each
@@ -94,6 +94,15 @@ impl Group {
 
     pub(crate) fn info(&self, key: Key) -> TaskInfo {
         self.lock().tasks.info(key)
+    }
+
+    /// Whether the caller is inside the task `id`, or inside that job if our tasks are workers.
+    pub(crate) fn is_polling_here(&self, id: TaskId) -> bool {
+        PollingTask::keys_in(self).into_iter().any(|key| {
+            let tasks = &self.lock().tasks;
+            let work = tasks.get(key).and_then(|task| tasks.describe(task));
+            work.is_some_and(|work| work.id() == id)
+        })
     }
 
     /// Makes errors and logs name the work that each task has in hand, in place of the task.
