@@ -1,4 +1,5 @@
 mod callers;
+mod end;
 mod loader;
 mod table;
 
@@ -27,6 +28,10 @@ use table::Table;
 /// Nothing is cached. Once a load has ended, the next call starts a new one. For a cache that also
 /// shares its loads, use the `moka` crate.
 ///
+/// Two loads of one key do not overlap: a new one starts when the last one's future, and the tasks
+/// of any group that it dropped, have ended. A load that hangs holds its key for as long as callers
+/// keep coming, so give the load a timeout of its own.
+///
 /// # Examples
 ///
 /// ```
@@ -45,7 +50,8 @@ use table::Table;
 /// # Rare cases
 ///
 /// - **Several runtimes.** A load runs on the runtime of the caller that started it, and makes
-///   progress only while that runtime is running.
+///   progress only while that runtime is running. If that is a current-thread runtime, a caller
+///   elsewhere does not wait for an abandoned load to be dropped, since it may never run again.
 /// - **A key's `Eq`** runs under a lock, so it must not call back into the `SingleFlight`.
 /// - **Loads that wait for each other.** A load may ask for other keys. If it asks for its own
 ///   key, or two loads ask for each other's keys, they wait until a timeout ends the wait. Once
@@ -116,7 +122,13 @@ where
         let mut key = Some(key);
         async move {
             let caller = loop {
-                let caller = self.0.join(&mut key);
+                let caller = match self.0.join(&mut key) {
+                    Ok(caller) => caller,
+                    Err(last_load) => {
+                        last_load.wait().await;
+                        continue;
+                    }
+                };
                 if key.is_none() {
                     break caller;
                 }

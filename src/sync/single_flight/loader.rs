@@ -13,9 +13,11 @@ use super::callers::Change;
 use super::table::{Load, LoadOutcome, Table};
 use crate::console::ConsoleName;
 use crate::error::{Error, Unseen, catch, quietly};
+use crate::group::GiveUpTimer;
 use crate::shim::{Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Timer, deadline_after};
+use crate::tree::{Owner, Piece};
 use crate::work::poll_guarded;
 
 /// Starts a load that has just been added to the table.
@@ -30,10 +32,12 @@ pub(super) fn start<K, V, E, F>(
     E: Debug + Send + Sync + 'static,
     F: Future<Output = Result<V, E>> + Send + 'static,
 {
-    let loader = Loader {
+    let mut loader = Loader {
         table: Arc::clone(table),
         load: Arc::clone(load),
         location,
+        owner: Owner::PlainCall(None),
+        piece: Piece::default(),
     };
     match catch(make_future) {
         Ok(future) => {
@@ -71,24 +75,33 @@ impl<F: Future<Output = Result<V, E>>, K, V, E: Debug + 'static> Future for Load
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let mut this = self.project();
-        let callers = &this.loader.load.callers;
+        let Loader {
+            load, owner, piece, ..
+        } = this.loader;
         // A closed load has lost its key. If it asked for that key, it would start a new load,
         // which would be closed in turn, and so on for ever.
-        if !callers.is_closed() {
-            let poll = || poll_guarded(this.future.as_mut(), cx);
-            if let Poll::Ready(result) = callers.as_current_load(poll) {
-                this.loader.finish(result);
-                return Poll::Ready(());
+        if this.future.is_some() && !load.callers.is_closed() {
+            let poll = || owner.enter(piece, || poll_guarded(this.future.as_mut(), cx));
+            match load.callers.as_current_load(poll) {
+                Poll::Ready(result) => this.loader.finish(result),
+                Poll::Pending => ready!(this.loader.poll_closed(this.linger, cx)),
             }
-            ready!(this.loader.poll_closed(this.linger, cx));
         }
-        quietly(|| this.future.set(None));
-        Poll::Ready(())
+        if this.future.is_some() {
+            let Loader { owner, piece, .. } = this.loader;
+            owner.stop_with(piece, || quietly(|| this.future.set(None)));
+            this.loader.close(LoadOutcome::Dropped);
+        }
+        let give_up = &mut GiveUpTimer::default();
+        this.loader.owner.poll_dropped_groups(give_up, cx).map(drop)
     }
 }
 
-/// Closes a load and gives it its outcome.
+/// Closes a load and gives it its outcome. Dropping this ends the load.
 struct Loader<K, V, E> {
+    /// The load is a piece of work outside all others, so that the groups that it drops are known.
+    owner: Owner,
+    piece: Piece,
     table: Arc<Table<K, V, E>>,
     load: Arc<Load<K, V, E>>,
     location: &'static Location<'static>,
@@ -129,7 +142,8 @@ impl<K, V, E: Debug> Loader<K, V, E> {
         }
     }
 
-    fn finish(&self, result: Result<V, Error<E>>) {
+    fn finish(&mut self, result: Result<V, Error<E>>) {
+        self.piece.end();
         self.close(match result {
             Ok(value) => LoadOutcome::Value(value),
             Err(error) => {
@@ -146,14 +160,24 @@ impl<K, V, E: Debug> Loader<K, V, E> {
 impl<K, V, E> Loader<K, V, E> {
     fn close(&self, outcome: LoadOutcome<V, E>) {
         self.load.callers.close();
-        self.table.remove(&self.load);
+        match self.owner.adopter_of_call() {
+            Some(adopter) => {
+                self.table.mark_ending(&self.load);
+                self.load.end.depends_on(adopter);
+            }
+            None => {
+                self.table.remove(&self.load);
+                self.load.end.announce();
+            }
+        }
         let _already_set = self.load.outcome.set(outcome);
     }
 }
 
 impl<K, V, E> Drop for Loader<K, V, E> {
     fn drop(&mut self) {
-        if !self.load.outcome.initialized() {
+        if !self.load.end.has_come() {
+            self.owner = Owner::Nobody;
             self.close(LoadOutcome::Dropped);
         }
     }

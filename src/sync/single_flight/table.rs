@@ -1,7 +1,7 @@
 //! The running loads by key, and a caller's hold on one.
 //!
-//! A closed load's key is taken out of the table before its outcome is set, unless the key has
-//! passed to another load.
+//! A load keeps its key until it has ended: until its future, and the groups that it dropped, have.
+//! From when it is closed, new callers wait for that, and then start the next load.
 
 use std::hash::{BuildHasher, Hash, RandomState};
 use std::mem;
@@ -13,14 +13,26 @@ use hashbrown::hash_table::Entry;
 use tokio::sync::SetOnce;
 
 use super::callers::{Callers, Ticket};
+use super::end::LoadEnd;
 use crate::capacity::ShrinkIfEmpty;
 use crate::error::{Error, Unseen, drop_each};
 use crate::shim::Mutex;
 
 pub(super) struct Table<K, V, E> {
-    loads: Mutex<HashTable<Arc<Load<K, V, E>>>>,
+    loads: Mutex<Loads<K, V, E>>,
     hasher: RandomState,
     pub(super) linger: Duration,
+}
+
+struct Loads<K, V, E> {
+    by_key: HashTable<Keyed<K, V, E>>,
+    /// How many say `is_ending`.
+    ending: usize,
+}
+
+struct Keyed<K, V, E> {
+    load: Arc<Load<K, V, E>>,
+    is_ending: bool,
 }
 
 /// A load owns its key, which is hashed once, outside the lock.
@@ -29,6 +41,7 @@ pub(super) struct Load<K, V, E> {
     hash: u64,
     pub(super) callers: Arc<Callers>,
     pub(super) outcome: SetOnce<LoadOutcome<V, E>>,
+    pub(super) end: Arc<LoadEnd>,
 }
 
 pub(super) enum LoadOutcome<V, E> {
@@ -49,25 +62,36 @@ pub(super) struct Caller<'a, K, V, E> {
 impl<K, V, E> Table<K, V, E> {
     pub(super) fn new(linger: Duration) -> Self {
         Self {
-            loads: Mutex::default(),
+            loads: Mutex::new(Loads {
+                by_key: HashTable::new(),
+                ending: 0,
+            }),
             hasher: RandomState::new(),
             linger,
         }
     }
 
     pub(super) fn len(&self) -> usize {
-        self.loads.lock().len()
+        let loads = self.loads.lock();
+        loads.by_key.len() - loads.ending
     }
 
     /// Takes out the load that `is_it` picks, and drops it after the lock.
     fn remove_where(&self, hash: u64, is_it: impl Fn(&Arc<Load<K, V, E>>) -> bool) {
         let mut loads = self.loads.lock();
-        let _removed = loads
-            .find_entry(hash, is_it)
-            .ok()
-            .map(|entry| entry.remove().0);
-        loads.shrink_if_empty();
+        let entry = loads.by_key.find_entry(hash, |it| is_it(&it.load));
+        let removed = entry.ok().map(|entry| entry.remove().0);
+        loads.ending -= usize::from(removed.as_ref().is_some_and(|it| it.is_ending));
+        loads.by_key.shrink_if_empty();
         drop(loads);
+    }
+
+    /// A closed load no longer counts as loading.
+    pub(super) fn mark_ending(&self, load: &Arc<Load<K, V, E>>) {
+        let loads = &mut *self.loads.lock();
+        if let Some(it) = (loads.by_key).find_mut(load.hash, |it| Arc::ptr_eq(&it.load, load)) {
+            loads.ending += usize::from(!mem::replace(&mut it.is_ending, true));
+        }
     }
 
     pub(super) fn remove(&self, load: &Arc<Load<K, V, E>>) {
@@ -77,7 +101,8 @@ impl<K, V, E> Table<K, V, E> {
 
 impl<K: Hash + Eq, V, E> Table<K, V, E> {
     /// Joins the key's load. Or else adds one, which takes the key, and which the caller must start.
-    pub(super) fn join(&self, slot: &mut Option<K>) -> Caller<'_, K, V, E> {
+    /// If the key's load is closed, gives its end to wait for.
+    pub(super) fn join(&self, slot: &mut Option<K>) -> Result<Caller<'_, K, V, E>, Arc<LoadEnd>> {
         let key = slot
             .as_ref()
             .expect("a caller that has added a load joins no other");
@@ -88,16 +113,22 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
         };
         let hash = self.hasher.hash_one(key);
         let mut loads = self.loads.lock();
-        let entry = loads.entry(hash, |load| load.key == *key, |load| load.hash);
+        let Loads { by_key, ending } = &mut *loads;
+        let entry = by_key.entry(hash, |it| it.load.key == *key, |it| it.load.hash);
         if let Entry::Occupied(entry) = &entry {
-            if let Some(ticket) = entry.get().callers.join() {
-                let caller = caller(Arc::clone(entry.get()), ticket);
+            let Keyed { load, is_ending } = entry.get();
+            if let Some(ticket) = load.callers.join() {
+                let caller = caller(Arc::clone(load), ticket);
                 drop(loads);
                 if let Ticket::Load(_) = ticket {
                     caller.load.callers.task.wake();
                 }
-                return caller;
+                return Ok(caller);
             }
+            if load.end.can_be_awaited() {
+                return Err(Arc::clone(&load.end));
+            }
+            *ending -= usize::from(*is_ending);
         }
         let (callers, ticket) = Callers::with_first();
         let load = Arc::new(Load {
@@ -105,18 +136,23 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
             hash,
             callers,
             outcome: SetOnce::new(),
+            end: LoadEnd::new(),
         });
+        let keyed = Keyed {
+            load: Arc::clone(&load),
+            is_ending: false,
+        };
         let closed = match entry {
-            Entry::Occupied(entry) => Some(mem::replace(entry.into_mut(), Arc::clone(&load))),
+            Entry::Occupied(entry) => Some(mem::replace(entry.into_mut(), keyed)),
             Entry::Vacant(entry) => {
-                entry.insert(Arc::clone(&load));
+                entry.insert(keyed);
                 None
             }
         };
         drop(loads);
         // A panic here would keep the new load from being started.
         drop_each(closed);
-        caller(load, ticket)
+        Ok(caller(load, ticket))
     }
 
     pub(super) fn forget(&self, key: &K) {
@@ -144,9 +180,9 @@ impl<K, V, E> Drop for Caller<'_, K, V, E> {
         if !callers.leave(self.ticket) {
             return;
         }
-        // Here and not on the load's task, so that the very next call starts a new load.
+        // Here and not on the load's task, so that the very next call does not join it.
         if self.table.linger.is_zero() && callers.close_if_abandoned() {
-            self.table.remove(&self.load);
+            self.table.mark_ending(&self.load);
         }
         callers.task.wake();
     }

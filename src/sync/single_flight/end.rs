@@ -1,0 +1,52 @@
+//! The end of a load, which the next load of its key waits for.
+
+use std::sync::Arc;
+
+use tokio::sync::SetOnce;
+
+use crate::group::Group;
+use crate::shim::{self, RuntimeId};
+
+pub(super) struct LoadEnd {
+    has_come: SetOnce<()>,
+    /// The load's runtime, if that only runs while some thread drives it.
+    runs_on: Option<RuntimeId>,
+    /// Set once the load's future has been dropped, to what waits for the groups that it dropped.
+    adopter: SetOnce<Option<Arc<Group>>>,
+}
+
+impl LoadEnd {
+    pub(super) fn new() -> Arc<Self> {
+        Arc::new(Self {
+            has_come: SetOnce::new(),
+            runs_on: shim::current_thread_runtime(),
+            adopter: SetOnce::new(),
+        })
+    }
+
+    /// Nobody may ever drive another current-thread runtime again.
+    pub(super) fn can_be_awaited(&self) -> bool {
+        self.runs_on.is_none() || self.runs_on == shim::current_thread_runtime()
+    }
+
+    pub(super) async fn wait(&self) {
+        if let Some(adopter) = self.adopter.wait().await {
+            // The caller may be a task of one of those groups.
+            adopter.note_waiter();
+            self.has_come.wait().await;
+        }
+    }
+
+    pub(super) fn has_come(&self) -> bool {
+        self.has_come.initialized()
+    }
+
+    pub(super) fn depends_on(&self, adopter: &Arc<Group>) {
+        _ = self.adopter.set(Some(Arc::clone(adopter)));
+    }
+
+    pub(super) fn announce(&self) {
+        _ = self.has_come.set(());
+        _ = self.adopter.set(None);
+    }
+}
