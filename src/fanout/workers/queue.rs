@@ -1,7 +1,7 @@
 //! Where jobs wait for a worker.
 //!
-//! A worker hands in a result and takes its next job under one lock, and goes straight on. So a
-//! busy map wakes its driver once for each batch, and its workers not at all.
+//! A worker hands in a result and takes its next job under one lock, and goes straight on unless
+//! it has to wake the driver. So a busy map wakes its driver once for each batch.
 //!
 //! This is not a tokio channel. That has one receiver, and a worker that hogs its thread would keep
 //! the queued jobs from hearing of a cancellation.
@@ -144,8 +144,10 @@ impl State {
         self.hold.take_if(|_| is_drained)
     }
 
+    /// It is woken before a worker takes the job that brings the backlog down to its mark.
     pub(super) fn driver_to_wake(&mut self) -> Option<Waker> {
-        let is_due = self.has_new_results && self.queued() <= self.wake_at_backlog;
+        let backlog = self.queued().saturating_sub(1);
+        let is_due = self.has_new_results && backlog <= self.wake_at_backlog;
         self.driver.take_if(|_| is_due)
     }
 }

@@ -14,7 +14,7 @@ use super::queue::{Queue, State};
 use crate::ctx::Ctx;
 use crate::error::{Error, ErrorKind, Stop, catch, quietly, wake_each};
 use crate::group::{Body, Group, TaskWork};
-use crate::shim::MutexGuard;
+use crate::shim::{self, MutexGuard};
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Timer;
 use crate::tree::{Owner, Piece, PieceId, Role};
@@ -94,6 +94,7 @@ pub(crate) fn spawn_worker(
         ending_job: None,
         has_started: false,
         has_yielded: false,
+        has_woken_a_caller: false,
         piece: Piece::default(),
         limit: None,
         timer: Timer::new(),
@@ -129,6 +130,8 @@ struct Runner {
     has_started: bool,
     /// It has found that the time may be up, and has let the other workers have a last turn.
     has_yielded: bool,
+    /// In this poll. See `let_the_caller_run`.
+    has_woken_a_caller: bool,
     piece: Piece,
     limit: Option<TimeLimit>,
     timer: Timer,
@@ -181,6 +184,7 @@ impl Runner {
         span: &mut Option<Span>,
         cx: &mut Context<'_>,
     ) -> Poll<Outcome> {
+        self.has_woken_a_caller = false;
         loop {
             if self.job.is_none() {
                 ready!(self.poll_end_of_last_job(jobs.as_mut(), cx));
@@ -207,8 +211,7 @@ impl Runner {
             };
             // A worker that is about to yield leaves the next job to one that is not.
             let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
-            let wants_more =
-                budget.is_ready() && is_in_time && has_succeeded && !self.rules.jobs_have_callers;
+            let wants_more = budget.is_ready() && is_in_time && has_succeeded;
             self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
             if self.ending_job.is_none() {
                 // First, so that whoever sees the result also finds room for another job.
@@ -228,9 +231,9 @@ impl Runner {
             ready!(self.group().poll_piece_end(index, cx));
             self.ending_job = None;
             quietly(|| jobs.make_room());
+            self.has_woken_a_caller = self.rules.jobs_have_callers;
             let mut state = self.queue.lock();
             (state.ending, state.has_new_results) = (state.ending - 1, true);
-            take(state, self.number, None);
         }
         Poll::Ready(())
     }
@@ -248,25 +251,32 @@ impl Runner {
             return Poll::Ready(false);
         }
         let mut waker = None;
-        let state = loop {
+        loop {
             let mut state = self.queue.lock();
             if state.workers[self.number].waker.is_some() {
                 // A stale timer woke it, and it still counts as idle.
                 return Poll::Pending;
             }
-            if state.queued() > 0 || state.is_closed {
-                break state;
-            }
-            if waker.is_some() {
+            if let Some(driver) = state.driver_to_wake() {
+                drop(state);
+                wake_each([driver]);
+                self.has_woken_a_caller = true;
+            } else if state.queued() > 0 || state.is_closed {
+                if self.has_woken_a_caller && shim::current_thread_runtime().is_none() {
+                    drop(state);
+                    return let_the_caller_run(cx);
+                }
+                self.job = take(state, self.number, Some(jobs));
+                return Poll::Ready(self.job.is_some());
+            } else if waker.is_some() {
                 state.workers[self.number].waker = waker;
                 state.idle.push(self.number);
                 return Poll::Pending;
+            } else {
+                drop(state);
+                waker = Some(cx.waker().clone());
             }
-            drop(state);
-            waker = Some(cx.waker().clone());
-        };
-        self.job = take(state, self.number, Some(jobs));
-        Poll::Ready(self.job.is_some())
+        }
     }
 
     fn poll_job(&mut self, jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
@@ -314,8 +324,19 @@ impl Runner {
         state.has_new_results = true;
         jobs.as_mut().hand_in(index, &mut state);
         self.has_started = false;
+        let driver = state.driver_to_wake();
+        self.has_woken_a_caller = driver.is_some() || self.rules.jobs_have_callers;
+        let wants_more = wants_more && !self.has_woken_a_caller;
         self.job = take(state, self.number, wants_more.then_some(jobs));
+        wake_each(driver);
     }
+}
+
+/// tokio puts a task that has been woken in this thread's LIFO slot, which no other thread can take
+/// it from. So a worker that has woken its caller goes to the back of the queue, where one can.
+fn let_the_caller_run<T>(cx: &Context<'_>) -> Poll<T> {
+    cx.waker().wake_by_ref();
+    Poll::Pending
 }
 
 /// Moves the oldest job, if there is one and it is wanted, into the worker's hand.
@@ -329,8 +350,7 @@ fn take(
         (state.taken - 1, jobs.take(&mut state))
     });
     state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
-    let (driver, _released) = (state.driver_to_wake(), state.release_hold());
+    let _released = state.release_hold();
     drop(state);
-    wake_each(driver);
     job
 }
