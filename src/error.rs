@@ -8,6 +8,7 @@ mod inquiry;
 mod interrupted;
 mod log;
 mod message;
+mod nesting;
 mod panic;
 mod parts;
 mod returned;
@@ -22,6 +23,7 @@ use causes::Message;
 pub(crate) use echo::Stop;
 pub use interrupted::Interrupted;
 pub(crate) use log::Unseen;
+use nesting::Nesting;
 pub(crate) use panic::{Panic, catch, drop_each, quietly, wake_each};
 use returned::Copied;
 use unread::UnreadFailures;
@@ -133,6 +135,8 @@ struct Record {
     passed_on: Option<Stop>,
     /// A timeout of ours is somewhere in the task's error, perhaps beside a failure.
     holds_a_timeout: bool,
+    /// The errors of ours inside the task's error.
+    nesting: Nesting,
     /// The messages of the failure that was the source, until flattening took it out of `others`.
     flattened_source: Option<Arc<Message>>,
     /// Filled when first asked for, which is after the error has reached its caller.
@@ -158,6 +162,8 @@ struct Origin {
 pub(crate) enum Reason {
     /// The task returned an error.
     Failed,
+    /// The task returned an error that was nested too deeply to keep, for which this message stands.
+    TooDeep(String),
     Panicked(Panic),
     /// Dropped, refused or cut short, by a cancellation or a deadline.
     Stopped(Cancelled),
@@ -174,6 +180,7 @@ impl Record {
             copied: None,
             passed_on: None,
             holds_a_timeout: false,
+            nesting: Nesting::default(),
             flattened_source: None,
             source: OnceLock::new(),
             unfinished: Vec::new(),
@@ -191,6 +198,7 @@ impl Record {
             copied: self.copied.clone(),
             passed_on: self.passed_on,
             holds_a_timeout: self.holds_a_timeout,
+            nesting: self.nesting.clone(),
             flattened_source: self.flattened_source.clone(),
             source: OnceLock::new(),
             unfinished: self.unfinished.clone(),
@@ -202,7 +210,7 @@ impl Record {
 
     fn kind(&self) -> ErrorKind {
         match &self.reason {
-            Reason::Failed | Reason::EmptyRace => ErrorKind::Failed,
+            Reason::Failed | Reason::TooDeep(_) | Reason::EmptyRace => ErrorKind::Failed,
             Reason::Panicked(_) => ErrorKind::Panicked,
             Reason::Stopped(cause) if !cause.is_timeout() => ErrorKind::Cancelled,
             Reason::Stopped(_) | Reason::TimedOut(_) | Reason::OverranGrace(_) => {
@@ -224,6 +232,9 @@ impl<E> Error<E> {
     }
 
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
+    ///
+    /// An error that has passed up through [more than 32 groups](crate::guide::errors#deep-nesting)
+    /// is replaced by a shorter one, or by `None`.
     pub fn task_error(&self) -> Option<&E> {
         self.0.task_error.as_ref()
     }

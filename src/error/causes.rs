@@ -64,10 +64,10 @@ fn added_by(whole: &str, message: &str) -> Option<String> {
 #[derive(Clone, Default)]
 pub(super) struct Message {
     pub(super) text: String,
-    is_from_debug: bool,
+    pub(super) is_from_debug: bool,
     /// Set if this is a failure among an error's others. Printing it, or a copy, reads that failure.
     read: Option<ReadCount>,
-    source: Option<Arc<Message>>,
+    pub(super) source: Option<Arc<Message>>,
 }
 
 impl Message {

@@ -76,6 +76,7 @@ pub(super) fn passed_on(error: &Returned<'_>, form: &str, found: &[Identity]) ->
     let Identity {
         stop,
         is_interrupted,
+        ..
     } = found.first()?;
     let (stop, message) = stop.as_ref()?;
     let is_all = match (Shape::of(form, found), error.as_std_error()) {

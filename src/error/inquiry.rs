@@ -10,6 +10,7 @@ use std::fmt::{self, Formatter, Write};
 use std::mem::{self, ManuallyDrop};
 
 use super::echo::Stop;
+use super::nesting::Nesting;
 use super::scoped::with_value;
 
 /// What an error of ours writes when it is asked what it is.
@@ -46,6 +47,7 @@ pub(super) struct Identity {
     /// The stop and its message, if the error is a stop and no more.
     pub(super) stop: Option<(Stop, String)>,
     pub(super) is_interrupted: bool,
+    pub(super) nesting: Nesting,
 }
 
 #[derive(Default)]
@@ -81,6 +83,7 @@ pub(super) fn answer(
     f: &mut Formatter<'_>,
     stop: Option<Stop>,
     is_interrupted: bool,
+    nesting: Nesting,
     describe: &dyn Fn(Detail) -> Description,
 ) -> fmt::Result {
     match INQUIRY.with_borrow(|current| current.as_ref().map(|(question, _)| *question)) {
@@ -96,6 +99,7 @@ pub(super) fn answer(
             let identity = Identity {
                 stop: stop.map(|stop| (stop, describe(Detail::Summary).summary)),
                 is_interrupted,
+                nesting,
             };
             note(|answers| answers.identities.push(identity));
             f.write_char(PLACEHOLDER)

@@ -124,13 +124,7 @@ fn still_running(record: &Record) {
 /// Logs and drops what is left of an error once any task's error has been taken out of it.
 pub(super) fn discard_all_but_the_task_error(record: Record) {
     if !matches!(record.reason, Reason::Failed) {
-        let part = DebugPart {
-            record: &record,
-            task_error: None,
-            others: 0,
-            owner: None,
-        };
-        part.log_unseen();
+        DebugPart::alone(&record, None).log_unseen();
     }
     still_running(&record);
     quietly(|| drop(record));

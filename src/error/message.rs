@@ -5,6 +5,7 @@ use std::fmt::{self, Debug, Display, Formatter, Write};
 use super::causes::{self, Message};
 use super::echo::{self, Shape, Stop};
 use super::inquiry::{self, Answers, Description, Detail, Question};
+use super::nesting::Nesting;
 use super::parts::{DebugPart, DisplayPart, Part};
 use super::returned::Copied;
 use super::unread::copying;
@@ -30,6 +31,7 @@ impl Record {
         }?;
         match &self.reason {
             Reason::Failed => out.write_str(" failed: "),
+            Reason::TooDeep(message) => write!(out, " failed: {message}"),
             Reason::Panicked(panic) => write!(out, " panicked: {}", panic.message()),
             Reason::Stopped(cause) if cause.is_timeout() => out.write_str(" timed out"),
             Reason::Stopped(cause) => {
@@ -215,7 +217,8 @@ pub(super) fn debug(
     f: &mut Formatter<'_>,
 ) -> fmt::Result {
     let describe = |detail| describe_all(parts, detail);
-    inquiry::answer(f, echo::only_stop(parts), is_interrupted, &describe)
+    let (stop, nesting) = (echo::only_stop(parts), Nesting::of_error(parts));
+    inquiry::answer(f, stop, is_interrupted, nesting, &describe)
 }
 
 /// The `Debug` of an error of ours that has a message and no more.
@@ -225,10 +228,11 @@ pub(super) fn debug_message(
     is_interrupted: bool,
     f: &mut Formatter<'_>,
 ) -> fmt::Result {
-    inquiry::answer(f, stop, is_interrupted, &|_| Description {
+    let describe = |_| Description {
         summary: message.to_string(),
         ..Description::default()
-    })
+    };
+    inquiry::answer(f, stop, is_interrupted, Nesting::default(), &describe)
 }
 
 impl<E: Debug> Debug for Error<E> {

@@ -19,6 +19,18 @@ pub(super) struct Part<'a, T: ?Sized> {
 pub(super) type DebugPart<'a> = Part<'a, dyn Debug + 'a>;
 pub(super) type DisplayPart<'a> = Part<'a, dyn Display + 'a>;
 
+impl<'a> DebugPart<'a> {
+    /// A part that is in no `Error`.
+    pub(super) fn alone(record: &'a Record, task_error: Option<&'a dyn Debug>) -> Self {
+        Self {
+            record,
+            task_error,
+            others: 0,
+            owner: None,
+        }
+    }
+}
+
 impl<E> Error<E> {
     /// This error without its others.
     fn part<'a, T: ?Sized>(&'a self, erase: fn(&'a E) -> &'a T) -> Part<'a, T> {

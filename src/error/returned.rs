@@ -10,6 +10,8 @@ use super::causes::Message;
 use super::debug_form::{self, COPIED_BYTES};
 use super::echo::{self, Shape};
 use super::inquiry::{Detail, Question};
+use super::nesting::Nesting;
+use super::parts::DebugPart;
 use super::unread::copying;
 use super::{BoxError, Error, Reason, Record, quietly};
 use crate::ctx::Cancelled;
@@ -40,14 +42,54 @@ pub(super) struct Returned<'a> {
 impl<E: Debug + 'static> Error<E> {
     /// The error of a task that returned `error`. This formats it, so call it outside our locks.
     #[cold]
-    pub(crate) fn returned(error: E) -> Self {
-        let record = Returned::new(&error, Some(&error)).record();
-        Self::from_parts(record, Some(error))
+    pub(crate) fn returned(mut error: E) -> Self {
+        let record = bounded_record(&mut error);
+        let mut returned = Self::from_parts(record, Some(error));
+        if !matches!(returned.0.record.reason, Reason::Failed) {
+            quietly(|| returned.0.task_error = None);
+        }
+        returned
+    }
+}
+
+/// A task's error that does not borrow.
+trait Owned {
+    fn as_returned(&self) -> Returned<'_>;
+
+    fn as_any_mut(&mut self) -> &mut dyn Any;
+}
+
+impl<E: Debug + 'static> Owned for E {
+    fn as_returned(&self) -> Returned<'_> {
+        Returned::new(self, Some(self))
+    }
+
+    fn as_any_mut(&mut self) -> &mut dyn Any {
+        self
+    }
+}
+
+/// Replaces `error` if it is too deep. If its type does not allow that, the reason is `TooDeep`.
+fn bounded_record(error: &mut dyn Owned) -> Record {
+    let record = error.as_returned().record();
+    let Some(shortened) = record.nesting.shortened() else {
+        return record;
+    };
+    if record.nesting.has_other_failures() {
+        DebugPart::alone(&record, Some(error.as_returned().debug)).log_unseen();
+    }
+    let mut left = None;
+    // If the old error's destructor panics, the new one is in place all the same.
+    quietly(|| left = shortened.replace(error.as_any_mut()));
+    match left {
+        Some(shortened) => shortened.into_record(),
+        None => error.as_returned().record(),
     }
 }
 
 impl<E: Debug> Error<E> {
     /// Like [`returned`](Self::returned), for an `E` that may borrow and so cannot be downcast.
+    /// It is kept however deep it is, because a retry's predicate has to see it.
     #[cold]
     pub(crate) fn failed(error: E) -> Self {
         let record = Returned::new(&error, None).record();
@@ -76,17 +118,18 @@ impl<'a> Returned<'a> {
             record.passed_on = echo::passed_on(self, &form, &found);
             record.holds_a_timeout =
                 (found.iter()).any(|it| matches!(it.stop, Some((echo::Stop::Timeout, _))));
-            if record.copied.is_none() {
+            let copied = record.copied.get_or_insert_with(|| {
                 let shape = Shape::of(&form, &found);
                 if !found.is_empty() {
                     (form, _) = capture(Question::Description(Detail::Summary));
                 }
-                record.copied = Some(Copied::DebugForm {
+                Copied::DebugForm {
                     beginning: form,
                     shape,
                     is_anyhow: self.is_anyhow(),
-                });
-            }
+                }
+            });
+            record.nesting = Nesting::of_task_error(&found, copied);
         });
         record
     }

@@ -8,6 +8,7 @@ mod support;
 mod backtraces;
 mod bounds;
 mod conversions;
+mod deep_nesting;
 mod echoes;
 mod events;
 mod failures;
