@@ -18,7 +18,7 @@ use super::parts::{DisplayPart, Part};
 use super::returned::Copied;
 use super::scoped::with_value;
 use super::unread::ReadCount;
-use super::{Error, ErrorKind, Record, tidy};
+use super::{Error, ErrorKind, Record, debug_form, tidy};
 
 /// Ends a chain of sources that goes round in a circle.
 const LONGEST_CHAIN: usize = 256;
@@ -220,7 +220,8 @@ fn find_cause<'a>(parts: &[DisplayPart<'a>]) -> Option<Arc<Message>> {
     let is_all_ours = answers.is_displayed && *shape != Shape::Other;
     // anyhow puts its causes into the message, also from inside a transparent variant.
     let is_complete = is_all_ours || *is_anyhow || message != plain_message_of(error);
-    let in_the_form = (!is_complete).then(|| tidy::beyond(&whole, beginning));
+    let may_say_more = !is_complete && !debug_form::is_of_string(beginning, &whole);
+    let in_the_form = may_say_more.then(|| tidy::beyond(&whole, beginning));
     let causes = [added_by(&whole, &message), in_the_form.flatten()];
     let link = |source, text| Some(Message::new(text, true, source));
     causes.into_iter().flatten().rfold(None, link)

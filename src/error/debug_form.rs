@@ -28,6 +28,11 @@ pub(super) fn capture(error: &dyn Debug, question: Question, room: usize) -> (St
     })
 }
 
+/// Whether `copied` is what would be copied of the string `text`. Both are cut at the same place.
+pub(super) fn is_of_string(copied: &str, text: &str) -> bool {
+    capture(&text, Question::Identity, COPIED_BYTES).0 == copied
+}
+
 /// Like `capture`, without keeping the form.
 pub(super) fn answers(error: &dyn Debug, question: Question) -> Answers {
     struct Discard;

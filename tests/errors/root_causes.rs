@@ -1,5 +1,6 @@
 //! The root cause shows exactly once, whatever the error's type and however deep it was.
 
+use std::borrow::Cow;
 use std::convert::Infallible;
 use std::io;
 
@@ -213,5 +214,25 @@ async fn so_does_that_of_our_own_error_as_a_tasks_error() {
     for way in WAYS {
         let inner = db_fails(db_fails(BoxError::from(query_failed())).await).await;
         BoxError::after_checking(fail(way, inner).await, &format!("{way:?}"));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_long_string_shows_once_and_is_not_its_own_cause() {
+    async fn check<E: TaskError>(make: impl Fn() -> E) {
+        for way in WAYS {
+            let case = format!("{way:?} with {}", std::any::type_name::<E>());
+            let error = BoxError::after_checking(fail(way, make()).await, &case);
+            assert!(error.source().is_none(), "{case}");
+        }
+    }
+
+    let _log = Log::start();
+    for filler in ["x", "é", "\"\n"] {
+        let text = format!("connection refused {}", filler.repeat(20_000));
+        check(|| text.clone()).await;
+        check(|| Box::<str>::from(&*text)).await;
+        check(|| Cow::<str>::from(text.clone())).await;
+        check(|| BoxError::from(&*text)).await;
     }
 }
