@@ -39,6 +39,7 @@ assert_impl_all!(Error<String>: Into<anyhow::Error>, Into<BoxError>);
 assert_impl_all!(Elapsed: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(Cancelled: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(AcquireError: Send, Sync, std::error::Error, Into<io::Error>);
+assert_impl_all!(Interrupted: Send, Sync, Clone, From<Draining>, From<SubmitError<Cell<u8>>>);
 assert_impl_all!(Draining: Send, Sync, std::error::Error);
 assert_impl_all!(SubmitError<u8>: Send, Sync, std::error::Error, Into<io::Error>);
 assert_impl_all!(ErrorKind: Send, Sync, Unpin, Debug, Copy, Eq, Hash);

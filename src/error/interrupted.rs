@@ -3,15 +3,17 @@
 use std::convert::Infallible;
 use std::error::Error as StdError;
 use std::fmt::{self, Debug, Display, Formatter};
+use std::sync::Arc;
 
+use super::causes::Message;
 use super::echo::Stop;
 use super::{Error, ErrorKind, message};
 use crate::ctx::Cancelled;
 use crate::sync::AcquireError;
 use crate::time::Elapsed;
 
-/// Any error of this crate that is not a task's own: a cancellation, a timeout, a panic or a
-/// refused permit.
+/// Any error of this crate that is not a task's own: a cancellation, a timeout, a panic, or a
+/// refused permit, job or member of a wait group.
 ///
 /// Give your error enum one variant that holds it, and name that variant in
 /// [`impl_from!`](crate::impl_from). It has the message and the causes of the error that it was
@@ -19,7 +21,9 @@ use crate::time::Elapsed;
 ///
 /// If it only reports the cancellation or the deadline of the task that returns it, that task counts
 /// as stopped and not as failed, also when it is inside your variant. An [`Elapsed`] or an
-/// [`AcquireError`] is about a limit that the task set itself, so it is always a failure.
+/// [`AcquireError`] is about a limit that the task set itself, so it is always a failure. So are a
+/// [`SubmitError`](crate::SubmitError), whose job the conversion drops, and a
+/// [`Draining`](crate::Draining).
 ///
 /// # Examples
 ///
@@ -32,20 +36,25 @@ use crate::time::Elapsed;
 /// assert_eq!(error.kind(), ErrorKind::Cancelled);
 /// assert_eq!(error.to_string(), "the operation was cancelled: shutting down");
 /// ```
+#[derive(Clone)]
 pub struct Interrupted(Original);
 
+#[derive(Clone)]
 enum Original {
     Cancelled(Cancelled),
     Elapsed(Elapsed),
     Acquire(AcquireError),
-    Work(Error<Infallible>),
+    Refused(ErrorKind, Arc<Message>),
+    /// Shared, so that failures that no clone has read are logged once.
+    Work(Arc<Error<Infallible>>),
 }
 
 impl Interrupted {
     /// Returns whether this is a cancellation, a timeout, a panic or a failure.
     ///
-    /// The kind is [`Failed`](ErrorKind::Failed) for a race that had nothing to run, and for every
-    /// [`AcquireError`] but its `TimedOut`.
+    /// The kind is [`Failed`](ErrorKind::Failed) for a race that had nothing to run, for a
+    /// [`Draining`](crate::Draining), and for every [`AcquireError`] or
+    /// [`SubmitError`](crate::SubmitError) but its `TimedOut`.
     pub fn kind(&self) -> ErrorKind {
         match &self.0 {
             Original::Cancelled(cause) if !cause.is_timeout() => ErrorKind::Cancelled,
@@ -53,8 +62,15 @@ impl Interrupted {
             | Original::Elapsed(_)
             | Original::Acquire(AcquireError::TimedOut) => ErrorKind::TimedOut,
             Original::Acquire(_) => ErrorKind::Failed,
+            Original::Refused(kind, _) => *kind,
             Original::Work(error) => error.kind(),
         }
+    }
+
+    /// Work was not accepted, for the reason that `error` gives.
+    pub(crate) fn refused(kind: ErrorKind, error: &dyn Display) -> Self {
+        let message = Message::new(error.to_string(), false, None);
+        Self(Original::Refused(kind, message))
     }
 
     fn original(&self) -> &(dyn StdError + 'static) {
@@ -62,7 +78,8 @@ impl Interrupted {
             Original::Cancelled(error) => error,
             Original::Elapsed(error) => error,
             Original::Acquire(error) => error,
-            Original::Work(error) => error,
+            Original::Refused(_, message) => &**message,
+            Original::Work(error) => &**error,
         }
     }
 }
@@ -78,7 +95,7 @@ impl Debug for Interrupted {
         let stop = match &self.0 {
             Original::Work(error) => return message::debug(&error.debug_parts(), true, f),
             Original::Cancelled(cause) => Some(Stop::by(cause)),
-            Original::Elapsed(_) | Original::Acquire(_) => None,
+            Original::Elapsed(_) | Original::Acquire(_) | Original::Refused(..) => None,
         };
         message::debug_message(self, stop, true, f)
     }
@@ -112,7 +129,7 @@ impl From<AcquireError> for Interrupted {
 /// [`impl_from!`](crate::impl_from).
 impl From<Error<Infallible>> for Interrupted {
     fn from(error: Error<Infallible>) -> Self {
-        Self(Original::Work(error))
+        Self(Original::Work(Arc::new(error)))
     }
 }
 

@@ -10,6 +10,7 @@ use tokio::task::{JoinHandle, coop};
 use tracing::Instrument;
 
 use crate::console::ConsoleName;
+use crate::error::{ErrorKind, Interrupted};
 use crate::shim::Instant;
 use crate::time::{Elapsed, timeout, wait_with_deadline};
 use counter::Counter;
@@ -226,5 +227,11 @@ impl std::error::Error for Draining {}
 impl From<Draining> for io::Error {
     fn from(error: Draining) -> Self {
         Self::other(error)
+    }
+}
+
+impl From<Draining> for Interrupted {
+    fn from(error: Draining) -> Self {
+        Self::refused(ErrorKind::Failed, &error)
     }
 }

@@ -4,7 +4,10 @@ use std::fmt::{self, Debug, Formatter};
 use std::future::{pending, ready};
 use std::io;
 
-use taskgroup::{BoxError, Ctx, ErrorKind, Interrupted, Lifecycle, Retry, Semaphore, TaskGroup};
+use taskgroup::{
+    BoxError, Ctx, ErrorKind, Interrupted, Lifecycle, Retry, Semaphore, SubmitError, TaskGroup,
+    WaitGroup,
+};
 use tokio::time::sleep;
 
 use crate::echoes::{cancelled, cancelled_ctx, is_an_echo_in_a_retry, kinds_after_cancel};
@@ -261,4 +264,66 @@ async fn a_generic_enum_gets_its_interrupted_from_flatten_with() {
     let stopped = stopped.flatten_with(convert);
     assert!(matches!(&stopped, Generic::Interrupted(it) if it.kind() == ErrorKind::Cancelled));
     assert_eq!(kinds_after_cancel(stopped).await, [ErrorKind::Cancelled]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_job_or_member_keeps_its_message_and_is_never_an_echo() {
+    /// It borrows, and is neither `Debug` nor `Send`.
+    struct Job<'a>(std::marker::PhantomData<&'a std::rc::Rc<u8>>);
+
+    async fn check(error: impl Into<Interrupted> + fmt::Display, kind: ErrorKind) {
+        let message = error.to_string();
+        let error: Interrupted = error.into();
+        assert_eq!(error.kind(), kind, "{message}");
+        assert_eq!(format!("{error:?}"), message);
+        assert_eq!(chain(&error), [message]);
+        let own = || OwnError::Interrupted(error.clone());
+        assert_eq!(kinds_after_cancel(own()).await, [ErrorKind::Failed]);
+        assert!(!is_an_echo_in_a_retry(own()).await);
+    }
+
+    let _log = Log::start();
+    let job = || Job(std::marker::PhantomData);
+    check(SubmitError::Full(job()), ErrorKind::Failed).await;
+    check(SubmitError::Closed(job()), ErrorKind::Failed).await;
+    check(SubmitError::TimedOut(job()), ErrorKind::TimedOut).await;
+    let members = WaitGroup::new();
+    members.drain();
+    check(members.add().unwrap_err(), ErrorKind::Failed).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_enum_can_derive_clone_and_a_clone_of_a_stop_is_a_stop() {
+    #[derive(Clone, Debug, thiserror::Error)]
+    enum Cloned {
+        #[error(transparent)]
+        Interrupted(Interrupted),
+    }
+    taskgroup::impl_from!(Cloned::Interrupted);
+
+    let _log = Log::start();
+    let stopped = wait_until_stopped::<Cloned>(Way::Group, cancelled_ctx()).await;
+    for error in [Cloned::from(cancelled()), Cloned::from(stopped)] {
+        let clone = error.clone();
+        assert_eq!(format!("{clone:?}"), format!("{error:?}"));
+        assert_eq!(kinds_after_cancel(clone).await, [ErrorKind::Cancelled]);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn unread_failures_are_logged_once_when_the_last_clone_is_dropped() {
+    let (log, _guard) = Log::start();
+    let group = TaskGroup::<(), OwnError>::new();
+    group.spawn_graceful(ms(50), |_| async {
+        sleep(ms(2)).await;
+        panic!("second")
+    });
+    group.spawn(async { panic!("first") });
+    let error = interrupted(group.wait().await.unwrap_err());
+    let clone = error.clone();
+    drop(error);
+    log.assert_no_warning_or_error();
+    drop(clone);
+    log.assert_line_with(&["WARN", "never read", "second"]);
+    assert_eq!(log.count("WARN"), 1);
 }

@@ -9,7 +9,7 @@ use tokio::sync::oneshot::{self, error::RecvError};
 
 use super::abandoned::Dropping;
 use crate::ctx::Cancelled;
-use crate::error::{BoxError, Error, Unseen};
+use crate::error::{BoxError, Error, ErrorKind, Interrupted, Unseen};
 use crate::group::Group;
 use crate::task::TaskInfo;
 
@@ -180,5 +180,16 @@ impl<J: Send + Sync + 'static> From<SubmitError<J>> for io::Error {
             SubmitError::TimedOut(_) => Self::new(io::ErrorKind::TimedOut, error),
             _ => Self::other(error),
         }
+    }
+}
+
+/// Drops the job, and keeps the message.
+impl<J> From<SubmitError<J>> for Interrupted {
+    fn from(error: SubmitError<J>) -> Self {
+        let kind = match error {
+            SubmitError::TimedOut(_) => ErrorKind::TimedOut,
+            SubmitError::Full(_) | SubmitError::Closed(_) => ErrorKind::Failed,
+        };
+        Self::refused(kind, &error)
     }
 }
