@@ -8,3 +8,6 @@ mod hash_tree;
 mod health_check;
 #[cfg(unix)]
 mod signals;
+#[cfg(unix)]
+#[path = "../layers/websocket.rs"]
+mod websocket;

@@ -17,5 +17,6 @@ mod headers;
 mod memory;
 mod servers;
 mod streams;
+mod websocket;
 mod with_axum;
 mod with_tonic;

@@ -74,6 +74,12 @@ struct Parts {
     listener: TcpListener,
 }
 
+async fn serve_until(ctx: Ctx, listener: TcpListener, app: axum::Router) -> Result<(), BoxError> {
+    let its_turn = async move { _ = ctx.cancelled().await };
+    let server = axum::serve(listener, app);
+    Ok(server.with_graceful_shutdown(its_turn).await?)
+}
+
 struct Service {
     address: SocketAddr,
     db: Arc<Db>,

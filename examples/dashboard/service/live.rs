@@ -42,16 +42,19 @@ pub(super) async fn events(State(live): State<LiveViews>) -> Response {
 pub(super) async fn socket(State(live): State<LiveViews>, upgrade: WebSocketUpgrade) -> Response {
     upgrade.on_upgrade(async move |socket| {
         let task = live.sockets.named("WebSocket");
-        task.spawn_graceful(STREAM_GRACE, |ctx| send_counts(socket, live.store, ctx));
+        task.spawn_graceful(STREAM_GRACE, |_| {
+            send_counts(socket, live.store, live.stopping)
+        });
     })
 }
 
+/// It closes the socket as soon as the stop begins, because over HTTP/2 the server waits for that.
 /// A client that leaves is no failure.
-async fn send_counts(mut socket: WebSocket, store: Store, ctx: Ctx) -> Result<()> {
+async fn send_counts(mut socket: WebSocket, store: Store, stopping: Ctx) -> Result<()> {
     let mut counts = counts(store);
     loop {
         let is_open = tokio::select! {
-            _ = ctx.cancelled() => break,
+            _ = stopping.cancelled() => break,
             Some(count) = counts.next() => socket.send(Message::text(count?)).await.is_ok(),
             received = socket.recv() => matches!(received, Some(Ok(_))),
         };

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 use axum::http::{HeaderName, HeaderValue, StatusCode};
-use axum::{Router, extract::Request, middleware::map_request, routing::get};
+use axum::{Router, extract::Request, middleware::map_request, routing::any, routing::get};
 use live::LiveViews;
 pub(crate) use page::BackEnds;
 use page::Dashboard;
@@ -51,7 +51,8 @@ pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -
     let endless = DeadlineLayer::new(Duration::MAX).group(&http, STREAM_GRACE);
     let live = Router::new()
         .route("/events", get(live::events))
-        .route("/socket", get(live::socket))
+        // Over HTTP/2, a WebSocket begins with `CONNECT`.
+        .route("/socket", any(live::socket))
         .route_layer(endless.streaming())
         .with_state(LiveViews {
             store: store.clone(),

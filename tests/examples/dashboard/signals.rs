@@ -6,6 +6,7 @@ use std::future::pending;
 use std::process::Stdio;
 use std::time::Duration;
 
+use axum::http::Version;
 use axum::routing::{MethodRouter, get};
 use futures::StreamExt;
 use futures::future::join_all;
@@ -18,6 +19,7 @@ use tokio_tungstenite::tungstenite::Message;
 use super::service::{self, BackEnds, TIMEOUT_HEADER};
 use super::{AN_HOUR, Dashboard, back_end, client};
 use crate::harness::{in_time, run, send_signal};
+use crate::websocket;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "the other tests here run it, as their service's process"]
@@ -155,6 +157,21 @@ async fn sigterm_ends_an_event_stream_and_a_websocket_cleanly() {
         matches!(last, Some(Ok(Message::Close(Some(_))))),
         "{last:?}"
     );
+    let (code, log) = process.end().await;
+    assert_eq!(code, Some(0), "{log}");
+    assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");
+}
+
+#[tokio::test]
+async fn sigterm_ends_a_websocket_over_http2_cleanly() {
+    let process = Process::start(get("user"), &[]).await;
+    let url = format!("{}socket", process.url);
+    let mut socket = websocket::connect(&url, Version::HTTP_2).await;
+    assert_eq!(socket.next().await.unwrap().unwrap(), "0 views".into());
+
+    send_signal("TERM", &process.child).await;
+    while !in_time(socket.next()).await.unwrap().unwrap().is_close() {}
+    drop(socket);
     let (code, log) = process.end().await;
     assert_eq!(code, Some(0), "{log}");
     assert!(!log.contains("ERROR") && !log.contains("WARN"), "{log}");

@@ -7,13 +7,14 @@ use axum::body::Bytes;
 use axum::extract::ws::{CloseFrame, Message, WebSocket, WebSocketUpgrade, close_code};
 use axum::extract::{Path, State};
 use axum::response::sse::{Event, Sse};
-use axum::routing::get;
+use axum::routing::{any, get};
 use futures::SinkExt;
 use http_body_util::BodyExt;
 use tokio_tungstenite::tungstenite;
 
 use super::*;
 use crate::servers::skip;
+use crate::websocket;
 
 const CHUNK: &[u8] = &[b'x'; 256 * 1024];
 
@@ -31,9 +32,13 @@ fn events(db: &Arc<Db>) -> impl Stream<Item = Result<Event, Infallible>> + use<>
     db.rows().map(|()| Ok(Event::default().data("row")))
 }
 
-async fn answer_with_rows(mut socket: WebSocket, db: Arc<Db>, ctx: Ctx) -> Result<(), BoxError> {
+async fn answer_with_rows(
+    mut socket: WebSocket,
+    db: Arc<Db>,
+    stopping: Ctx,
+) -> Result<(), BoxError> {
     let mut rows = Box::pin(db.rows());
-    while let Ok(Some(message)) = ctx.run(socket.recv()).await {
+    while let Ok(Some(message)) = stopping.run(socket.recv()).await {
         rows.next().await;
         socket.send(message?).await?;
     }
@@ -44,26 +49,25 @@ async fn answer_with_rows(mut socket: WebSocket, db: Arc<Db>, ctx: Ctx) -> Resul
 
 async fn serve(parts: Parts, ctx: Ctx) -> Result<(), BoxError> {
     let (stopping, requests) = (parts.stopping, parts.requests);
+    let sockets_stopping = stopping.clone();
     let watching = async move |State(db)| {
         Sse::new(events(&db).take_until(async move { stopping.cancelled().await }))
     };
     let socket = async move |State(db), upgrade: WebSocketUpgrade| {
         upgrade.on_upgrade(async move |socket| {
-            requests.spawn_graceful(HOUR, |ctx| answer_with_rows(socket, db, ctx));
+            requests.spawn_graceful(HOUR, |_| answer_with_rows(socket, db, sockets_stopping));
         })
     };
     let app = Router::new()
         .route("/watching", get(watching))
         .route("/deaf", get(async |State(db)| Sse::new(events(&db))))
-        .route("/socket", get(socket))
+        .route("/socket", any(socket))
         .route("/endless/{chunks}", get(download))
         .layer(parts.endless)
         .route("/small", get(small_download).layer(parts.finite.clone()))
         .route("/download/{chunks}", get(download).layer(parts.finite))
         .with_state(parts.db);
-    let its_turn = async move { _ = ctx.cancelled().await };
-    let server = axum::serve(parts.listener, app);
-    Ok(server.with_graceful_shutdown(its_turn).await?)
+    serve_until(ctx, parts.listener, app).await
 }
 
 /// Returns once the first frame has come.
@@ -173,23 +177,24 @@ async fn the_body_of_a_client_that_has_stopped_reading_is_dropped_at_the_stop() 
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn a_websocket_gets_a_close_frame_before_the_database_closes() {
-    let service = Service::start(HOUR, serve).await;
-    let url = format!("ws://{}/socket", service.address);
-    let connect = async || {
-        let (mut socket, _) = tokio_tungstenite::connect_async(&url).await.unwrap();
-        socket.send("hello".into()).await.unwrap();
-        assert_eq!(socket.next().await.unwrap().unwrap(), "hello".into());
-        socket
-    };
-    // This one's task fails, which must not stop the service.
-    drop(connect().await);
-    until(|| service.db.users.count() == 0).await;
+    for version in VERSIONS {
+        let service = Service::start(ms(10_000), serve).await;
+        let connect = async || {
+            let mut socket = websocket::connect(&service.url("/socket"), version).await;
+            socket.send("hello".into()).await.unwrap();
+            assert_eq!(socket.next().await.unwrap().unwrap(), "hello".into());
+            socket
+        };
+        // This one's task fails, which must not stop the service.
+        drop(connect().await);
+        until(|| service.db.users.count() == 0).await;
 
-    let mut socket = connect().await;
-    service.stop().await.unwrap();
-    let last = socket.next().await.unwrap().unwrap();
-    let tungstenite::Message::Close(Some(frame)) = last else {
-        panic!("{last:?}")
-    };
-    assert_eq!(u16::from(frame.code), close_code::AWAY);
+        let mut socket = connect().await;
+        service.stop().await.unwrap();
+        let last = socket.next().await.unwrap().unwrap();
+        let tungstenite::Message::Close(Some(frame)) = last else {
+            panic!("{last:?}")
+        };
+        assert_eq!(u16::from(frame.code), close_code::AWAY);
+    }
 }
