@@ -27,7 +27,8 @@ type FrameResult = Result<Frame<Bytes>, BoxError>;
 ///
 /// It passes on the frames, trailers, size hints and errors of `B`, until that ends or
 /// [is cut](crate::StreamingDeadlineLayer#a-body-that-is-cut). Dropping it earlier cancels the
-/// request's [`Ctx`](crate::Ctx). The default is an empty body.
+/// request's [`Ctx`](crate::Ctx), unless the answer cannot have a body, as for `HEAD`. The default
+/// is an empty body.
 pub struct DeadlineBody<B> {
     /// `None` if the body was empty from the start.
     shared: Option<Arc<SharedBody>>,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::Extensions;
+use http::{Extensions, Method};
 
 use super::nesting::CutMark;
 use super::refusal::Refusal;
@@ -115,6 +115,10 @@ impl RunningRequest {
 
     pub(super) fn ctx(&self) -> &Ctx {
         self.piece.ctx.as_ref().expect("`enter` has put it back")
+    }
+
+    pub(super) fn method(&self) -> &Method {
+        self.line.method()
     }
 
     pub(super) fn is_past_deadline(&self) -> bool {
@@ -227,7 +231,7 @@ fn log_timeout(
     replaced_failure: bool,
     node: Option<&Arc<Node>>,
 ) {
-    let (method, path) = (line.method(), line.path());
+    let (method, path) = (line.method().as_str(), line.path());
     quietly(|| {
         tracing::info!(
             method,
@@ -241,7 +245,7 @@ fn log_timeout(
 }
 
 fn log_overrun(line: &RequestLine, node: Option<&Arc<Node>>) {
-    let (method, path) = (line.method(), line.path());
+    let (method, path) = (line.method().as_str(), line.path());
     quietly(|| {
         tracing::warn!(
             method,

@@ -24,8 +24,8 @@ impl RequestLine {
         Self { method, path }
     }
 
-    pub(super) fn method(&self) -> &str {
-        self.method.as_str()
+    pub(super) fn method(&self) -> &Method {
+        &self.method
     }
 
     pub(super) fn path(&self) -> &str {
@@ -38,7 +38,7 @@ impl RequestLine {
     }
 
     pub(super) fn to_name(&self) -> Name {
-        Name::new([self.method(), self.path()].join(" "))
+        Name::new([self.method.as_str(), self.path()].join(" "))
     }
 }
 

@@ -23,6 +23,9 @@ use crate::error::BoxError;
 /// its end, as it does when the client leaves. With a [group](DeadlineLayer::group), the body is a
 /// part of the request's task: it keeps the request's slot, and has the same grace.
 ///
+/// A server sends no body in answer to `HEAD`, for a successful `CONNECT`, or with the status 1xx,
+/// 204 or 304. Such an answer is complete with its head, so dropping its body cancels nothing.
+///
 /// # Examples
 ///
 /// ```

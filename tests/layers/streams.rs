@@ -2,6 +2,7 @@
 
 mod grpc;
 mod http;
+mod no_body;
 
 use std::future::pending;
 use std::net::SocketAddr;

@@ -1,7 +1,8 @@
 //! How a client tells a whole body from one that was cut.
 
-use http::HeaderMap;
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
+use http::response::Parts;
+use http::{Method, StatusCode};
 
 use super::grpc::Messages;
 use super::{FrameResult, Hints};
@@ -19,9 +20,11 @@ pub(super) enum Framing {
 }
 
 impl Framing {
-    pub(super) fn of(headers: &HeaderMap, hints: &Hints) -> Self {
+    pub(super) fn of(method: &Method, head: &Parts, hints: &Hints) -> Self {
+        let headers = &head.headers;
         let grpc = GrpcFormat::of(headers);
-        if hints.is_end || grpc.is_some() && headers.contains_key(&GRPC_STATUS) {
+        let is_trailers_only = grpc.is_some() && headers.contains_key(&GRPC_STATUS);
+        if hints.is_end || is_trailers_only || !can_have_body(method, head.status) {
             return Self::Length(0);
         }
         let declared = || headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
@@ -55,4 +58,12 @@ impl Framing {
         };
         trailers.ok_or_else(|| refusal.cause().into())
     }
+}
+
+/// If not, the answer is complete with its head, and a server may drop the body without a poll.
+fn can_have_body(method: &Method, status: StatusCode) -> bool {
+    !(method == Method::HEAD
+        || method == Method::CONNECT && status.is_success()
+        || status.is_informational()
+        || matches!(status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED))
 }

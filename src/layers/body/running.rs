@@ -80,9 +80,9 @@ impl RunningBody {
         }
         let running = Self {
             body: Some(body),
+            framing: Framing::of(request.method(), head, &hints),
             request,
             span: Span::current(),
-            framing: Framing::of(&head.headers, &hints),
             cutoff: None,
             is_awaited: true,
         };
