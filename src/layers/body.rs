@@ -2,6 +2,7 @@
 
 mod framing;
 mod grpc;
+mod head_wait;
 mod running;
 mod shared;
 
@@ -15,12 +16,20 @@ use bytes::Bytes;
 use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 
+use super::refusal::Refusal;
 use super::request::RunningRequest;
+use crate::ctx::Cancelled;
 use crate::error::BoxError;
+use head_wait::HeadWait;
 use running::RunningBody;
 use shared::SharedBody;
 
 type FrameResult = Result<Frame<Bytes>, BoxError>;
+
+/// Whether this is the error with which a body is cut.
+fn is_cut(frame: &FrameResult) -> bool {
+    frame.as_ref().is_err_and(|error| error.is::<Cancelled>())
+}
 
 /// The response body of a [`StreamingDeadlineLayer`](crate::StreamingDeadlineLayer). This needs the
 /// feature `tower`.
@@ -33,6 +42,7 @@ pub struct DeadlineBody<B> {
     /// `None` if the body was empty from the start.
     shared: Option<Arc<SharedBody>>,
     hints: Hints,
+    head_wait: HeadWait,
     inner: PhantomData<fn() -> B>,
 }
 
@@ -43,13 +53,15 @@ struct Hints {
 }
 
 impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> DeadlineBody<B> {
-    pub(super) fn new(body: B, head: &mut Parts, request: RunningRequest) -> Self {
+    /// Fails if the body is cut already, so that the client has to get another answer.
+    pub(super) fn new(body: B, head: &mut Parts, request: RunningRequest) -> Result<Self, Refusal> {
         let (running, hints) = RunningBody::start(Box::pin(body), head, request);
-        Self {
-            shared: running.map(SharedBody::new),
+        Ok(Self {
+            shared: running.map(SharedBody::start).transpose()?,
             hints,
+            head_wait: HeadWait::default(),
             inner: PhantomData,
-        }
+        })
     }
 }
 
@@ -60,7 +72,7 @@ impl<B> Body for DeadlineBody<B> {
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<FrameResult>> {
         let this = self.get_mut();
         match &this.shared {
-            Some(shared) => shared.poll_frame(&mut this.hints, cx),
+            Some(shared) => poll_frame(shared, &mut this.hints, &mut this.head_wait, cx),
             None => Poll::Ready(None),
         }
     }
@@ -75,6 +87,15 @@ impl<B> Body for DeadlineBody<B> {
     }
 }
 
+fn poll_frame(
+    shared: &Arc<SharedBody>,
+    hints: &mut Hints,
+    head_wait: &mut HeadWait,
+    cx: &mut Context<'_>,
+) -> Poll<Option<FrameResult>> {
+    head_wait.poll(shared.runtime(), cx, |cx| shared.poll_frame(hints, cx))
+}
+
 impl<B> Default for DeadlineBody<B> {
     fn default() -> Self {
         Self {
@@ -83,6 +104,7 @@ impl<B> Default for DeadlineBody<B> {
                 size: SizeHint::with_exact(0),
                 is_end: true,
             },
+            head_wait: HeadWait::default(),
             inner: PhantomData,
         }
     }

@@ -41,11 +41,12 @@ impl<F> DeadlineFuture<F> {
         Self { state, protocol }
     }
 
-    /// `answer` gets the handler's response with its request, and has to end that.
+    /// `answer` gets the handler's response with its request, and has to end that. It may
+    /// still refuse the response.
     pub(super) fn poll_answer<B, Answer: Default, E>(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-        answer: impl FnOnce(Response<B>, RunningRequest) -> Response<Answer>,
+        answer: impl FnOnce(Response<B>, RunningRequest) -> Result<Response<Answer>, Refusal>,
     ) -> Poll<Result<Response<Answer>, E>>
     where
         F: Future<Output = Result<Response<B>, E>>,
@@ -65,7 +66,7 @@ impl<F> DeadlineFuture<F> {
                 if response.extensions().get::<Refusal>().is_some() {
                     request.note_failure();
                 }
-                Ok(answer(response, request))
+                Ok(answer(response, request).unwrap_or_else(|refusal| protocol.refuse(refusal)))
             }
             Ok((Err(error), mut request)) => {
                 request.note_failure();
@@ -87,7 +88,7 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
         self.poll_answer(cx, |response, mut request| {
             request.finish();
-            response
+            Ok(response)
         })
     }
 }

@@ -69,6 +69,12 @@ use crate::error::BoxError;
 /// late answer that is in memory is still sent, but a late gRPC answer ends with
 /// `DEADLINE_EXCEEDED`.
 ///
+/// The client gets a response all the same. If the handler answers when the time is already up, and
+/// the body would end with the error, the layer answers 504 in its place, or 503 at the end of the
+/// grace. That is what becomes of a late answer that a layer inside this one compresses, since it has
+/// no known length. If a body is cut just after the handler has answered, it is dropped at once, but
+/// its error waits for up to 50 ms so that the server can send the head first.
+///
 /// If streaming layers are nested, the first one that cuts a body logs that.
 #[derive(Clone, Debug)]
 #[must_use = "a layer does nothing until it is added to a service"]
@@ -136,8 +142,8 @@ where
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
         self.project().head.poll_answer(cx, |response, request| {
             let (mut parts, body) = response.into_parts();
-            let body = DeadlineBody::new(body, &mut parts, request);
-            Response::from_parts(parts, body)
+            let body = DeadlineBody::new(body, &mut parts, request)?;
+            Ok(Response::from_parts(parts, body))
         })
     }
 }

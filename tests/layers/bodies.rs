@@ -180,6 +180,39 @@ async fn a_late_answer_that_is_in_memory_is_still_sent() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_late_answer_whose_body_would_be_cut_is_refused_and_logged_once() {
+    let ((log, _guard), group, alive) = (Log::start(), Group::new(), Alive::default());
+    let handler = service_fn(async |_| {
+        sleep(ms(100)).await;
+        Ok::<_, Infallible>(Response::new(holding(alive.guard())))
+    });
+    let layer = layer(100).group(&group.spawner(), HOUR).streaming();
+    let answer = layer.layer(handler).oneshot(request(&[])).await.unwrap();
+    assert_eq!(answer.status(), 504);
+    assert!(answer.body().is_end_stream());
+    assert_eq!((log.count(TIMED_OUT), group.counts().failed), (1, 1));
+    assert_eq!(alive.count(), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_error_of_a_cut_waits_until_the_server_has_had_time_to_send_the_head() {
+    for (answered, expected) in [(0, 100), (99, 149)] {
+        let (start, alive) = (Instant::now(), Alive::default());
+        let guard = alive.guard();
+        let answer = async {
+            sleep(ms(answered)).await;
+            Response::new(chunks(stream::pending().inspect(move |_| _ = &guard)))
+        };
+        let (body, _) = respond(&layer(100), answer).await;
+        let reader = spawn(async move { (read_until_cut(body).await.1, start.elapsed()) });
+        tokio::time::sleep_until(start + ms(101)).await;
+        assert_eq!(alive.count(), 0);
+        let (cause, elapsed) = reader.await.unwrap();
+        assert_eq!((cause.is_timeout(), elapsed), (true, ms(expected)));
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_body_that_has_given_its_length_is_not_cut_while_the_server_sends_the_last_of_it() {
     let ((log, _guard), group) = (Log::start(), Group::new());
     let layer = layer(100).group(&group.spawner(), HOUR);

@@ -2,6 +2,7 @@
 
 mod grpc;
 mod http;
+mod late;
 mod no_body;
 
 use std::future::pending;

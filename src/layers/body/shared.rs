@@ -18,9 +18,10 @@ use std::task::{Context, Poll, Wake, Waker};
 use http_body::{Frame, SizeHint};
 
 use super::running::{LastFrames, RunningBody, Step};
-use super::{FrameResult, Hints};
+use super::{FrameResult, Hints, is_cut};
 use crate::console::ConsoleName;
 use crate::group::{Group, Hold};
+use crate::layers::refusal::Refusal;
 use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::time::{Callback, CallbackTimer};
 use crate::tree::{PieceId, adopt};
@@ -66,19 +67,37 @@ impl State {
 }
 
 impl SharedBody {
-    pub(super) fn new(body: Box<RunningBody>) -> Arc<Self> {
-        let shared = Arc::new(Self {
+    /// A body whose time is up already ends here, while the head can still be replaced.
+    pub(super) fn start(mut body: Box<RunningBody>) -> Result<Arc<Self>, Refusal> {
+        // `put_back` registers our own waker.
+        body.poll_cutoff(&Context::from_waker(Waker::noop()));
+        let Some(refusal) = body.overdue() else {
+            let shared = Self::new(Slot::Taken);
+            shared.put_back(Watched { body, timer: None });
+            return Ok(shared);
+        };
+        let frames = body.cut(refusal);
+        match frames.back().is_some_and(is_cut) {
+            true => Err(refusal),
+            false => Ok(Self::new(Slot::Ended(frames))),
+        }
+    }
+
+    fn new(slot: Slot) -> Arc<Self> {
+        Arc::new(Self {
             state: Mutex::new(State {
-                slot: Slot::Taken,
+                slot,
                 look_again: true,
                 abandoned: None,
             }),
             server: AtomicWaker::new(),
             runtime: Handle::current(),
             adopter: OnceLock::new(),
-        });
-        shared.put_back(Watched { body, timer: None });
-        shared
+        })
+    }
+
+    pub(super) fn runtime(&self) -> &Handle {
+        &self.runtime
     }
 
     pub(super) fn poll_frame(
