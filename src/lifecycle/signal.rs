@@ -14,6 +14,16 @@ use tokio::runtime::{Builder, Handle};
 /// Relaxed, since it guards no other data.
 static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
 
+/// Polls for the number of the next signal.
+type Listener = Box<dyn FnMut(&mut Context<'_>) -> Poll<i32> + Send + Sync>;
+
+/// Our thread, which the first call that succeeds has started.
+struct SignalThread {
+    runtime: Handle,
+    /// For the first `shutdown_signal`. It has listened ever since the handlers were installed.
+    first_listener: Option<Listener>,
+}
+
 /// Returns a future that completes when the process gets Ctrl-C or `SIGTERM`. Pass it to
 /// [`Lifecycle::run`](crate::Lifecycle::run). This needs the feature `signal`.
 ///
@@ -21,6 +31,9 @@ static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
 /// lost. They stay installed for the life of the process, which means that a second Ctrl-C does not
 /// kill it unless you call [`exit_on_second_signal`]. The
 /// [stop timeout](crate::Lifecycle::stop_timeout) limits how long the stop can take.
+///
+/// If [`exit_on_second_signal`] has installed the handlers, the first call of this function also
+/// sees a signal that has arrived since then. Every later call waits for a new signal.
 ///
 /// The first call starts a thread that waits for signals, so one is noticed even while the
 /// runtime's workers are blocked.
@@ -47,7 +60,10 @@ static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
 /// `Unsupported` on a system that is neither Unix nor Windows.
 #[doc(alias("ctrl_c", "SIGTERM", "NotifyContext"))]
 pub fn shutdown_signal() -> io::Result<impl Future<Output = ()> + Send + Sync + 'static> {
-    let mut poll_signal = listen_on(&signal_runtime()?)?;
+    let mut poll_signal = with_signal_thread(|thread| match thread.first_listener.take() {
+        Some(listener) => Ok(listener),
+        None => listen_on(&thread.runtime),
+    })?;
     Ok(poll_fn(move |cx| poll_signal(cx).map(drop)))
 }
 
@@ -78,33 +94,39 @@ pub fn shutdown_signal() -> io::Result<impl Future<Output = ()> + Send + Sync + 
 ///
 /// Fails where [`shutdown_signal`] does.
 pub fn exit_on_second_signal() -> io::Result<()> {
-    signal_runtime()?;
+    with_signal_thread(|_| Ok(()))?;
     EXITS_ON_SECOND_SIGNAL.store(true, Ordering::Relaxed);
     Ok(())
 }
 
-/// The runtime of our thread, which the first call that succeeds has started.
-fn signal_runtime() -> io::Result<Handle> {
-    static RUNTIME: Mutex<Option<Handle>> = Mutex::new(None);
-    let mut runtime = RUNTIME.lock().unwrap_or_else(PoisonError::into_inner);
-    if let Some(runtime) = &*runtime {
-        return Ok(runtime.clone());
+/// Starts the thread if there is none yet.
+fn with_signal_thread<T>(action: impl FnOnce(&mut SignalThread) -> io::Result<T>) -> io::Result<T> {
+    static THREAD: Mutex<Option<SignalThread>> = Mutex::new(None);
+    match &mut *THREAD.lock().unwrap_or_else(PoisonError::into_inner) {
+        Some(thread) => action(thread),
+        none => action(none.insert(start_signal_thread()?)),
     }
+}
+
+fn start_signal_thread() -> io::Result<SignalThread> {
     let (report, started) = mpsc::channel();
     let thread = thread::Builder::new().name("shutdown-signal".into());
     thread.spawn(move || {
-        let failure = count_signals(|runtime| _ = report.send(Ok(runtime)));
+        let failure = count_signals(|thread| _ = report.send(Ok(thread)));
         _ = failure.map_err(|error| report.send(Err(error)));
     })?;
-    let started = started.recv().map_err(io::Error::other)??;
-    Ok(runtime.insert(started).clone())
+    started.recv().map_err(io::Error::other)?
 }
 
 /// Returns only if it cannot start. It builds its runtime here, since async code may not drop one.
-fn count_signals(on_start: impl FnOnce(Handle)) -> io::Result<()> {
+fn count_signals(on_start: impl FnOnce(SignalThread)) -> io::Result<()> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
+    let first_listener = Some(listen_on(runtime.handle())?);
     let mut poll_signal = listen_on(runtime.handle())?;
-    on_start(runtime.handle().clone());
+    on_start(SignalThread {
+        runtime: runtime.handle().clone(),
+        first_listener,
+    });
     runtime.block_on(poll_fn(&mut poll_signal));
     loop {
         let number = runtime.block_on(poll_fn(&mut poll_signal));
@@ -114,10 +136,9 @@ fn count_signals(on_start: impl FnOnce(Handle)) -> io::Result<()> {
     }
 }
 
-/// Gives a function that polls for the number of the next signal.
-fn listen_on(runtime: &Handle) -> io::Result<impl FnMut(&mut Context<'_>) -> Poll<i32> + use<>> {
+fn listen_on(runtime: &Handle) -> io::Result<Listener> {
     let _entered = runtime.enter();
-    install()
+    Ok(Box::new(install()?))
 }
 
 #[cfg(any(unix, windows))]

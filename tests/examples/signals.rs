@@ -5,11 +5,13 @@ use std::process::Stdio;
 use std::time::Duration;
 use std::{env, thread};
 
+use futures::FutureExt;
 use taskgroup::{BoxError, Lifecycle, Stages, exit_on_second_signal, shutdown_signal};
 use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
+use tokio::signal::unix::{SignalKind, signal};
 
-use crate::harness::{in_time, send_signal};
+use crate::harness::{in_time, run, send_signal};
 
 /// Its clean-up never ends. `SETTINGS` says what else it does.
 #[test]
@@ -54,6 +56,30 @@ fn process() -> Result<(), BoxError> {
     };
     let lifecycle = Lifecycle::new().stop_timeout(Duration::MAX);
     Ok(runtime.block_on(async { lifecycle.run(shutdown_signal().unwrap(), start).await })?)
+}
+
+/// Returns once tokio has told its listeners of the signal.
+#[tokio::main(flavor = "current_thread")]
+async fn terminate_self() -> Result<(), BoxError> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let kill = format!("kill -TERM {}", std::process::id());
+    run(Command::new("sh").args(["-c", &kill])).await;
+    terminate.recv().await;
+    Ok(())
+}
+
+#[test]
+#[ignore = "another test here runs it, as a process that gets a signal"]
+fn listens_late() -> Result<(), BoxError> {
+    if env::var_os("SETTINGS").is_none() {
+        return Ok(());
+    }
+    exit_on_second_signal()?;
+    terminate_self()?;
+    futures::executor::block_on(shutdown_signal()?);
+    exit_on_second_signal()?;
+    assert_eq!(shutdown_signal()?.now_or_never(), None);
+    Ok(())
 }
 
 struct Process {
@@ -129,4 +155,12 @@ async fn by_default_a_second_signal_is_ignored() {
     send_signal("INT", &process.child).await;
     let exited = tokio::time::timeout(Duration::from_millis(200), process.child.wait()).await;
     assert!(exited.is_err(), "{exited:?}");
+}
+
+#[tokio::test]
+async fn a_signal_after_exit_on_second_signal_completes_only_the_first_shutdown_signal() {
+    let mut process = Command::new(env::current_exe().unwrap());
+    process.args(["signals::listens_late", "--exact", "--ignored"]);
+    let run = run(process.env("SETTINGS", "")).await;
+    assert!(run.stdout.contains("1 passed"), "{run:?}");
 }
