@@ -7,12 +7,18 @@ use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError, mpsc};
 use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
 use std::{io, process, thread};
 
 use tokio::runtime::{Builder, Handle};
 
 /// Relaxed, since it guards no other data.
 static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
+
+const SIGTERM: i32 = 15;
+
+/// `timeout` sends `SIGTERM` to its child, and then again to the child's process group.
+const SAME_REQUEST_WITHIN: Duration = Duration::from_millis(100);
 
 /// Polls for the number of the next signal.
 type Listener = Box<dyn FnMut(&mut Context<'_>) -> Poll<i32> + Send + Sync>;
@@ -75,7 +81,8 @@ pub fn shutdown_signal() -> io::Result<impl Future<Output = ()> + Send + Sync + 
 ///
 /// Signals count from the first call of this function or of [`shutdown_signal`]. The first signal
 /// no longer ends the process by itself, so use the two together. Two signals of one kind that
-/// arrive at the same moment may count as one.
+/// arrive at the same moment may count as one. If the first signal is `SIGTERM`, another `SIGTERM`
+/// within 100 ms is the same request, because programs such as `timeout` send it twice.
 ///
 /// On Windows, Ctrl-Break gives 149. Closing the console and shutting the system down give 143.
 ///
@@ -127,10 +134,14 @@ fn count_signals(on_start: impl FnOnce(SignalThread)) -> io::Result<()> {
         runtime: runtime.handle().clone(),
         first_listener,
     });
-    runtime.block_on(poll_fn(&mut poll_signal));
+    let first = runtime.block_on(poll_fn(&mut poll_signal));
+    let first_came = Instant::now();
     loop {
         let number = runtime.block_on(poll_fn(&mut poll_signal));
-        if EXITS_ON_SECOND_SIGNAL.load(Ordering::Relaxed) {
+        let is_same_request = cfg!(unix)
+            && (first, number) == (SIGTERM, SIGTERM)
+            && first_came.elapsed() < SAME_REQUEST_WITHIN;
+        if !is_same_request && EXITS_ON_SECOND_SIGNAL.load(Ordering::Relaxed) {
             process::exit(128 + number);
         }
     }

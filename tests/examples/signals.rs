@@ -103,6 +103,12 @@ impl Process {
         process
     }
 
+    /// Waits for longer than the time in which two signals count as one.
+    async fn exit_code_soon(&mut self) -> Option<i32> {
+        let exited = tokio::time::timeout(Duration::from_millis(300), self.child.wait()).await;
+        Some(exited.ok()?.unwrap().code().unwrap())
+    }
+
     async fn expect(&mut self, text: &str) {
         loop {
             let line = in_time(self.lines.next_line()).await.unwrap();
@@ -163,4 +169,27 @@ async fn a_signal_after_exit_on_second_signal_completes_only_the_first_shutdown_
     process.args(["signals::listens_late", "--exact", "--ignored"]);
     let run = run(process.env("SETTINGS", "")).await;
     assert!(run.stdout.contains("1 passed"), "{run:?}");
+}
+
+#[tokio::test]
+async fn a_sigterm_that_is_repeated_at_once_is_one_request_and_a_later_one_ends_the_process() {
+    // On a busy machine, the two signals can be more than 100 ms apart.
+    for _attempt in 0..20 {
+        let mut process = Process::start("exits early").await;
+        send_signal("TERM", &process.child).await;
+        process.expect("stop began").await;
+        send_signal("TERM", &process.child).await;
+        if process.exit_code_soon().await.is_some() {
+            continue;
+        }
+        // Or the process can be late to notice the first, so one more may not be enough.
+        for _signal in 0..100 {
+            send_signal("TERM", &process.child).await;
+            if let Some(code) = process.exit_code_soon().await {
+                return assert_eq!(code, 143);
+            }
+        }
+        panic!("no later signal ended the process");
+    }
+    panic!("the repeated signal always ended the process");
 }
