@@ -2,10 +2,10 @@
 //!
 //! The heap, the subscriber and the panic hook are the process's, so searches take turns.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::{Mutex, Once, PoisonError};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 
@@ -14,41 +14,60 @@ use super::{failures, whole};
 use crate::heap;
 use crate::support::{Clock, local_runtime, ms, two_workers};
 
-/// Programs on the real clock mostly sleep, so this many run at once.
-const AT_ONCE: usize = 100;
+const LONGEST_REPORT: Duration = ms(60_000);
 
 /// No step panics through the hook, unless it awaits its own result.
 static UNEXPECTED_PANIC: Mutex<Option<String>> = Mutex::new(None);
 
-/// Runs the programs of `seeds`. Panics with the first to break each law, shrunk.
+/// Runs the programs of `seeds`, and prints the first to break each law, shrunk. Panics if one has.
 pub(crate) fn search(seeds: Range<u64>, clock: Clock) {
     static TURN: Mutex<()> = Mutex::new(());
     let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
     watch_the_process();
-    let mut reports = BTreeMap::new();
-    let at_once = if clock == Clock::Paused { 1 } else { AT_ONCE };
-    for first in seeds.clone().step_by(at_once) {
-        let seeds = Vec::from_iter((first..seeds.end).take(at_once));
-        let programs = Vec::from_iter(seeds.iter().map(|&seed| Program::of_seed(seed)));
-        for ((seed, program), law) in seeds.iter().zip(&programs).zip(run(&programs, clock)) {
-            if let Some(law) = law {
-                let report = || {
-                    format!(
-                        "Seed {seed} breaks law {law}, {}",
-                        shrink(program, law, clock)
-                    )
-                };
-                reports.entry(law).or_insert_with(report);
-            }
+    let mut broken = BTreeSet::new();
+    for first in seeds.clone().step_by(at_once(clock)) {
+        let seeds = first..seeds.end.min(first + at_once(clock) as u64);
+        let laws = run(&Vec::from_iter(seeds.clone().map(Program::of_seed)), clock);
+        for law in laws.iter().flatten().filter(|&&law| broken.insert(law)) {
+            let suspects = seeds
+                .clone()
+                .zip(&laws)
+                .filter(|(_, its)| **its == Some(law));
+            report(law, &Vec::from_iter(suspects.map(|(seed, _)| seed)), clock);
         }
     }
-    if !reports.is_empty() {
-        eprintln!(
-            "{}\n",
-            Vec::from_iter(reports.values().map(String::as_str)).join("\n\n")
-        );
+    if !broken.is_empty() {
         std::panic::resume_unwind(Box::new("a law was broken"));
     }
+}
+
+/// Programs on the real clock mostly sleep, so many run at once.
+fn at_once(clock: Clock) -> usize {
+    match clock {
+        Clock::Paused => 1,
+        Clock::Real => 100,
+    }
+}
+
+/// A paused clock is quicker and repeats exactly, so it is tried first. On workers a fault may need
+/// luck, so several copies of a program run.
+fn report(law: &'static str, suspects: &[u64], found_on: Clock) {
+    let began = Instant::now();
+    for clock in [Clock::Paused, found_on] {
+        let breaks_it = |program: &Program| {
+            let copies = vec![program.clone(); at_once(clock)];
+            began.elapsed() < LONGEST_REPORT && run(&copies, clock).contains(&Some(law))
+        };
+        if let Some(&seed) = suspects
+            .iter()
+            .find(|&&seed| breaks_it(&Program::of_seed(seed)))
+        {
+            let program = Program::of_seed(seed).shrink(breaks_it);
+            return eprintln!("Seed {seed} breaks law {law}, {program}\n");
+        }
+    }
+    let program = Program::of_seed(suspects[0]);
+    eprintln!("One of {suspects:?} broke law {law}, but not again. The first is {program}\n");
 }
 
 fn watch_the_process() {
@@ -63,22 +82,6 @@ fn watch_the_process() {
             }
         }));
     });
-}
-
-fn shrink(program: &Program, law: &'static str, clock: Clock) -> Program {
-    // A paused clock is quicker, and repeats exactly. On workers, several copies try their luck.
-    let fails_when_paused = run(std::slice::from_ref(program), Clock::Paused) == [Some(law)];
-    let clock = if fails_when_paused {
-        Clock::Paused
-    } else {
-        clock
-    };
-    let copies = if clock == Clock::Paused { 1 } else { AT_ONCE };
-    let began = Instant::now();
-    program.clone().shrink(|program| {
-        began.elapsed() < ms(120_000)
-            && run(&vec![program.clone(); copies], clock).contains(&Some(law))
-    })
 }
 
 /// The law that each program has broken. Those that ran at once share the blame for a leak.
