@@ -51,6 +51,8 @@ struct Links {
     children: Slab<Arc<Node>>,
     /// The owners whose work has waited for this one, apart from those above it.
     waiters: Vec<Weak<Node>>,
+    /// A search for a cycle has passed, so a link from outside the tree leads up to this node.
+    may_be_in_a_cycle: bool,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
@@ -120,8 +122,16 @@ impl Node {
         waiters.push(waiter);
     }
 
-    pub(crate) fn waiters(&self) -> Vec<Arc<Self>> {
-        Vec::from_iter(self.links.lock().waiters.iter().filter_map(Weak::upgrade))
+    /// For a search for a cycle: the parent and the waiters.
+    pub(crate) fn search_upwards(&self) -> Vec<Arc<Self>> {
+        let mut links = self.links.lock();
+        links.may_be_in_a_cycle = true;
+        let waiters = links.waiters.iter().filter_map(Weak::upgrade);
+        Vec::from_iter(waiters.chain(links.parent.clone()))
+    }
+
+    pub(crate) fn may_be_in_a_cycle(&self) -> bool {
+        self.links.lock().may_be_in_a_cycle
     }
 
     pub(crate) fn has_children(&self) -> bool {

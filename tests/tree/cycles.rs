@@ -101,6 +101,23 @@ async fn a_task_can_wait_for_a_group_from_elsewhere_that_drops_the_tasks_own() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_task_inside_a_job_can_shut_the_jobs_pool_down() {
+    let pool = WorkerPool::new(1, 0, |job: BoxFuture<'static, Done>| job);
+    let ((done, is_done), same, start) = (oneshot::channel(), pool.clone(), Instant::now());
+    let job = async move {
+        let inner = Group::new();
+        inner.spawn_graceful(HOUR, async move |_| {
+            done.send(same.shutdown(ms(3)).await)
+                .map_err(|_| "nobody asked")
+        });
+        pending().await
+    };
+    pool.try_submit(job.boxed()).unwrap();
+    let error = is_done.await.unwrap().unwrap_err();
+    assert_eq!((error.still_running().len(), start.elapsed()), (0, ms(3)));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_task_that_a_load_has_dropped_can_ask_for_the_loads_key() {
     let (flight, (done, is_done)) = (SingleFlight::<(), u8>::new(), oneshot::channel());
     let (same, start) = (flight.clone(), Instant::now());

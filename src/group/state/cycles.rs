@@ -5,7 +5,7 @@
 //! So whoever adds a link searches for a cycle through it, and undoes an adoption in that cycle.
 //!
 //! The link is added before the search, so of two threads that close a cycle, one finds it. Most
-//! links run beside those of the tree, which has no cycle, and need no search.
+//! links run beside those of the tree, and need no search unless an earlier one has come that way.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -29,7 +29,8 @@ impl Group {
     /// Call this once `adopter` has adopted us. Returns whether that stands.
     pub(super) fn may_stay_with(self: &Arc<Self>, adopter: &Arc<Self>) -> bool {
         let maker = adopter.node_that_shows_adopted();
-        let is_inner = maker.is_some_and(|maker| self.node().is_within(&maker));
+        let node = self.node();
+        let is_inner = maker.is_some_and(|it| node.is_within(&it)) && !node.may_be_in_a_cycle();
         let stays = is_inner || (self.adoption_in_a_cycle(adopter.node(), Some(self))).is_none();
         if !stays {
             self.leave_adopter();
@@ -58,7 +59,7 @@ impl Group {
             if seen.insert(key, Arc::clone(&node)).is_some() {
                 continue;
             }
-            let above = node.parent().into_iter().chain(node.waiters());
+            let above = node.search_upwards().into_iter();
             unvisited.extend(above.map(|above| (above, first.clone())));
             let Subject::Group(group) = &node.subject else {
                 continue;
