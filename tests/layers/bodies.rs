@@ -326,9 +326,12 @@ async fn a_body_keeps_its_slot_and_the_group_waits_for_what_it_drops() {
     let start = Instant::now();
     let _unpolled = open(&layer, holding(inner)).await;
     sleep(ms(50)).await;
+    // The body is cut at 100 ms, and the group that it drops keeps its slot until 500 ms.
+    assert_eq!(call(&layer, ok_after(1)).await, (504, 100));
+    sleep(ms(300)).await;
     assert_eq!(call(&layer, ok_after(1)).await, (200, 51));
     group.wait().await.unwrap();
-    assert_eq!(start.elapsed(), ms(500));
+    assert_eq!(start.elapsed(), ms(501));
 }
 
 #[tokio::test(start_paused = true)]
