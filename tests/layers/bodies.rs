@@ -396,3 +396,12 @@ async fn on_busy_workers_no_body_outlives_a_stop_that_races_its_reader() {
         }
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_body_of_an_answer_to_head_is_still_cut_if_an_outer_layer_reads_it() {
+    let handler = tower::service_fn(async |_| Done::Ok(hyper::Response::new(chunks(ticks(70)))));
+    let service = tower::Layer::layer(&layer(100).streaming(), handler);
+    let request = hyper::Request::head("/").body(()).unwrap();
+    let response = tower::ServiceExt::oneshot(service, request).await.unwrap();
+    assert!(http_body_util::BodyExt::collect(response.into_body()).await.is_err());
+}

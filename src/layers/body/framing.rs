@@ -1,8 +1,7 @@
 //! How a client tells a whole body from one that was cut.
 
 use http::header::{CONTENT_ENCODING, CONTENT_LENGTH};
-use http::response::Parts;
-use http::{Method, StatusCode};
+use http::{HeaderMap, Method, StatusCode};
 
 use super::grpc::Messages;
 use super::{FrameResult, Hints};
@@ -20,11 +19,10 @@ pub(super) enum Framing {
 }
 
 impl Framing {
-    pub(super) fn of(method: &Method, head: &Parts, hints: &Hints) -> Self {
-        let headers = &head.headers;
+    pub(super) fn of(headers: &HeaderMap, hints: &Hints) -> Self {
         let grpc = GrpcFormat::of(headers);
         let is_trailers_only = grpc.is_some() && headers.contains_key(&GRPC_STATUS);
-        if hints.is_end || is_trailers_only || !can_have_body(method, head.status) {
+        if hints.is_end || is_trailers_only {
             return Self::Length(0);
         }
         let declared = || headers.get(CONTENT_LENGTH)?.to_str().ok()?.parse().ok();
@@ -61,7 +59,7 @@ impl Framing {
 }
 
 /// If not, the answer is complete with its head, and a server may drop the body without a poll.
-fn can_have_body(method: &Method, status: StatusCode) -> bool {
+pub(super) fn can_have_body(method: &Method, status: StatusCode) -> bool {
     !(method == Method::HEAD
         || method == Method::CONNECT && status.is_success()
         || status.is_informational()

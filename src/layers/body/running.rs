@@ -9,7 +9,7 @@ use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 use tracing::Span;
 
-use super::framing::Framing;
+use super::framing::{Framing, can_have_body};
 use super::{FrameResult, Hints};
 use crate::error::{BoxError, quietly};
 use crate::layers::refusal::{Refusal, has_failed_status};
@@ -43,6 +43,8 @@ pub(super) struct RunningBody {
     /// The request's. A server polls the body outside it.
     span: Span,
     framing: Framing,
+    /// The answer cannot have a body, and nobody has asked for this one.
+    goes_unread: bool,
     cutoff: Option<Cutoff>,
     /// The server has not had a frame yet, or has asked for another.
     is_awaited: bool,
@@ -80,7 +82,8 @@ impl RunningBody {
         }
         let running = Self {
             body: Some(body),
-            framing: Framing::of(request.method(), head, &hints),
+            framing: Framing::of(&head.headers, &hints),
+            goes_unread: !can_have_body(request.method(), head.status),
             request,
             span: Span::current(),
             cutoff: None,
@@ -97,7 +100,7 @@ impl RunningBody {
 
     /// The server asks for a frame.
     pub(super) fn note_awaited(&mut self) {
-        self.is_awaited = true;
+        (self.is_awaited, self.goes_unread) = (true, false);
     }
 
     /// Why the body must be cut now, if it must.
@@ -199,7 +202,7 @@ impl Drop for RunningBody {
     fn drop(&mut self) {
         let _entered = self.span.enter();
         // An HTTP/1 server drops a body that has given its length, and does not ask for its end.
-        match self.framing.has_all_bytes() {
+        match self.framing.has_all_bytes() || self.goes_unread {
             true => self.request.finish(),
             false => self.request.abandon(),
         }
