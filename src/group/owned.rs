@@ -47,6 +47,7 @@ impl OwnedGroup {
                 .poll_next(&mut self.give_up, has_reported, take, cx)
         );
         budget.made_progress();
+        self.give_up.link = None;
         Poll::Ready(next)
     }
 

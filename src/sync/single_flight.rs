@@ -30,7 +30,8 @@ use table::Table;
 ///
 /// Two loads of one key do not overlap: a new one starts when the last one's future, and the tasks
 /// of any group that it dropped, have ended. A load that hangs holds its key for as long as callers
-/// keep coming, so give the load a timeout of its own.
+/// keep coming, so give the load a timeout of its own. A blocking closure that it has left behind
+/// holds the key until it returns, or until you call [`forget`](Self::forget).
 ///
 /// # Examples
 ///
@@ -136,7 +137,7 @@ where
                     return outcome;
                 }
             };
-            loader::start(&self.0, &caller.load, load, location);
+            loader::start(&self.0, &caller, load, location);
             let outcome = caller.outcome().await;
             outcome.unwrap_or_else(|| Err(Error::stopped(Cancelled::RUNTIME_GONE)))
         }
@@ -167,7 +168,8 @@ where
     }
 
     /// Makes the next call for `key` start a new load. A load that is already running goes on,
-    /// and its present callers still get its result.
+    /// and its present callers still get its result. Callers that wait for an earlier load to end
+    /// stop waiting.
     pub fn forget(&self, key: &K) {
         self.0.forget(key);
     }

@@ -24,6 +24,6 @@ pub(crate) use path::Path;
 pub(crate) use piece::{Piece, PieceId, Role};
 pub(crate) use polling::{PollingTask, PollingTasks};
 pub(crate) use running::{
-    adopt, cause_of_running_owner, ctx_of_running_piece, is_any_running, node_of_running_owner,
+    adopt, cause_of_running_owner, ctx_of_running_piece, group_of_running_piece, is_any_running,
     node_of_running_piece, running_task_of_call, snapshot_of_running_piece, with_running_task,
 };

@@ -49,10 +49,6 @@ struct Links {
     /// Our key among the parent's children, while we are one of them.
     key: Option<usize>,
     children: Slab<Arc<Node>>,
-    /// The owners whose work has waited for this one, apart from those above it.
-    waiters: Vec<Weak<Node>>,
-    /// A search for a cycle has passed, so a link from outside the tree leads up to this node.
-    may_be_in_a_cycle: bool,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
@@ -116,22 +112,11 @@ impl Node {
         (lineage.take(Self::MOST_ANCESTORS)).any(|node| Arc::ptr_eq(&node, other))
     }
 
-    pub(crate) fn add_waiter(&self, waiter: &Arc<Self>) {
-        let (waiters, waiter) = (&mut self.links.lock().waiters, Arc::downgrade(waiter));
-        waiters.retain(|other| other.strong_count() > 0 && !other.ptr_eq(&waiter));
-        waiters.push(waiter);
-    }
-
-    /// For a search for a cycle: the parent and the waiters.
-    pub(crate) fn search_upwards(&self) -> Vec<Arc<Self>> {
-        let mut links = self.links.lock();
-        links.may_be_in_a_cycle = true;
-        let waiters = links.waiters.iter().filter_map(Weak::upgrade);
-        Vec::from_iter(waiters.chain(links.parent.clone()))
-    }
-
-    pub(crate) fn may_be_in_a_cycle(&self) -> bool {
-        self.links.lock().may_be_in_a_cycle
+    /// Whether `owner` is above this node, at any distance.
+    pub(crate) fn is_below(self: &Arc<Self>, owner: &Arc<Self>) -> bool {
+        // The first two spare the long walk, for an owner that is a leaf or is below this node.
+        let mut lineage = std::iter::successors(self.parent(), |node| node.parent());
+        owner.has_children() && !owner.is_within(self) && lineage.any(|it| Arc::ptr_eq(&it, owner))
     }
 
     pub(crate) fn has_children(&self) -> bool {

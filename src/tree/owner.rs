@@ -191,11 +191,11 @@ impl Owner {
     /// Has the work around a call wait for the groups that the call's pieces have dropped, as the
     /// call does. That work's owner then counts their tasks, and can cut their graces.
     pub(crate) fn share_dropped_groups(&self) {
-        if let Some(adopter) = self.adopter_of_call() {
-            adopter.note_waiter();
-            if adopter.adopted_by().is_none() {
-                adopt(Arc::clone(adopter));
-            }
+        if let Some(adopter) = self
+            .adopter_of_call()
+            .filter(|it| it.adopted_by().is_none())
+        {
+            adopt(Arc::clone(adopter));
         }
     }
 

@@ -215,8 +215,16 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<Node>> {
     })
 }
 
-pub(crate) fn node_of_running_owner() -> Option<Arc<Node>> {
-    is_any_running().then(|| with_running(|owner, _| owner.node().cloned()))?
+/// The group that the running piece belongs to, or else the nearest one above its call.
+pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
+    let call = match borrow(|it| (it.owner.group().cloned(), it.owner.node_of_call().cloned())) {
+        (Some(group), _) => return Some(group),
+        (None, call) => call,
+    };
+    std::iter::successors(call, |node| node.parent()).find_map(|node| match &node.subject {
+        Subject::Group(group) => group.upgrade(),
+        _ => None,
+    })
 }
 
 /// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's
@@ -248,7 +256,13 @@ pub(crate) fn adopt(dropped: Arc<Group>) {
         return;
     }
     with_running(|owner, piece| {
-        let by = piece.id;
+        let is_above = |its: &Arc<Node>| owner.node().is_some_and(|own| own.is_below(its));
+        let by = match dropped.existing_node().is_some_and(is_above) {
+            false => piece.id,
+            // Its tasks may be waiting for this piece's handle or slot, or for this call.
+            true if owner.group().is_some() => PieceId::OWNER,
+            true => return,
+        };
         if let Some(runtime) = owner.adopter().and_then(|host| host.adopt(&dropped, by)) {
             let runtimes = piece.runtimes.get_or_insert_default();
             runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));

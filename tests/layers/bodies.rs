@@ -403,5 +403,9 @@ async fn the_body_of_an_answer_to_head_is_still_cut_if_an_outer_layer_reads_it()
     let service = tower::Layer::layer(&layer(100).streaming(), handler);
     let request = hyper::Request::head("/").body(()).unwrap();
     let response = tower::ServiceExt::oneshot(service, request).await.unwrap();
-    assert!(http_body_util::BodyExt::collect(response.into_body()).await.is_err());
+    assert!(
+        http_body_util::BodyExt::collect(response.into_body())
+            .await
+            .is_err()
+    );
 }

@@ -144,6 +144,48 @@ async fn a_group_from_elsewhere_is_still_waited_for() {
     assert_eq!(start.elapsed(), ms(5));
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_group_waits_for_the_one_that_made_it_and_that_it_has_replaced() {
+    for maker_goes_on in [false, true] {
+        let (old, (give, new), start) = (Group::new(), oneshot::channel(), Instant::now());
+        old.spawn_graceful(HOUR, async move |_| {
+            give.send(Group::new()).unwrap();
+            after(if maker_goes_on { 5 } else { 0 }, Ok(())).await
+        });
+        old.spawn_graceful(HOUR, |_| after(5, Ok(())));
+        let new = new.await.unwrap();
+        new.spawn(async move {
+            drop(old);
+            Ok(())
+        });
+        new.wait().await.unwrap();
+        assert_eq!(start.elapsed(), ms(5));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_handle_waits_for_an_inner_task_that_has_dropped_the_outer_group() {
+    let (service, (give, drop_it), start) = (Group::new(), later(), Instant::now());
+    let handle = service.with_handle().spawn(async {
+        Group::new().spawn_graceful(HOUR, |_| drop_it.then(|_| after(5, Ok(()))));
+        Ok(())
+    });
+    give.send(service).unwrap();
+    assert_eq!((handle.await, start.elapsed()), (Ok(()), ms(5)));
+}
+
+#[tokio::test]
+async fn a_chain_of_twenty_thousand_groups_that_own_each_other_ends() {
+    let (mut outermost, alive): (Group, _) = (Group::new(), Alive::default());
+    for _ in 0..20_000 {
+        let outer = Group::new();
+        outer.spawn(hold((outermost, alive.guard())));
+        outermost = outer;
+    }
+    outermost.shutdown(HOUR).await.unwrap();
+    assert_eq!(alive.count(), 0);
+}
+
 #[track_caller]
 fn assert_blames_its_own<T: std::fmt::Debug, E: std::fmt::Debug>(
     result: Result<T, Error<E>>,

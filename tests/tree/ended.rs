@@ -238,9 +238,23 @@ async fn callers_that_wait_for_a_key_share_the_next_load_and_forget_lets_them_go
     );
     port.assert_used_in_turn(2);
     assert_eq!(start.elapsed(), ms(10));
-    flight.forget(&());
-    run().await.unwrap();
+    let (waited, ()) = tokio::join!(biased; run(), async { flight.forget(&()) });
+    waited.unwrap();
     assert_eq!(start.elapsed(), ms(10));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_group_that_a_load_has_dropped_can_wait_for_the_loads_value_to_go() {
+    let (flight, start) = (SingleFlight::new(), Instant::now());
+    let load = async || {
+        let (sender, mut receiver) = tokio::sync::mpsc::channel::<()>(1);
+        Group::new().spawn_graceful(HOUR, async move |_| Ok(receiver.recv().await.unwrap_or(())));
+        Done::Ok(sender)
+    };
+    for _ in 0..2 {
+        flight.run((), load).await.unwrap();
+    }
+    assert_eq!(start.elapsed(), ms(0));
 }
 
 #[test]

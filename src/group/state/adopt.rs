@@ -76,9 +76,7 @@ impl Group {
             None
         });
         wakeups.deliver();
-        if !dropped.may_stay_with(self) {
-            return None;
-        }
+        dropped.undo_cycles_through(self);
         if graces_are_cut {
             dropped.cut_graces();
         }

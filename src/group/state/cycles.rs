@@ -1,41 +1,75 @@
 //! Work never waits for an owner that it is a part of.
 //!
-//! An owner is a part of the work that made it, that waits for it, or that has adopted it. Those
-//! links form a cycle if work drops an owner above itself, and nothing in the cycle could ever end.
-//! So whoever adds a link searches for a cycle through it, and undoes an adoption in that cycle.
+//! A group waits for the groups that it has adopted, and for those that its work is waiting for. If
+//! work drops a group above itself, those links form a cycle, and nothing in it could ever end. So
+//! whoever adds a link searches for a cycle through it, and undoes an adoption in that cycle.
 //!
-//! The link is added before the search, so of two threads that close a cycle, one finds it. Most
-//! links run beside those of the tree, and need no search unless an earlier one has come that way.
+//! A link is added before the search, so of two threads that close a cycle, one finds it.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use super::group::Group;
+use super::nesting::Dropper;
 use super::status::Wakeups;
-use crate::tree::{Node, Subject, node_of_running_owner};
+use crate::tree::group_of_running_piece;
+
+/// Says which group's work is waiting for a group, until it is dropped.
+pub(crate) struct WaiterLink {
+    awaited: Weak<Group>,
+    key: usize,
+    waiter: Weak<Group>,
+}
+
+impl Drop for WaiterLink {
+    fn drop(&mut self) {
+        if let Some(awaited) = self.awaited.upgrade() {
+            awaited.lock().nesting.waiters.remove(self.key);
+        }
+    }
+}
 
 impl Group {
-    /// Call this before the running piece parks to wait for us.
-    pub(crate) fn note_waiter(self: &Arc<Self>) {
-        let waiter = node_of_running_owner();
-        if let Some(waiter) = waiter.filter(|waiter| !self.node().is_within(waiter)) {
-            self.node().add_waiter(&waiter);
-            while let Some(adopted) = self.adoption_in_a_cycle(&waiter, None) {
-                adopted.leave_adopter();
-            }
+    /// Call this whenever the running piece parks to wait for us.
+    pub(crate) fn link_to_waiter(self: &Arc<Self>, link: &mut Option<WaiterLink>) {
+        let Some(waiter) = group_of_running_piece() else {
+            return *link = None;
+        };
+        if (link.as_ref()).is_some_and(|link| link.waiter.as_ptr() == Arc::as_ptr(&waiter)) {
+            return;
+        }
+        waiter.lock().nesting.has_waited = true;
+        let (awaited, waiter) = (Arc::downgrade(self), Arc::downgrade(&waiter));
+        let key = self.lock().nesting.waiters.insert(waiter.clone());
+        *link = Some(WaiterLink {
+            awaited,
+            key,
+            waiter,
+        });
+        self.undo_cycles();
+    }
+
+    /// Call this once `adopter` has adopted us.
+    pub(super) fn undo_cycles_through(self: &Arc<Self>, adopter: &Self) {
+        let status = self.lock();
+        let mut waiters = status.nesting.waiters.iter();
+        let was_waiting = waiters.any(|(_, it)| std::ptr::eq(it.as_ptr(), adopter));
+        // That link has had its search, which spares each level of a deep tree another.
+        let needs_no_search = was_waiting && !status.nesting.may_wait_for_itself;
+        drop(status);
+        if !needs_no_search {
+            self.undo_cycles();
         }
     }
 
-    /// Call this once `adopter` has adopted us. Returns whether that stands.
-    pub(super) fn may_stay_with(self: &Arc<Self>, adopter: &Arc<Self>) -> bool {
-        let maker = adopter.node_that_shows_adopted();
-        let node = self.node();
-        let is_inner = maker.is_some_and(|it| node.is_within(&it)) && !node.may_be_in_a_cycle();
-        let stays = is_inner || (self.adoption_in_a_cycle(adopter.node(), Some(self))).is_none();
-        if !stays {
-            self.leave_adopter();
+    fn undo_cycles(self: &Arc<Self>) {
+        // Most groups wait for no other, and so are in no cycle.
+        while self.lock().nesting.has_waited {
+            match self.adopted_group_in_a_cycle() {
+                Some(group) => group.leave_adopter(),
+                None => return,
+            }
         }
-        stays
     }
 
     pub(super) fn leave_adopter(&self) {
@@ -43,30 +77,33 @@ impl Group {
         Wakeups::releasing(adopter).deliver();
     }
 
-    /// The first adopted group on a way up from `start` to us. `first` was adopted by `start`.
-    fn adoption_in_a_cycle(
-        self: &Arc<Self>,
-        start: &Arc<Node>,
-        first: Option<&Arc<Self>>,
-    ) -> Option<Arc<Self>> {
-        let mut seen = BTreeMap::new();
-        let mut unvisited = vec![(Arc::clone(start), first.cloned())];
-        while let Some((node, first)) = unvisited.pop() {
-            if first.is_some() && Arc::ptr_eq(&node, self.node()) {
-                return first;
+    /// Follows the links up from us. If they lead back, gives an adopted group on the way: one that
+    /// no piece's end waits for, or else the last.
+    fn adopted_group_in_a_cycle(self: &Arc<Self>) -> Option<Arc<Self>> {
+        let (mut seen, mut is_in_a_cycle_of_waits) = (BTreeMap::new(), false);
+        let mut unvisited: Vec<(_, Option<(Arc<Self>, Dropper)>)> = vec![(Arc::clone(self), None)];
+        while let Some((group, chosen)) = unvisited.pop() {
+            let is_back = Arc::ptr_eq(&group, self) && !seen.is_empty();
+            if let (true, Some((chosen, _))) = (is_back, &chosen) {
+                return Some(Arc::clone(chosen));
             }
-            let key = (Arc::as_ptr(&node), first.is_some());
-            if seen.insert(key, Arc::clone(&node)).is_some() {
+            is_in_a_cycle_of_waits |= is_back;
+            let key = (Arc::as_ptr(&group), chosen.is_some());
+            if seen.insert(key, Arc::clone(&group)).is_some() {
                 continue;
             }
-            let above = node.search_upwards().into_iter();
-            unvisited.extend(above.map(|above| (above, first.clone())));
-            let Subject::Group(group) = &node.subject else {
-                continue;
-            };
-            let group = group.upgrade();
-            let adopter = group.as_ref().and_then(|it| it.adopted_by());
-            unvisited.extend(adopter.map(|it| (Arc::clone(it.node()), first.or(group))));
+            let nesting = &group.lock().nesting;
+            let waiters = nesting.waiters.iter().filter_map(|(_, it)| it.upgrade());
+            unvisited.extend(waiters.map(|waiter| (waiter, chosen.clone())));
+            if let Some((adopter, (dropper, _))) = &nesting.adopter {
+                let kept = chosen.clone().filter(|(_, by)| *by == Dropper::Owner);
+                let chosen = kept.unwrap_or((Arc::clone(&group), *dropper));
+                unvisited.push((Arc::clone(adopter), Some(chosen)));
+            }
+        }
+        // The program ends such a cycle by a timeout, which turns one of its waits into an adoption.
+        for group in seen.into_values().filter(|_| is_in_a_cycle_of_waits) {
+            group.lock().nesting.may_wait_for_itself = true;
         }
         None
     }

@@ -48,7 +48,7 @@ impl Group {
         let deadline = &status.deadline;
         let (overdue_since, timer_is_lost) = (deadline.overdue_since, deadline.timer_is_lost);
         drop(status);
-        self.note_waiter();
+        self.link_to_waiter(&mut give_up.link);
         if overdue_since.is_none() && !timer_is_lost {
             return Poll::Pending;
         }

@@ -3,6 +3,7 @@
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use super::cycles::WaiterLink;
 use super::group::Group;
 use super::live_tasks::Kind;
 use super::status::Status;
@@ -18,6 +19,7 @@ const BACKLOG_STEP: Duration = Duration::from_millis(25);
 
 #[derive(Default)]
 pub(crate) struct GiveUpTimer {
+    pub(crate) link: Option<WaiterLink>,
     pub(super) timer: Timer,
     next_check: Option<Instant>,
     last_backlog: Option<usize>,

@@ -4,6 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
 
+use slab::Slab;
+
 use super::completion::Completion;
 use super::group::Group;
 use crate::ctx::Cancelled;
@@ -31,6 +33,11 @@ pub(crate) struct Nesting {
     ending: BTreeMap<Dropper, PieceEnd>,
     /// The group that has adopted us, and our key there.
     pub(super) adopter: Option<(Arc<Group>, AdoptionKey)>,
+    /// The groups whose work is waiting for us.
+    pub(super) waiters: Slab<Weak<Group>>,
+    /// We have adopted a group, or our work has waited for one.
+    pub(super) has_waited: bool,
+    pub(super) may_wait_for_itself: bool,
     /// The runtime of our first task, if that is a current-thread one.
     pub(super) runs_on: Option<RuntimeId>,
 }
@@ -64,7 +71,7 @@ impl Nesting {
     }
 
     pub(super) fn insert(&mut self, dropped_by: Dropper, adopted: Adopted) -> AdoptionKey {
-        self.adoptions += 1;
+        (self.adoptions, self.has_waited) = (self.adoptions + 1, true);
         let key = (dropped_by, self.adoptions);
         self.adopted.insert(key, adopted);
         key

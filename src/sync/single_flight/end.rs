@@ -32,19 +32,17 @@ impl LoadEnd {
     pub(super) async fn wait(&self) {
         if let Some(adopter) = self.adopter.wait().await {
             // The caller may be a task of one of those groups.
-            adopter.note_waiter();
+            let mut link = None;
+            adopter.link_to_waiter(&mut link);
             self.has_come.wait().await;
         }
-    }
-
-    pub(super) fn has_come(&self) -> bool {
-        self.has_come.initialized()
     }
 
     pub(super) fn depends_on(&self, adopter: &Arc<Group>) {
         _ = self.adopter.set(Some(Arc::clone(adopter)));
     }
 
+    /// The key is free.
     pub(super) fn announce(&self) {
         _ = self.has_come.set(());
         _ = self.adopter.set(None);

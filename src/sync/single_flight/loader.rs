@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 use tracing::Instrument;
 
 use super::callers::Change;
-use super::table::{Load, LoadOutcome, Table};
+use super::table::{Caller, Load, LoadOutcome, SharedOutcome, Table};
 use crate::console::ConsoleName;
 use crate::error::{Error, Unseen, catch, quietly};
 use crate::group::GiveUpTimer;
@@ -23,7 +23,7 @@ use crate::work::poll_guarded;
 /// Starts a load that has just been added to the table.
 pub(super) fn start<K, V, E, F>(
     table: &Arc<Table<K, V, E>>,
-    load: &Arc<Load<K, V, E>>,
+    caller: &Caller<'_, K, V, E>,
     make_future: impl FnOnce() -> F,
     location: &'static Location<'static>,
 ) where
@@ -34,7 +34,9 @@ pub(super) fn start<K, V, E, F>(
 {
     let mut loader = Loader {
         table: Arc::clone(table),
-        load: Arc::clone(load),
+        load: Arc::clone(&caller.load),
+        outcome: Some(Arc::clone(&caller.outcome)),
+        has_key: true,
         location,
         owner: Owner::PlainCall(None),
         piece: Piece::default(),
@@ -103,7 +105,10 @@ struct Loader<K, V, E> {
     owner: Owner,
     piece: Piece,
     table: Arc<Table<K, V, E>>,
-    load: Arc<Load<K, V, E>>,
+    load: Arc<Load<K>>,
+    /// `None` once it has been set.
+    outcome: Option<SharedOutcome<V, E>>,
+    has_key: bool,
     location: &'static Location<'static>,
 }
 
@@ -158,7 +163,7 @@ impl<K, V, E: Debug> Loader<K, V, E> {
 }
 
 impl<K, V, E> Loader<K, V, E> {
-    fn close(&self, outcome: LoadOutcome<V, E>) {
+    fn close(&mut self, outcome: LoadOutcome<V, E>) {
         self.load.callers.close();
         match self.owner.adopter_of_call() {
             Some(adopter) => {
@@ -166,17 +171,17 @@ impl<K, V, E> Loader<K, V, E> {
                 self.load.end.depends_on(adopter);
             }
             None => {
+                self.has_key = false;
                 self.table.remove(&self.load);
-                self.load.end.announce();
             }
         }
-        let _already_set = self.load.outcome.set(outcome);
+        let _unwanted = self.outcome.take().map(|shared| shared.set(outcome));
     }
 }
 
 impl<K, V, E> Drop for Loader<K, V, E> {
     fn drop(&mut self) {
-        if !self.load.end.has_come() {
+        if self.has_key {
             self.owner = Owner::Nobody;
             self.close(LoadOutcome::Dropped);
         }

@@ -26,23 +26,25 @@ pub(super) struct Table<K, V, E> {
 
 struct Loads<K, V, E> {
     by_key: HashTable<Keyed<K, V, E>>,
-    /// How many say `is_ending`.
+    /// How many have no `outcome`.
     ending: usize,
 }
 
 struct Keyed<K, V, E> {
-    load: Arc<Load<K, V, E>>,
-    is_ending: bool,
+    load: Arc<Load<K>>,
+    /// `None` once the load is ending. A group that it dropped may be waiting for its value to go.
+    outcome: Option<SharedOutcome<V, E>>,
 }
 
 /// A load owns its key, which is hashed once, outside the lock.
-pub(super) struct Load<K, V, E> {
+pub(super) struct Load<K> {
     key: K,
     hash: u64,
     pub(super) callers: Arc<Callers>,
-    pub(super) outcome: SetOnce<LoadOutcome<V, E>>,
     pub(super) end: Arc<LoadEnd>,
 }
+
+pub(super) type SharedOutcome<V, E> = Arc<SetOnce<LoadOutcome<V, E>>>;
 
 pub(super) enum LoadOutcome<V, E> {
     Value(V),
@@ -55,7 +57,8 @@ pub(super) enum LoadOutcome<V, E> {
 /// One call that waits for a load. Dropping it leaves the load.
 pub(super) struct Caller<'a, K, V, E> {
     table: &'a Table<K, V, E>,
-    pub(super) load: Arc<Load<K, V, E>>,
+    pub(super) load: Arc<Load<K>>,
+    pub(super) outcome: SharedOutcome<V, E>,
     ticket: Ticket,
 }
 
@@ -76,25 +79,27 @@ impl<K, V, E> Table<K, V, E> {
         loads.by_key.len() - loads.ending
     }
 
-    /// Takes out the load that `is_it` picks, and drops it after the lock.
-    fn remove_where(&self, hash: u64, is_it: impl Fn(&Arc<Load<K, V, E>>) -> bool) {
+    /// Takes out the load that `is_it` picks, and lets go those who wait for its key.
+    fn remove_where(&self, hash: u64, is_it: impl Fn(&Arc<Load<K>>) -> bool) {
         let mut loads = self.loads.lock();
         let entry = loads.by_key.find_entry(hash, |it| is_it(&it.load));
         let removed = entry.ok().map(|entry| entry.remove().0);
-        loads.ending -= usize::from(removed.as_ref().is_some_and(|it| it.is_ending));
+        loads.ending -= usize::from(removed.as_ref().is_some_and(|it| it.outcome.is_none()));
         loads.by_key.shrink_if_empty();
         drop(loads);
+        removed.inspect(|it| it.load.end.announce());
     }
 
     /// A closed load no longer counts as loading.
-    pub(super) fn mark_ending(&self, load: &Arc<Load<K, V, E>>) {
-        let loads = &mut *self.loads.lock();
-        if let Some(it) = (loads.by_key).find_mut(load.hash, |it| Arc::ptr_eq(&it.load, load)) {
-            loads.ending += usize::from(!mem::replace(&mut it.is_ending, true));
-        }
+    pub(super) fn mark_ending(&self, load: &Arc<Load<K>>) {
+        let mut loads = self.loads.lock();
+        let keyed = (loads.by_key).find_mut(load.hash, |it| Arc::ptr_eq(&it.load, load));
+        let outcome = keyed.and_then(|it| it.outcome.take());
+        loads.ending += usize::from(outcome.is_some());
+        drop(loads);
     }
 
-    pub(super) fn remove(&self, load: &Arc<Load<K, V, E>>) {
+    pub(super) fn remove(&self, load: &Arc<Load<K>>) {
         self.remove_where(load.hash, |entry| Arc::ptr_eq(entry, load));
     }
 }
@@ -106,9 +111,10 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
         let key = slot
             .as_ref()
             .expect("a caller that has added a load joins no other");
-        let caller = |load, ticket| Caller {
+        let caller = |load, outcome, ticket| Caller {
             table: self,
             load,
+            outcome,
             ticket,
         };
         let hash = self.hasher.hash_one(key);
@@ -116,9 +122,12 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
         let Loads { by_key, ending } = &mut *loads;
         let entry = by_key.entry(hash, |it| it.load.key == *key, |it| it.load.hash);
         if let Entry::Occupied(entry) = &entry {
-            let Keyed { load, is_ending } = entry.get();
-            if let Some(ticket) = load.callers.join() {
-                let caller = caller(Arc::clone(load), ticket);
+            let Keyed { load, outcome } = entry.get();
+            let joined = outcome
+                .as_ref()
+                .and_then(|it| Some((it, load.callers.join()?)));
+            if let Some((outcome, ticket)) = joined {
+                let caller = caller(Arc::clone(load), Arc::clone(outcome), ticket);
                 drop(loads);
                 if let Ticket::Load(_) = ticket {
                     caller.load.callers.task.wake();
@@ -128,19 +137,19 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
             if load.end.can_be_awaited() {
                 return Err(Arc::clone(&load.end));
             }
-            *ending -= usize::from(*is_ending);
+            *ending -= usize::from(outcome.is_none());
         }
         let (callers, ticket) = Callers::with_first();
         let load = Arc::new(Load {
             key: slot.take().expect("it was there above"),
             hash,
             callers,
-            outcome: SetOnce::new(),
             end: LoadEnd::new(),
         });
+        let outcome = Arc::new(SetOnce::new());
         let keyed = Keyed {
             load: Arc::clone(&load),
-            is_ending: false,
+            outcome: Some(Arc::clone(&outcome)),
         };
         let closed = match entry {
             Entry::Occupied(entry) => Some(mem::replace(entry.into_mut(), keyed)),
@@ -151,8 +160,8 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
         };
         drop(loads);
         // A panic here would keep the new load from being started.
-        drop_each(closed);
-        Ok(caller(load, ticket))
+        drop_each(closed.inspect(|it| it.load.end.announce()));
+        Ok(caller(load, outcome, ticket))
     }
 
     pub(super) fn forget(&self, key: &K) {
@@ -163,7 +172,7 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
 impl<K, V: Clone, E> Caller<'_, K, V, E> {
     /// The outcome, or `None` if the load was dropped with its runtime.
     pub(super) async fn outcome(&self) -> Option<Result<V, Error<Arc<E>>>> {
-        match self.load.outcome.wait().await {
+        match self.outcome.wait().await {
             LoadOutcome::Value(value) => Some(Ok(value.clone())),
             LoadOutcome::Failure(error, unseen) => {
                 let first = unseen.lock().take();

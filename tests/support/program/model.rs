@@ -47,6 +47,8 @@ pub(super) struct Owner {
     maker: Option<PieceId>,
     /// Every owner whose work has made, polled, awaited or dropped this one.
     used_by: BTreeSet<OwnerId>,
+    /// The owners above it that its pieces have dropped. No piece waits for those, but it may.
+    dropped_above: Vec<OwnerId>,
     /// When it was dropped or cancelled by a step.
     pub(super) stopped_at: Option<Instant>,
     /// The slots that are reserved or asked for, and when one was last used or given back.
@@ -107,6 +109,7 @@ impl Model {
             settings,
             maker,
             used_by: BTreeSet::new(),
+            dropped_above: Vec::new(),
             stopped_at: None,
             reserved: (0, None),
             collected: Vec::new(),
@@ -128,7 +131,7 @@ impl Model {
     }
 
     /// The owners that the running piece is a part of: its own, that of its owner's maker, and so on.
-    pub(super) fn owners_above(&self, stack: &[PieceId]) -> Vec<OwnerId> {
+    fn owners_above(&self, stack: &[PieceId]) -> Vec<OwnerId> {
         let owner_of = |piece: PieceId| self.pieces[piece].owner;
         let above = |&owner: &OwnerId| self.owners[owner].maker.map(owner_of);
         std::iter::successors(self.running_piece(stack).map(owner_of), above).collect()
@@ -145,7 +148,8 @@ impl Model {
     pub(super) fn note_drop(&mut self, owner: OwnerId, stack: &[PieceId]) {
         self.note_use(owner, stack);
         if self.owners_above(stack).contains(&owner) {
-            return;
+            let dropper = self.pieces[self.running_piece(stack).unwrap()].owner;
+            return self.owners[dropper].dropped_above.push(owner);
         }
         let mut is_sure = !self.owners[owner].kind.runs_in_its_caller();
         let running = self.running_piece(stack);
@@ -181,19 +185,24 @@ impl Model {
 
     /// The pieces of `work`, and those of each dropped owner that `is_covered`.
     fn covered(&self, work: Work, is_covered: impl Fn(OwnerId, bool) -> bool) -> Vec<PieceId> {
-        let ids_of = |owner| self.pieces_of(owner).map(|(id, _)| id);
-        let (mut found, mut seen) = match work {
-            Work::Piece(piece) => (vec![piece], BTreeSet::new()),
-            Work::Owner(owner) => (ids_of(owner).collect(), BTreeSet::from([owner])),
-        };
-        let mut next = 0;
-        while let Some(&piece) = found.get(next) {
-            for &(owner, is_sure) in &self.pieces[piece].dropped_owners {
-                if is_covered(owner, is_sure) && seen.insert(owner) {
-                    found.extend(ids_of(owner));
+        let (mut found, mut seen, mut unvisited) = (Vec::new(), BTreeSet::new(), vec![work]);
+        while let Some(work) = unvisited.pop() {
+            let dropped = match work {
+                Work::Piece(piece) => {
+                    found.push(piece);
+                    self.pieces[piece].dropped_owners.clone()
                 }
-            }
-            next += 1;
+                Work::Owner(owner) if seen.insert(owner) => {
+                    unvisited.extend(self.pieces_of(owner).map(|(id, _)| Work::Piece(id)));
+                    let above = self.owners[owner].dropped_above.iter();
+                    above.map(|&above| (above, false)).collect()
+                }
+                Work::Owner(_) => continue,
+            };
+            let covered = dropped
+                .into_iter()
+                .filter(|&(it, is_sure)| is_covered(it, is_sure));
+            unvisited.extend(covered.map(|(owner, _)| Work::Owner(owner)));
         }
         found
     }
@@ -206,10 +215,10 @@ impl Model {
     }
 
     /// Whether all that a wait for `work` may cover had ended before now, apart from the owners
-    /// that the waiter is a part of.
-    pub(super) fn had_ended(&self, work: Work, above_the_waiter: &[OwnerId]) -> bool {
+    /// of the waiter itself.
+    pub(super) fn had_ended(&self, work: Work, of_the_waiter: &[OwnerId]) -> bool {
         let is_past = |at: Option<Instant>| at.is_some_and(|at| at < Instant::now());
-        let pieces = self.covered(work, |owner, _| !above_the_waiter.contains(&owner));
+        let pieces = self.covered(work, |owner, _| !of_the_waiter.contains(&owner));
         (pieces.iter()).all(|&piece| is_past(self.pieces[piece].dropped_at))
     }
 

@@ -155,11 +155,11 @@ impl Runner {
     /// Awaits `future`, which has to resolve as soon as `work` has ended.
     pub(super) async fn wait_for<F: Future>(&self, work: Work, future: F) -> Option<F::Output> {
         let began = Instant::now();
-        let above = match work {
+        let own = match work {
             Work::Owner(owner) => {
                 let mut model = self.world.model();
                 model.note_use(owner, &stack());
-                model.owners_above(&stack())
+                Vec::from_iter(stack().iter().map(|&piece| model.pieces[piece].owner))
             }
             Work::Piece(_) => Vec::new(),
         };
@@ -167,7 +167,7 @@ impl Runner {
         if self.world.clock == Clock::Paused && !self.may_stand_still && Instant::now() > began {
             let model = self.world.model();
             let is_kept_open = matches!(work, Work::Owner(owner) if model.reserved(owner) > 0);
-            let is_late = !is_kept_open && model.had_ended(work, &above);
+            let is_late = !is_kept_open && model.had_ended(work, &own);
             (self.world).check("1: a wait resolves when its work has ended", !is_late);
         }
         output
