@@ -15,7 +15,7 @@ use std::fmt::Display;
 
 pub(crate) use spawn::ConsoleName;
 
-use crate::group::{Group, Key};
+use crate::group::{Group, TaskKey};
 
 impl ConsoleName {
     pub(crate) fn of(what: impl Display) -> Self {
@@ -25,7 +25,7 @@ impl ConsoleName {
 
 impl Group {
     /// The group's name if it has one, and the task's name or else the line that spawned it.
-    pub(crate) fn name_for_console(&self, key: Key) -> String {
+    pub(crate) fn name_for_console(&self, key: TaskKey) -> String {
         let task = self.info(key);
         let own = (task.name()).map_or_else(|| task.location().to_string(), str::to_owned);
         let name = match &self.settings.name {

@@ -22,9 +22,9 @@ use std::time::Duration;
 use causes::Message;
 pub(crate) use echo::Stop;
 pub use interrupted::Interrupted;
-pub(crate) use log::Unseen;
+pub(crate) use log::LogOnDrop;
 use nesting::Nesting;
-pub(crate) use panic::{Panic, catch, drop_each, quietly, wake_each};
+pub(crate) use panic::{Panic, catch, catch_and_log, drop_each, wake_each};
 use returned::Copied;
 use unread::UnreadFailures;
 

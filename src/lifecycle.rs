@@ -29,7 +29,7 @@ pub use stages::Stages;
 /// Logs an event. A subscriber that panics must not keep the rest of the service from stopping.
 macro_rules! log {
     ($level:ident, $($event:tt)+) => {
-        crate::error::quietly(|| tracing::event!(tracing::Level::$level, $($event)+))
+        crate::error::catch_and_log(|| tracing::event!(tracing::Level::$level, $($event)+))
     };
 }
 use log;

@@ -13,9 +13,9 @@ use crate::shim::per_thread;
 /// What a token's cancellation is passed on to.
 pub(super) trait Follower: Send + Sync {
     /// Sets the cause, and runs no other code.
-    fn mark_cancelled(&self);
+    fn set_cancelled(&self);
 
-    fn announce_cancelled(self: Arc<Self>);
+    fn propagate_cancelled(self: Arc<Self>);
 }
 
 pub(super) struct Bridge(Arc<TokenWaker>);
@@ -26,14 +26,14 @@ struct TokenWaker {
     /// its own, so our groups are cancelled before their tasks can react to it.
     foreign: Option<CancellationToken>,
     follower: Weak<dyn Follower>,
-    /// Relaxed: a waker that misses this only repeats the announcement.
+    /// Relaxed: a waker that misses this only repeats the propagation.
     skips_follower: AtomicBool,
     /// Leaves this waker with the token, until the bridge takes it away.
     watch: Mutex<Option<Pin<Box<WaitForCancellationFutureOwned>>>>,
 }
 
 impl Bridge {
-    /// The follower is marked, and no more, if the token has been cancelled already.
+    /// The follower gets its cause, and no more, if the token has been cancelled already.
     pub(super) fn new(foreign: Option<&CancellationToken>, follower: Weak<dyn Follower>) -> Self {
         let token = foreign.map_or_else(CancellationToken::new, CancellationToken::child_token);
         let waker = Arc::new(TokenWaker {
@@ -44,7 +44,7 @@ impl Bridge {
             skips_follower: AtomicBool::new(false),
         });
         if let Some(follower) = waker.follower_if_cancelled() {
-            follower.mark_cancelled();
+            follower.set_cancelled();
         }
         Self(waker)
     }
@@ -100,7 +100,7 @@ impl Wake for TokenWaker {
         let Some(follower) = self.follower_if_cancelled() else {
             return;
         };
-        follower.mark_cancelled();
+        follower.set_cancelled();
         let queued = BACKLOG.try_with(|backlog| match &mut *backlog.borrow_mut() {
             Some(backlog) => {
                 backlog.push(Arc::clone(&follower));
@@ -117,7 +117,7 @@ impl Wake for TokenWaker {
         let _closing = CloseBacklog;
         let mut next = Some(follower);
         while let Some(follower) = next {
-            follower.announce_cancelled();
+            follower.propagate_cancelled();
             next = BACKLOG
                 .try_with(|backlog| backlog.borrow_mut().as_mut()?.pop())
                 .unwrap_or(None);

@@ -7,12 +7,12 @@
 use std::sync::Arc;
 
 use super::cancelled::Cancelled;
-use super::node::{Audience, Node};
+use super::node::{CtxNode, Observer};
 use crate::shim::Instant;
 use crate::shim::atomic::Ordering;
 use crate::time::{Callback, CallbackTimer, earlier};
 
-impl Node {
+impl CtxNode {
     /// The deadline, unless it is an ancestor's, whose timer then covers us.
     fn own_deadline(&self) -> Option<Instant> {
         let is_inherited = self.parents().any(|node| node.deadline == self.deadline);
@@ -89,9 +89,9 @@ impl Node {
         }
         let descendants = self.descendants(|_, _| {}, |_| {});
         let subtree = || descendants.iter().map(Arc::as_ref).chain([self]);
-        let work = subtree().filter_map(|node| match &node.audience {
-            Audience::Work(work) => work.get()?.upgrade(),
-            Audience::Listener(_) => None,
+        let work = subtree().filter_map(|node| match &node.observer {
+            Observer::Work(work) => work.get()?.upgrade(),
+            Observer::Listener(_) => None,
         });
         work.for_each(|work| work.deadline_passed());
         self.tell_listeners(&descendants, |listener| listener.deadline_passed());
@@ -102,7 +102,7 @@ impl Node {
     }
 }
 
-impl Callback for Node {
+impl Callback for CtxNode {
     fn time_is_up(self: Arc<Self>) {
         self.expire();
     }

@@ -9,11 +9,11 @@ use std::sync::{Arc, Weak};
 use tokio_util::sync::CancellationToken;
 
 use super::handle::Ctx;
-use super::node::Node;
+use super::node::CtxNode;
 use crate::shim::per_thread;
 
 per_thread! {
-    static LATEST: RefCell<Weak<Node>> = const { RefCell::new(Weak::new()) };
+    static LATEST: RefCell<Weak<CtxNode>> = const { RefCell::new(Weak::new()) };
 }
 
 /// The context is cancelled with the token, and never cancels it.
@@ -22,13 +22,13 @@ impl From<&CancellationToken> for Ctx {
         let latest = LATEST.try_with(|latest| latest.borrow().upgrade());
         // A token that is cancelled may not have told its watcher yet. A new one finds out at once.
         let follows_it =
-            |node: &Arc<Node>| node.followed_token() == Some(token) && !token.is_cancelled();
+            |node: &Arc<CtxNode>| node.followed_token() == Some(token) && !token.is_cancelled();
         let follower = latest.ok().flatten().filter(follows_it).unwrap_or_else(|| {
-            let follower = Node::following(token);
+            let follower = CtxNode::following(token);
             _ = LATEST.try_with(|latest| latest.replace(Arc::downgrade(&follower)));
             follower
         });
-        Self::linked(Node::new(Some(follower), None, None))
+        Self::linked(CtxNode::new(Some(follower), None, None))
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::cancelled::Cancelled;
-use super::node::{Audience, Listener, Node};
+use super::node::{CtxNode, Listener, Observer};
 use crate::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
@@ -46,18 +46,18 @@ use crate::time::{Callback, deadline_after, reachable};
 #[derive(Clone)]
 #[must_use = "dropping the last clone of a Ctx cancels it"]
 #[doc(alias("Context", "CancelScope", "WithCancel"))]
-pub struct Ctx(pub(super) Arc<Node>);
+pub struct Ctx(pub(super) Arc<CtxNode>);
 
 impl Ctx {
     /// Makes a context with no parent and no deadline. You can call this outside a runtime.
     pub fn new() -> Self {
-        Self(Arc::new(Node::new(None, None, None)))
+        Self(Arc::new(CtxNode::new(None, None, None)))
     }
 
     /// Makes a child, which is cancelled when this context is. Cancelling the child does not affect
     /// this context.
     pub fn child(&self) -> Self {
-        Self::linked(Node::new(Some(Arc::clone(&self.0)), None, None))
+        Self::linked(CtxNode::new(Some(Arc::clone(&self.0)), None, None))
     }
 
     /// Makes a child that is cancelled `duration` from now, or at this context's deadline if that
@@ -98,7 +98,7 @@ impl Ctx {
     /// assert!(!server.is_cancelled());
     /// ```
     pub fn merge(&self, other: &Self) -> Self {
-        Self::linked(Node::merging(Arc::clone(&self.0), Arc::clone(&other.0)))
+        Self::linked(CtxNode::merging(Arc::clone(&self.0), Arc::clone(&other.0)))
     }
 
     /// Cancels this context and its descendants. They are all cancelled when this returns.
@@ -120,12 +120,12 @@ impl Ctx {
     /// This compares the deadline with the clock, so it is right even if tokio's timers are late.
     #[inline]
     pub fn is_cancelled(&self) -> bool {
-        self.0.cause_or_tokens().is_some() || self.is_too_late_to_start()
+        self.0.cause_or_tokens().is_some() || self.expire_if_too_late_to_start()
     }
 
     /// Returns the first cause of cancellation, or `None` if the context has not been cancelled.
     pub fn cause(&self) -> Option<Cancelled> {
-        self.is_cancelled().then(|| self.marked().cloned())?
+        self.is_cancelled().then(|| self.stored_cause().cloned())?
     }
 
     /// Returns the earliest deadline of this context and its ancestors. A deadline more than a
@@ -151,10 +151,10 @@ impl Ctx {
     }
 }
 
-/// What groups and fan-outs need. Only `marked` and `mark` may be called under a lock.
+/// What groups and fan-outs need. Only `stored_cause` and `set_cause` may be called under a lock.
 impl Ctx {
     #[inline]
-    pub(super) fn linked(node: Node) -> Self {
+    pub(super) fn linked(node: CtxNode) -> Self {
         let node = Arc::new(node);
         node.link();
         Self(node)
@@ -163,7 +163,7 @@ impl Ctx {
     #[inline]
     #[track_caller]
     pub(crate) fn until(parent: Option<Self>, deadline: Option<Instant>, now: Instant) -> Self {
-        let ctx = Self::linked(Node::new(parent.map(|parent| parent.0), deadline, None));
+        let ctx = Self::linked(CtxNode::new(parent.map(|parent| parent.0), deadline, None));
         ctx.start_timer(now);
         ctx
     }
@@ -171,7 +171,7 @@ impl Ctx {
     /// A child with no timer, for a deadline at which a [timed wait](Self::limit_wait) expires an
     /// ancestor.
     pub(crate) fn with_deadline_kept_above(&self, deadline: Option<Instant>) -> Self {
-        Self::linked(Node::new(Some(Arc::clone(&self.0)), deadline, None))
+        Self::linked(CtxNode::new(Some(Arc::clone(&self.0)), deadline, None))
     }
 
     /// Makes a context, and from it the listener to its events, which `ctx_of` finds it in again.
@@ -185,7 +185,7 @@ impl Ctx {
     ) -> Arc<L> {
         let listener = Arc::new_cyclic(|weak: &Weak<L>| {
             let parent = parent.map(|parent| parent.0);
-            let node = Node::new(parent, deadline, Some(weak.clone()));
+            let node = CtxNode::new(parent, deadline, Some(weak.clone()));
             listener(Self(Arc::new(node)))
         });
         ctx_of(&listener).0.link();
@@ -204,18 +204,18 @@ impl Ctx {
 
     /// The cause, by one atomic load.
     #[inline]
-    pub(crate) fn marked(&self) -> Option<&Cancelled> {
+    pub(crate) fn stored_cause(&self) -> Option<&Cancelled> {
         self.0.cause.get()
     }
 
-    /// Sets the cause and runs no other code. The caller follows it with `announce`.
+    /// Sets the cause and runs no other code. The caller follows it with `propagate`.
     #[inline]
-    pub(crate) fn mark(&self, cause: &Cancelled) -> &Cancelled {
-        self.0.mark(cause)
+    pub(crate) fn set_cause(&self, cause: &Cancelled) -> &Cancelled {
+        self.0.set_cause(cause)
     }
 
-    /// Tells everyone of a cause that has been marked.
-    pub(crate) fn announce(&self) {
+    /// Tells everyone of a cause that has been set.
+    pub(crate) fn propagate(&self) {
         self.0.cancel(&Cancelled::PLAIN);
     }
 
@@ -227,8 +227,8 @@ impl Ctx {
 
     /// A deadline that has passed comes first, even if its timer is late.
     pub(crate) fn cancel_by(&self, cause: &Cancelled) {
-        if self.marked().is_none() {
-            self.has_missed_deadline();
+        if self.stored_cause().is_none() {
+            self.expire_if_overdue();
         }
         self.0.cancel(cause);
     }
@@ -236,7 +236,7 @@ impl Ctx {
     /// Like `is_cancelled`, and also counts a cancellation that another thread is still passing
     /// down from an ancestor.
     #[cold]
-    pub(crate) fn is_cancelled_from_above(&self) -> bool {
+    pub(crate) fn cancel_if_cancelled_above(&self) -> bool {
         if self.is_cancelled() {
             return true;
         }
@@ -247,24 +247,24 @@ impl Ctx {
 
     /// Whether a deadline or a timed wait has run out, here or above, whatever cause came first.
     #[cold]
-    pub(crate) fn has_expired(&self) -> bool {
+    pub(crate) fn expire_if_any_limit_passed(&self) -> bool {
         // The cause is set a moment before the node counts as expired.
-        self.0.expire_overdue() || self.marked().is_some_and(Cancelled::is_timeout)
+        self.0.expire_overdue() || self.stored_cause().is_some_and(Cancelled::is_timeout)
     }
 
     /// Whether the clock is past the deadline. If so, the context has expired on return.
     #[inline]
-    pub(crate) fn has_missed_deadline(&self) -> bool {
+    pub(crate) fn expire_if_overdue(&self) -> bool {
         self.0.expire_if_past(self.0.deadline)
     }
 
     /// Like `has_missed_deadline`, and also counts the end of a [timed wait](Self::limit_wait).
     #[inline]
-    pub(crate) fn is_too_late_to_start(&self) -> bool {
+    pub(crate) fn expire_if_too_late_to_start(&self) -> bool {
         self.0.expire_if_past(self.0.last_start())
     }
 
-    /// Whether `is_too_late_to_start` could be true. This changes nothing.
+    /// Whether `expire_if_too_late_to_start` could be true. This changes nothing.
     #[inline]
     pub(crate) fn may_be_too_late_to_start(&self) -> bool {
         self.0.last_start().is_some_and(|at| at < Instant::now())
@@ -293,8 +293,8 @@ impl Ctx {
     }
 
     /// Makes `work` hear of the deadline, unless other work or a listener already does.
-    pub(crate) fn observe_deadline(&self, work: &Arc<crate::tree::Node>) {
-        if let Audience::Work(cell) = &self.0.audience {
+    pub(crate) fn observe_deadline(&self, work: &Arc<crate::tree::TreeNode>) {
+        if let Observer::Work(cell) = &self.0.observer {
             cell.get_or_init(|| Arc::downgrade(work));
         }
     }

@@ -20,8 +20,8 @@ use tokio_util::sync::CancellationToken;
 use super::bridge::{Bridge, Follower};
 use super::cancelled::Cancelled;
 use super::wait_limits::WaitLimits;
-use super::watchers::{Key, Watchers};
-use crate::error::{quietly, wake_each};
+use super::watchers::{WatcherKey, Watchers};
+use crate::error::{catch_and_log, wake_each};
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::shim::{Instant, OnceLock};
 use crate::time::{CallbackTimer, earlier};
@@ -41,23 +41,23 @@ pub(crate) trait Listener: Send + Sync {
 }
 
 /// Who hears of a context's events. No context needs both, and each byte counts in every task.
-pub(super) enum Audience {
+pub(super) enum Observer {
     Listener(Weak<dyn Listener>),
     /// The place of the work whose context this is, which hears only that a deadline has passed,
     /// and before any listener does. It is set when that work first makes an owner.
-    Work(OnceLock<Weak<tree::Node>>),
+    Work(OnceLock<Weak<tree::TreeNode>>),
 }
 
-pub(super) struct Node {
+pub(super) struct CtxNode {
     pub(super) cause: OnceLock<Cancelled>,
     /// The earliest of our own and our ancestors'.
     pub(super) deadline: Option<Instant>,
     /// The whole subtree has been told of the cause, so cancelling again has nothing to do.
-    is_announced: AtomicBool,
+    is_propagated: AtomicBool,
     /// The same for a deadline that has passed.
     pub(super) is_expired: AtomicBool,
     pub(super) watchers: Watchers<Watcher>,
-    pub(super) audience: Audience,
+    pub(super) observer: Observer,
     parent: Option<Parent>,
     /// Only a merge has one.
     second_parent: Option<Box<Parent>>,
@@ -67,13 +67,13 @@ pub(super) struct Node {
 }
 
 pub(super) enum Watcher {
-    Child(Weak<Node>),
+    Child(Weak<CtxNode>),
     /// `None` once it has been woken.
     Waker(Option<Waker>),
 }
 
 struct Parent {
-    node: Arc<Node>,
+    node: Arc<CtxNode>,
     /// Our place among its watchers. Relaxed: `link` writes it, and only our destructor reads it.
     key: AtomicUsize,
 }
@@ -81,13 +81,13 @@ struct Parent {
 impl Parent {
     const UNLINKED: usize = usize::MAX;
 
-    fn new(node: Arc<Node>) -> Self {
+    fn new(node: Arc<CtxNode>) -> Self {
         let key = AtomicUsize::new(Self::UNLINKED);
         Self { node, key }
     }
 }
 
-impl Node {
+impl CtxNode {
     /// Makes a node that hears nothing from its parent until `link`, and has no timer.
     #[inline]
     pub(super) fn new(
@@ -98,10 +98,10 @@ impl Node {
         Self {
             cause: OnceLock::new(),
             deadline: earlier(deadline, parent.as_ref().and_then(|node| node.deadline)),
-            is_announced: AtomicBool::new(false),
+            is_propagated: AtomicBool::new(false),
             is_expired: AtomicBool::new(false),
             watchers: Watchers::new(),
-            audience: listener.map_or_else(|| Audience::Work(OnceLock::new()), Audience::Listener),
+            observer: listener.map_or_else(|| Observer::Work(OnceLock::new()), Observer::Listener),
             parent: parent.map(Parent::new),
             second_parent: None,
             bridge: OnceLock::new(),
@@ -122,7 +122,7 @@ impl Node {
             let child = Watcher::Child(Arc::downgrade(self));
             key.store(node.watchers.insert(child).0, Ordering::Relaxed);
             if let Some(cause) = node.cause.get() {
-                self.mark(cause);
+                self.set_cause(cause);
             }
             if let Some(at) = node.wait_limits.get().and_then(|limits| limits.earliest()) {
                 self.wait_limits.get_or_init(Box::default).inherit(at);
@@ -180,7 +180,7 @@ impl Node {
     /// Calls `tell` for our listener and for each of those of `descendants`.
     pub(super) fn tell_listeners(&self, descendants: &[Arc<Self>], tell: impl Fn(&dyn Listener)) {
         for node in iter::once(self).chain(descendants.iter().map(Arc::as_ref)) {
-            if let Audience::Listener(listener) = &node.audience {
+            if let Observer::Listener(listener) = &node.observer {
                 listener.upgrade().inspect(|listener| tell(&**listener));
             }
         }
@@ -188,7 +188,7 @@ impl Node {
 
     /// Sets the cause if there is none, and tells nobody.
     #[inline]
-    pub(super) fn mark(&self, cause: &Cancelled) -> &Cancelled {
+    pub(super) fn set_cause(&self, cause: &Cancelled) -> &Cancelled {
         self.cause.get_or_init(|| cause.clone())
     }
 
@@ -202,30 +202,30 @@ impl Node {
                 .into_iter()
                 .chain(followed())
                 .any(|it| it.is_cancelled());
-            cancelled.then(|| self.mark(&Cancelled::PLAIN))
+            cancelled.then(|| self.set_cause(&Cancelled::PLAIN))
         })
     }
 
     pub(super) fn cancel(&self, cause: &Cancelled) {
         // Acquire pairs with the Release below: the subtree's causes are visible on return.
-        if self.is_announced.load(Ordering::Acquire) {
+        if self.is_propagated.load(Ordering::Acquire) {
             return;
         }
-        self.mark(cause);
+        self.set_cause(cause);
         let mut wakers = Vec::new();
         let descendants = self.descendants(
-            |parent, child| _ = child.mark(parent.mark(cause)),
+            |parent, child| _ = child.set_cause(parent.set_cause(cause)),
             |waker| wakers.extend(waker.take()),
         );
         let subtree = || iter::once(self).chain(descendants.iter().map(Arc::as_ref));
         // Groups abort their plain tasks first, so that those cannot react to a token.
         self.tell_listeners(&descendants, |listener| listener.cancelled());
         for bridge in subtree().filter_map(|node| node.bridge.get()) {
-            quietly(|| bridge.cancel());
+            catch_and_log(|| bridge.cancel());
         }
         wake_each(wakers);
         for node in subtree() {
-            node.is_announced.store(true, Ordering::Release);
+            node.is_propagated.store(true, Ordering::Release);
         }
     }
 
@@ -266,7 +266,7 @@ impl Node {
         let leave = |Parent { node, key }| {
             match key.into_inner() {
                 Parent::UNLINKED => {}
-                key => drop(node.watchers.remove(Key(key))),
+                key => drop(node.watchers.remove(WatcherKey(key))),
             }
             Arc::into_inner(node)
         };
@@ -277,17 +277,17 @@ impl Node {
     }
 }
 
-impl Follower for Node {
-    fn mark_cancelled(&self) {
-        self.mark(&Cancelled::PLAIN);
+impl Follower for CtxNode {
+    fn set_cancelled(&self) {
+        self.set_cause(&Cancelled::PLAIN);
     }
 
-    fn announce_cancelled(self: Arc<Self>) {
+    fn propagate_cancelled(self: Arc<Self>) {
         self.cancel(&Cancelled::PLAIN);
     }
 }
 
-impl Drop for Node {
+impl Drop for CtxNode {
     fn drop(&mut self) {
         if let Some(bridge) = self.bridge.get() {
             bridge.cancel();

@@ -9,12 +9,12 @@ use pin_project_lite::pin_project;
 use super::cancelled::Cancelled;
 use super::handle::Ctx;
 use super::node::Watcher;
-use super::watchers::Key;
+use super::watchers::WatcherKey;
 
 /// A waker's place among the watchers of `C`, which is a `Ctx` or a reference to one.
 pub(crate) struct Waiter<C: Borrow<Ctx>> {
     ctx: C,
-    registered: Option<(Key, WakerAddress)>,
+    registered: Option<(WatcherKey, WakerAddress)>,
 }
 
 /// What `Waker::will_wake` compares. The watcher holds a clone, so the address cannot be reused.
@@ -48,14 +48,14 @@ impl<C: Borrow<Ctx>> Waiter<C> {
     pub(crate) fn poll(&mut self, cx: &Context<'_>) -> Poll<&Cancelled> {
         let address = WakerAddress::of(cx.waker());
         let is_registered = self.registered.is_some_and(|(_, known)| known == address);
-        if !is_registered && self.ctx().marked().is_none() {
+        if !is_registered && self.ctx().stored_cause().is_none() {
             self.leave();
             let waker = cx.waker().clone();
             let address = WakerAddress::of(&waker);
             let key = self.ctx().0.watchers.insert(Watcher::Waker(Some(waker)));
             self.registered = Some((key, address));
         }
-        self.ctx().marked().map_or(Poll::Pending, Poll::Ready)
+        self.ctx().stored_cause().map_or(Poll::Pending, Poll::Ready)
     }
 
     #[inline]

@@ -23,15 +23,15 @@ const SHARDS: usize = if cfg!(all(test, taskgroup_loom)) {
 };
 
 pub(super) struct Watchers<T> {
-    first: Mutex<List<T>>,
+    first: Mutex<WatcherList<T>>,
     shards: OnceLock<Box<[Shard<T>; SHARDS]>>,
 }
 
 #[repr(align(128))]
-struct Shard<T>(Mutex<List<T>>);
+struct Shard<T>(Mutex<WatcherList<T>>);
 
 /// Most contexts have one watcher at most, and that one needs no allocation.
-struct List<T> {
+struct WatcherList<T> {
     inline: Option<T>,
     rest: Slab<T>,
 }
@@ -39,9 +39,9 @@ struct List<T> {
 /// An entry's list and its place there, packed so that it fits an atomic. For both, 0 is the one
 /// that is stored inline.
 #[derive(Clone, Copy)]
-pub(super) struct Key(pub(super) usize);
+pub(super) struct WatcherKey(pub(super) usize);
 
-impl Key {
+impl WatcherKey {
     const LISTS: usize = 2 * SHARDS;
 
     fn list(self) -> usize {
@@ -53,7 +53,7 @@ impl Key {
     }
 }
 
-impl<T> List<T> {
+impl<T> WatcherList<T> {
     fn new() -> Mutex<Self> {
         let (inline, rest) = (None, Slab::new());
         Mutex::new(Self { inline, rest })
@@ -74,11 +74,11 @@ fn shard_of_this_thread() -> usize {
 
 impl<T> Watchers<T> {
     pub(super) fn new() -> Self {
-        let (first, shards) = (List::new(), OnceLock::new());
+        let (first, shards) = (WatcherList::new(), OnceLock::new());
         Self { first, shards }
     }
 
-    pub(super) fn insert(&self, entry: T) -> Key {
+    pub(super) fn insert(&self, entry: T) -> WatcherKey {
         let (number, mut list) = match self.shards.get() {
             Some(shards) => {
                 let shard = shard_of_this_thread();
@@ -91,24 +91,24 @@ impl<T> Watchers<T> {
         };
         if list.inline.is_none() {
             list.inline = Some(entry);
-            return Key(number);
+            return WatcherKey(number);
         }
         if list.rest.capacity() == 0 {
             list.rest.reserve_exact(1);
         }
-        Key(number + (list.rest.insert(entry) + 1) * Key::LISTS)
+        WatcherKey(number + (list.rest.insert(entry) + 1) * WatcherKey::LISTS)
     }
 
     #[cold]
-    fn add_shards(&self) -> MutexGuard<'_, List<T>> {
+    fn add_shards(&self) -> MutexGuard<'_, WatcherList<T>> {
         let first = self.first.lock();
-        let shards = || Box::new(std::array::from_fn(|_| Shard(List::new())));
+        let shards = || Box::new(std::array::from_fn(|_| Shard(WatcherList::new())));
         self.shards.get_or_init(shards);
         first
     }
 
     /// Returns the entry, for the caller to drop outside the lock.
-    pub(super) fn remove(&self, key: Key) -> Option<T> {
+    pub(super) fn remove(&self, key: WatcherKey) -> Option<T> {
         let mut list = match (key.list().checked_sub(1), self.shards.get()) {
             (Some(shard), Some(shards)) => shards[shard].0.lock(),
             _ => self.first.lock(),

@@ -10,7 +10,7 @@ use super::causes::{self, Message};
 use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::returned::Copied;
-use super::{Details, Error, ErrorKind, Reason, log, quietly};
+use super::{Details, Error, ErrorKind, Reason, catch_and_log, log};
 
 impl<E: Debug> Error<E> {
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
@@ -157,7 +157,7 @@ impl<E: Debug> Error<E> {
                 error.0.others.push(Error::from_parts(other.0.record, None));
             } else if source == Some(place) {
                 error.0.record.flattened_source = other.debug_part().copy_or_log();
-                other.drop_quietly();
+                other.drop_and_log_panics();
             } else {
                 other.discard();
             }
@@ -173,7 +173,7 @@ impl DebugPart<'_> {
     /// Copies the messages of a failure that is about to be dropped, and logs it if they are not all.
     fn copy_or_log(&self) -> Option<Arc<Message>> {
         let (mut copy, mut is_all) = (None, false);
-        quietly(|| {
+        catch_and_log(|| {
             let sentence = self.sentence(Detail::ForCaller);
             let is_from_debug = !matches!(self.record.copied, Some(Copied::Messages(_)));
             let causes = self.record.copied_causes().cloned();

@@ -30,10 +30,11 @@ impl Stop {
     /// What has happened to the work whose context is `ctx`.
     #[cold]
     pub(crate) fn of(ctx: &Ctx) -> Option<Self> {
-        if ctx.has_expired() {
+        if ctx.expire_if_any_limit_passed() {
             return Some(Self::Timeout);
         }
-        ctx.is_cancelled_from_above().then_some(Self::Cancellation)
+        ctx.cancel_if_cancelled_above()
+            .then_some(Self::Cancellation)
     }
 
     pub(super) fn by(cause: &Cancelled) -> Self {

@@ -9,14 +9,14 @@ use tracing::{Level, field};
 
 use super::inquiry::Detail;
 use super::parts::DebugPart;
-use super::{Error, ErrorKind, Origin, Reason, Record, drop_each, quietly};
+use super::{Error, ErrorKind, Origin, Reason, Record, catch_and_log, drop_each};
 use crate::task::{Name, TaskInfo};
-use crate::tree::{Node, Path};
+use crate::tree::{Path, TreeNode};
 
 // Macros, because the level and the message of an event are constants.
 macro_rules! origin_event {
     ($level:ident, $origin:expr, $owner:expr, $($rest:tt)+) => {
-        quietly(|| {
+        catch_and_log(|| {
             let origin @ Origin { group, task, .. } = $origin;
             tracing::event!(
                 Level::$level,
@@ -46,7 +46,7 @@ macro_rules! error_event {
 
 impl Origin {
     /// With `owner`, the work above it is looked up now.
-    fn path(&self, owner: Option<&Arc<Node>>) -> Option<String> {
+    fn path(&self, owner: Option<&Arc<TreeNode>>) -> Option<String> {
         let above = owner.map_or_else(|| self.above.clone(), |_| Path::above(owner));
         above.text(self.group.as_ref(), self.task.as_ref())
     }
@@ -127,7 +127,7 @@ pub(super) fn discard_all_but_the_task_error(record: Record) {
         DebugPart::alone(&record, None).log_unseen();
     }
     still_running(&record);
-    quietly(|| drop(record));
+    catch_and_log(|| drop(record));
 }
 
 /// Logs that `count` failures were never read, with the fields of the first of them.
@@ -168,7 +168,7 @@ impl<E: Debug> Error<E> {
         self.log_unseen_in(None);
     }
 
-    fn log_unseen_in(&self, owner: Option<&Arc<Node>>) {
+    fn log_unseen_in(&self, owner: Option<&Arc<TreeNode>>) {
         let mut parts = self.debug_parts();
         parts.iter_mut().for_each(|part| part.owner = owner);
         parts[0].log_unseen();
@@ -191,26 +191,26 @@ impl<E: Debug> Error<E> {
 
     /// The same for a failure that has just happened in `owner`. Its path is looked up only if an
     /// event is enabled.
-    pub(crate) fn discard_in(self, owner: Option<&Arc<Node>>) {
+    pub(crate) fn discard_in(self, owner: Option<&Arc<TreeNode>>) {
         self.log_unseen_in(owner);
-        self.drop_quietly();
+        self.drop_and_log_panics();
     }
 
     /// Drops each failure apart, since any of their destructors may panic.
-    pub(crate) fn drop_quietly(mut self) {
+    pub(crate) fn drop_and_log_panics(mut self) {
         self.drop_others();
-        quietly(|| drop(self));
+        catch_and_log(|| drop(self));
     }
 }
 
 /// An error on its way to a caller who may never collect it. It is logged if it is dropped.
-pub(crate) struct Unseen<E> {
+pub(crate) struct LogOnDrop<E> {
     error: Option<Error<E>>,
     /// Stored so that the types that hold one need no `E: Debug` bound.
     discard: fn(Error<E>),
 }
 
-impl<E: Debug> Unseen<E> {
+impl<E: Debug> LogOnDrop<E> {
     pub(crate) fn new(error: Error<E>) -> Self {
         Self {
             error: Some(error),
@@ -219,7 +219,7 @@ impl<E: Debug> Unseen<E> {
     }
 }
 
-impl<E> Unseen<E> {
+impl<E> LogOnDrop<E> {
     pub(crate) fn deliver(mut self) -> Error<E> {
         self.error
             .take()
@@ -227,7 +227,7 @@ impl<E> Unseen<E> {
     }
 }
 
-impl<E> Drop for Unseen<E> {
+impl<E> Drop for LogOnDrop<E> {
     fn drop(&mut self) {
         if let Some(error) = self.error.take() {
             (self.discard)(error);

@@ -61,7 +61,7 @@ pub(crate) fn catch<R>(code: impl FnOnce() -> R) -> Result<R, Panic> {
 }
 
 /// Runs user code whose panic has no caller to go to, and logs that panic.
-pub(crate) fn quietly(code: impl FnOnce()) {
+pub(crate) fn catch_and_log(code: impl FnOnce()) {
     if let Err(panic) = catch(code) {
         log_panic(panic);
     }
@@ -77,7 +77,7 @@ fn log_panic(panic: Panic) {
 pub(crate) fn drop_each<T>(values: impl IntoIterator<Item = T>) {
     if mem::needs_drop::<T>() {
         for value in values {
-            quietly(|| drop(value));
+            catch_and_log(|| drop(value));
         }
     }
 }
@@ -86,6 +86,6 @@ pub(crate) fn drop_each<T>(values: impl IntoIterator<Item = T>) {
 #[inline]
 pub(crate) fn wake_each(wakers: impl IntoIterator<Item = Waker>) {
     for waker in wakers {
-        quietly(|| waker.wake());
+        catch_and_log(|| waker.wake());
     }
 }

@@ -4,7 +4,7 @@ use std::fmt::{Debug, Display};
 use std::sync::Arc;
 
 use super::{Error, Record};
-use crate::tree::Node;
+use crate::tree::TreeNode;
 
 /// An error or one of its others. `T` is what can be asked of the task's error.
 pub(super) struct Part<'a, T: ?Sized> {
@@ -13,7 +13,7 @@ pub(super) struct Part<'a, T: ?Sized> {
     /// How many others it has.
     pub(super) others: usize,
     /// Where it has just happened, if the record does not have the path yet.
-    pub(super) owner: Option<&'a Arc<Node>>,
+    pub(super) owner: Option<&'a Arc<TreeNode>>,
 }
 
 pub(super) type DebugPart<'a> = Part<'a, dyn Debug + 'a>;

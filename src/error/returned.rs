@@ -13,7 +13,7 @@ use super::inquiry::{Detail, Question};
 use super::nesting::Nesting;
 use super::parts::DebugPart;
 use super::unread::copying;
-use super::{BoxError, Error, Reason, Record, quietly};
+use super::{BoxError, Error, Reason, Record, catch_and_log};
 use crate::ctx::Cancelled;
 
 /// What was copied from a task's error.
@@ -46,7 +46,7 @@ impl<E: Debug + 'static> Error<E> {
         let record = bounded_record(&mut error);
         let mut returned = Self::from_parts(record, Some(error));
         if !matches!(returned.0.record.reason, Reason::Failed) {
-            quietly(|| returned.0.task_error = None);
+            catch_and_log(|| returned.0.task_error = None);
         }
         returned
     }
@@ -80,7 +80,7 @@ fn bounded_record(error: &mut dyn Owned) -> Record {
     }
     let mut left = None;
     // If the old error's destructor panics, the new one is in place all the same.
-    quietly(|| left = shortened.replace(error.as_any_mut()));
+    catch_and_log(|| left = shortened.replace(error.as_any_mut()));
     match left {
         Some(shortened) => shortened.into_record(),
         None => error.as_returned().record(),
@@ -110,8 +110,8 @@ impl<'a> Returned<'a> {
     fn record(&self) -> Record {
         let mut record = Record::new(Reason::Failed);
         // Apart, so that a `Display` that panics leaves the `Debug` form, and the other way round.
-        quietly(|| record.copied = copying(|| self.messages()).map(Copied::Messages));
-        quietly(|| {
+        catch_and_log(|| record.copied = copying(|| self.messages()).map(Copied::Messages));
+        catch_and_log(|| {
             let capture = |question| debug_form::capture(self.debug, question, COPIED_BYTES);
             let (mut form, answers) = capture(Question::Identity);
             let found = answers.identities;

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::scoped::with_value;
-use super::{Error, ErrorKind, Origin, Record, log, quietly};
+use super::{Error, ErrorKind, Origin, Record, catch_and_log, log};
 
 thread_local! {
     static IS_COPYING: Cell<bool> = const { Cell::new(false) };
@@ -53,7 +53,7 @@ impl UnreadFailures {
         let mut first_two = Vec::new();
         for failure in failures().take(2) {
             let (record, mut text) = (failure.record, String::new());
-            quietly(|| text = failure.describe(Detail::Summary).summary);
+            catch_and_log(|| text = failure.describe(Detail::Summary).summary);
             first_two.push((record.origin.clone(), record.kind(), text));
         }
         (!first_two.is_empty()).then(|| {

@@ -6,7 +6,7 @@ use std::panic::Location;
 
 use crate::ctx::Ctx;
 use crate::error::Error;
-use crate::group::{Body, Builder, NewTask, TaskGroup};
+use crate::group::{Builder, NewTask, TaskBody, TaskGroup};
 use crate::tree::{FanOut, OwnerKind};
 
 impl Builder {
@@ -50,7 +50,7 @@ impl Builder {
         let (kind, location) = (OwnerKind::FanOut(FanOut::Blocking), Location::caller());
         async move {
             let group = self.keeping_failures().build_as(kind, location);
-            let body = Body::from_ctx(|ctx| ready(work(ctx)));
+            let body = TaskBody::from_ctx(|ctx| ready(work(ctx)));
             group.spawn_blocking(NewTask::at(location), body);
             let mut values = TaskGroup::owning(group).wait().await?;
             Ok(values.pop().expect("an `Ok` wait has each task's value"))

@@ -15,7 +15,7 @@ use crate::error::{Error, catch};
 use crate::group::Builder;
 use crate::work::{Failure, InInputOrder};
 use driver::Consumer;
-use items::Map;
+use items::SpawnedMap;
 use stream::{Order, map_stream};
 
 impl Builder {
@@ -243,7 +243,7 @@ impl Builder {
         E: Debug + Send + 'static,
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
-        map_stream(self, items, work, Order::Input, Location::caller())
+        map_stream(self, items, work, Order::MapInput, Location::caller())
     }
 
     /// Does the same as [`map_stream`](Self::map_stream), but yields each result as soon as its
@@ -292,8 +292,8 @@ where
     } else {
         Consumer::Count
     };
-    let mut map = Map::new(builder, input, work, consumer, location);
-    let mut collect = |map: &mut Map<_, _, _, _, _>, cx: &Context<'_>| {
+    let mut map = SpawnedMap::new(builder, input, work, consumer, location);
+    let mut collect = |map: &mut SpawnedMap<_, _, _, _, _>, cx: &Context<'_>| {
         for (index, result) in map.collect(cx) {
             if let (Some(Ok(value)), Some(store)) = (result, &mut store) {
                 store(index, value);

@@ -58,10 +58,10 @@ use intake::Intake;
 /// # Ok(()) }
 /// ```
 #[must_use = "dropping the last handle cancels the pool"]
-pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers>, Types<J, T, E>);
+pub struct WorkerPool<J, T = (), E = BoxError>(Arc<Workers>, PoolTypes<J, T, E>);
 
 /// Gives a pool the auto traits and the variance of the jobs and results that it shares.
-type Types<J, T, E> = PhantomData<Arc<std::sync::Mutex<(J, T, E)>>>;
+type PoolTypes<J, T, E> = PhantomData<Arc<std::sync::Mutex<(J, T, E)>>>;
 
 impl Builder {
     /// Starts a [`WorkerPool`] with these settings. The arguments are those of [`WorkerPool::new`].

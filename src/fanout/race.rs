@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::TryFutureExt;
 
 use crate::error::{Error, Panic, catch};
-use crate::group::{Body, Builder, NewTask, OwnedGroup, Reservation};
+use crate::group::{Builder, NewTask, OwnedGroup, Reservation, TaskBody};
 use crate::time::Timer;
 use crate::tree::{FanOut, OwnerKind};
 use crate::work::{Failure, OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
@@ -67,7 +67,7 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let race = Race::new(self, FanOut::Race, location);
+            let race = SpawnedRace::new(self, FanOut::Race, location);
             let mut futures = match catch(|| futures.into_iter()) {
                 Ok(futures) => futures,
                 Err(panic) => return Err(Error::panicked(panic)),
@@ -146,7 +146,7 @@ impl Builder {
         assert_some_attempts(attempts);
         let location = Location::caller();
         async move {
-            let race = Race::new(self, FanOut::Hedge, location);
+            let race = SpawnedRace::new(self, FanOut::Hedge, location);
             let mut timer = Timer::new();
             let mut replaced = 0;
             for index in 0..attempts {
@@ -166,9 +166,9 @@ impl Builder {
     }
 }
 
-struct Race(OwnedGroup);
+struct SpawnedRace(OwnedGroup);
 
-impl Race {
+impl SpawnedRace {
     fn new(builder: Builder, method: FanOut, location: &'static Location<'static>) -> Self {
         let builder = builder.on_error(OnError::Continue);
         Self(builder.build_as(OwnerKind::FanOut(method), location))
@@ -197,9 +197,10 @@ impl Race {
         let ctx = self.0.ctx.clone();
         match entrant {
             Ok(future) => {
-                _ = self
-                    .0
-                    .spawn(slot, Body::plain(future.inspect_ok(move |_| ctx.cancel())))
+                _ = self.0.spawn(
+                    slot,
+                    TaskBody::plain(future.inspect_ok(move |_| ctx.cancel())),
+                )
             }
             Err(panic) => self
                 .0

@@ -5,7 +5,7 @@ use std::panic::Location;
 use futures::TryFutureExt;
 
 use crate::error::Error;
-use crate::group::{Body, Builder, NewTask, TaskGroup};
+use crate::group::{Builder, NewTask, TaskBody, TaskGroup};
 use crate::tree::{FanOut, OwnerKind};
 
 impl Builder {
@@ -104,7 +104,7 @@ macro_rules! future_tuple {
                 let ($($binding,)+) = self;
                 $(
                     let boxed = $binding.map_ok(|value| AnyValue(Box::new(value)));
-                    group.group.spawn(NewTask::at(location), Body::plain(boxed));
+                    group.group.spawn(NewTask::at(location), TaskBody::plain(boxed));
                 )+
             }
 

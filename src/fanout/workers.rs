@@ -5,5 +5,5 @@ mod list;
 mod queue;
 mod worker;
 
-pub(super) use queue::{Backlog, Queue, State};
-pub(super) use worker::{Handler, Jobs, Rules, spawn_worker};
+pub(super) use queue::{Backlog, Queue, QueueState};
+pub(super) use worker::{JobMaker, Jobs, Rules, spawn_worker};

@@ -11,7 +11,7 @@ use crate::ctx::Ctx;
 use crate::shim::{self, Handle, Instant};
 use crate::task::Name;
 use crate::time::{deadline_after, earlier, reachable};
-use crate::tree::{Node, OwnerKind, node_of_running_piece};
+use crate::tree::{OwnerKind, TreeNode, node_of_running_piece};
 use crate::work::{OnError, Settings};
 
 /// The settings for a group of tasks, or for a fan-out. [`TaskGroup::builder`] makes one.
@@ -226,7 +226,7 @@ impl Builder {
     #[track_caller]
     pub(crate) fn build_under(
         self,
-        parent_node: Option<Arc<Node>>,
+        parent_node: Option<Arc<TreeNode>>,
         kind: OwnerKind,
         location: &'static Location<'static>,
     ) -> OwnedGroup {

@@ -12,9 +12,9 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use super::run::Body;
+use super::run::TaskBody;
 use super::spawn::{Spawner, TaskBuilder, Types};
-use super::state::{Completion, Group, Key, NewTask, Reservation};
+use super::state::{Completion, Group, NewTask, Reservation, TaskKey};
 use super::task_group::TaskGroup;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
@@ -74,7 +74,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         let (mut handle, new, completion) = self.prepare();
         handle.task = handle
             .group
-            .spawn(new, Body::plain(ToHandle { future, completion }));
+            .spawn(new, TaskBody::plain(ToHandle { future, completion }));
         handle
     }
 
@@ -89,7 +89,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
         let (mut handle, new, completion) = self.prepare();
-        let body = Body::from_ctx(|ctx| ToHandle {
+        let body = TaskBody::from_ctx(|ctx| ToHandle {
             future: task(ctx),
             completion,
         });
@@ -104,7 +104,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         task: impl FnOnce(Ctx) -> Result<U, E> + Send + 'static,
     ) -> TaskHandle<U> {
         let (mut handle, new, completion) = self.prepare();
-        let body = Body::from_ctx(|ctx| ToHandle {
+        let body = TaskBody::from_ctx(|ctx| ToHandle {
             future: ready(task(ctx)),
             completion,
         });
@@ -121,12 +121,12 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         let (mut handle, new, completion) = self.prepare();
         handle.task = handle
             .group
-            .spawn_local(new, Body::plain(ToHandle { future, completion }));
+            .spawn_local(new, TaskBody::plain(ToHandle { future, completion }));
         handle
     }
 
     #[track_caller]
-    fn prepare<U: Send + 'static>(self) -> (TaskHandle<U>, NewTask, Shared<U>) {
+    fn prepare<U: Send + 'static>(self) -> (TaskHandle<U>, NewTask, SharedValue<U>) {
         let completion = Arc::new(Completion::new(Mutex::new(Some(None))));
         let new = NewTask {
             name: self.name,
@@ -144,14 +144,14 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
 }
 
 /// The room for the value is `None` once the handle has gone.
-type Shared<U> = Arc<Completion<Mutex<Option<Option<U>>>>>;
+type SharedValue<U> = Arc<Completion<Mutex<Option<Option<U>>>>>;
 
 pin_project! {
     /// Leaves a future's value for its handle, or drops it inside the task if there is no handle.
     struct ToHandle<F, U> {
         #[pin]
         future: F,
-        completion: Shared<U>,
+        completion: SharedValue<U>,
     }
 }
 
@@ -212,10 +212,10 @@ impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
 /// for ever.
 #[doc(alias("JoinHandle", "AbortHandle"))]
 pub struct TaskHandle<U = ()> {
-    completion: Shared<U>,
+    completion: SharedValue<U>,
     group: Arc<Group>,
     /// `None` if the task was refused.
-    task: Option<(Key, TaskId)>,
+    task: Option<(TaskKey, TaskId)>,
 }
 
 impl<U> TaskHandle<U> {
@@ -255,7 +255,7 @@ impl<U> Future for TaskHandle<U> {
     }
 }
 
-fn refuse_own_handle(group: &Group, task: Option<(Key, TaskId)>) {
+fn refuse_own_handle(group: &Group, task: Option<(TaskKey, TaskId)>) {
     assert!(
         !task.is_some_and(|(_, id)| group.is_polling_here(id)),
         "a task awaited its own `TaskHandle`, which resolves only when the task has ended: \

@@ -13,10 +13,10 @@ mod task_group;
 pub use builder::Builder;
 pub use handle::{HandleBuilder, TaskHandle};
 pub(crate) use owned::OwnedGroup;
-pub(crate) use run::{Body, TaskWork};
+pub(crate) use run::{TaskBody, TaskWork};
 pub use spawn::{Spawner, TaskBuilder};
 pub(crate) use state::{
-    FailureSink, GiveUpTimer, Group, Hold, Key, NewTask, Reservation, WorkOf, WorkerStates,
+    FailureSink, GiveUpTimer, Group, KeepOpen, NewTask, Reservation, TaskKey, WorkOf, WorkerStates,
 };
 pub use task_group::TaskGroup;
 #[cfg(feature = "tower")]

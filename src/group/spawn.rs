@@ -8,7 +8,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::run::Body;
+use super::run::TaskBody;
 use super::state::{Group, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::BoxError;
@@ -100,7 +100,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + Send + 'static,
         ) -> Option<TaskId> {
-            Some($this.group.spawn($new, Body::plain(future))?.1)
+            Some($this.group.spawn($new, TaskBody::plain(future))?.1)
         }
 
         /// Spawns a task that gets time to clean up when the group is cancelled.
@@ -121,7 +121,7 @@ macro_rules! spawn_methods {
         where
             F: Future<Output = Result<T, E>> + Send + 'static,
         {
-            let body = Body::from_ctx(task);
+            let body = TaskBody::from_ctx(task);
             Some($this.group.spawn_graceful($new, grace, body)?.1)
         }
 
@@ -137,7 +137,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             task: impl FnOnce(Ctx) -> Result<T, E> + Send + 'static,
         ) -> Option<TaskId> {
-            let body = Body::from_ctx(|ctx| ready(task(ctx)));
+            let body = TaskBody::from_ctx(|ctx| ready(task(ctx)));
             Some($this.group.spawn_blocking($new, body)?.1)
         }
 
@@ -158,7 +158,7 @@ macro_rules! spawn_methods {
             $this: $receiver,
             future: impl Future<Output = Result<T, E>> + 'static,
         ) -> Option<TaskId> {
-            Some($this.group.spawn_local($new, Body::plain(future))?.1)
+            Some($this.group.spawn_local($new, TaskBody::plain(future))?.1)
         }
     };
 }

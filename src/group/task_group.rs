@@ -11,7 +11,7 @@ use futures::Stream;
 use tokio_util::sync::CancellationToken;
 
 use super::owned::OwnedGroup;
-use super::run::Body;
+use super::run::TaskBody;
 use super::spawn::{Spawner, TaskBuilder, Types, spawn_methods, spawner_methods};
 use super::state::{Ended, NewTask, Reservation};
 use crate::ctx::{Cancelled, Ctx};

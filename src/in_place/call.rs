@@ -9,31 +9,31 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 
 use super::driver::Driver;
-use super::plan::{Plan, Values};
-use crate::error::{Error, quietly};
+use super::plan::{Plan, PlanOutput};
+use crate::error::{Error, catch_and_log};
 use crate::group::Builder;
 use crate::tree::FanOut;
 use crate::work::LocalError;
 
 pin_project! {
-    pub(super) struct Call<P, E>
+    pub(super) struct CallFuture<P, E>
     where
         P: Plan,
     {
         // `None` once the call has returned.
         #[pin]
         plan: Option<P>,
-        phase: Phase,
+        phase: CallPhase,
         error: PhantomData<fn() -> E>,
     }
 
-    impl<P, E> PinnedDrop for Call<P, E>
+    impl<P, E> PinnedDrop for CallFuture<P, E>
     where
         P: Plan,
     {
         fn drop(this: Pin<&mut Self>) {
             let this = this.project();
-            if let (Phase::Running(driver), Some(plan)) = (this.phase, this.plan.as_pin_mut()) {
+            if let (CallPhase::Running(driver), Some(plan)) = (this.phase, this.plan.as_pin_mut()) {
                 driver.abandon(plan);
             }
         }
@@ -44,16 +44,16 @@ pin_project! {
     clippy::large_enum_variant,
     reason = "a call is running for most of its life"
 )]
-enum Phase {
+enum CallPhase {
     Unstarted(Builder, FanOut, &'static Location<'static>),
     Running(Driver),
     Ended,
 }
 
-impl<P: Plan, E> Call<P, E> {
+impl<P: Plan, E> CallFuture<P, E> {
     #[track_caller]
     pub(super) fn new(builder: Builder, method: FanOut, plan: P) -> Self {
-        let phase = Phase::Unstarted(builder, method, Location::caller());
+        let phase = CallPhase::Unstarted(builder, method, Location::caller());
         Self {
             plan: Some(plan),
             phase,
@@ -62,7 +62,7 @@ impl<P: Plan, E> Call<P, E> {
     }
 }
 
-impl<P: Plan + Values, E: 'static> Future for Call<P, E> {
+impl<P: Plan + PlanOutput, E: 'static> Future for CallFuture<P, E> {
     type Output = Result<P::Output, Error<E>>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
@@ -70,12 +70,12 @@ impl<P: Plan + Values, E: 'static> Future for Call<P, E> {
         let plan = this.plan.as_mut().as_pin_mut();
         let mut plan = plan.expect("an in-place call was polled after its end");
         let result = ready!(this.phase.poll(plan.as_mut(), cx)).map(|()| plan.take_values());
-        quietly(|| this.plan.set(None));
+        catch_and_log(|| this.plan.set(None));
         Poll::Ready(result.map_err(Error::<LocalError>::typed))
     }
 }
 
-impl Phase {
+impl CallPhase {
     fn poll(
         &mut self,
         plan: Pin<&mut dyn Plan>,

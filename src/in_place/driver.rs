@@ -11,10 +11,10 @@ use std::task::{Context, Poll, Waker, ready};
 
 use tokio::task::coop;
 
+use super::incidents::Incident;
 use super::plan::{Plan, Position};
 use super::round::Round;
 use super::scope_handle::Signals;
-use super::setbacks::Setback;
 use super::slots::Slots;
 use super::task::{Start, Taken};
 use crate::ctx::{Cancelled, Ctx, Waiter};
@@ -22,7 +22,7 @@ use crate::error::Error;
 use crate::group::{Builder, GiveUpTimer};
 use crate::shim::Instant;
 use crate::time::{Timer, earlier};
-use crate::tree::{Counts, FanOut, Owner, OwnerKind, Role};
+use crate::tree::{Counts, FanOut, Owner, OwnerKind, PieceRole};
 use crate::work::{LocalError, Outcome, Settings};
 
 type DynPlan<'a, 'b> = Pin<&'a mut (dyn Plan + 'b)>;
@@ -43,7 +43,7 @@ pub(super) struct Driver {
     not_before: Option<Instant>,
     slots: Slots,
     round: Round,
-    setbacks: Vec<Setback>,
+    incidents: Vec<Incident>,
     /// A scope's body is not counted.
     counts: Counts,
     input_ended: bool,
@@ -87,7 +87,7 @@ impl Driver {
             not_before: None,
             slots: Slots::default(),
             round: Round::default(),
-            setbacks: Vec::new(),
+            incidents: Vec::new(),
             counts: Counts::default(),
             input_ended: false,
             has_missed_deadline: false,
@@ -115,7 +115,7 @@ impl Driver {
         let mut dropped = None;
         if self.owner.has_dropped_groups() {
             // Those groups' tasks may be watching a context of ours.
-            self.cancellation.ctx().announce();
+            self.cancellation.ctx().propagate();
             dropped = ready!(
                 self.owner
                     .poll_dropped_groups(stopped.give_up.get_or_insert_default(), cx)
@@ -123,7 +123,7 @@ impl Driver {
         }
         let mut ending = self.ending(plan);
         if let Some(dropped) = dropped {
-            if self.ctx().has_expired() {
+            if self.ctx().expire_if_any_limit_passed() {
                 let overdue = || self.overdue(ending.group.as_ref());
                 ending.outcomes.overdue.get_or_insert_with(overdue);
             }
@@ -131,7 +131,7 @@ impl Driver {
         }
         self.owner = Owner::Nobody;
         if self.ctx().is_shared() {
-            self.ctx().announce();
+            self.ctx().propagate();
         }
         Poll::Ready(match self.method {
             FanOut::Race | FanOut::Hedge => ending.into_race_result(),
@@ -157,7 +157,7 @@ impl Driver {
     }
 
     fn is_over(&self) -> bool {
-        self.ctx().marked().is_some() || (self.input_ended && self.slots.running() == 0)
+        self.ctx().stored_cause().is_some() || (self.input_ended && self.slots.running() == 0)
     }
 
     fn publish(&mut self, plan: &dyn Plan) {
@@ -278,10 +278,10 @@ impl Driver {
 
     /// Starts a task if there is room and input, and returns whether it got one.
     fn start_one(&mut self, mut plan: DynPlan<'_, '_>, cx: &mut Context<'_>) -> bool {
-        if !self.wants_input() || self.ctx().marked().is_some() {
+        if !self.wants_input() || self.ctx().stored_cause().is_some() {
             return false;
         }
-        if !mem::take(&mut self.is_known_in_time) && self.ctx().is_too_late_to_start() {
+        if !mem::take(&mut self.is_known_in_time) && self.ctx().expire_if_too_late_to_start() {
             return false;
         }
         let (slot, taken, first_poll) = self.take(plan.as_mut(), Some(cx));
@@ -324,9 +324,9 @@ impl Driver {
         let mut start = Start {
             slot,
             role: if self.method.has_items() {
-                Role::InPlaceItem
+                PieceRole::InPlaceItem
             } else {
-                Role::InPlaceTask
+                PieceRole::InPlaceTask
             },
             task,
             owner: &mut self.owner,
@@ -376,7 +376,7 @@ impl Driver {
         if let Poll::Ready(outcome) = polled {
             // With the task still in its slot, so that it is among those that missed the deadline.
             self.is_known_in_time = !self.ctx().may_be_too_late_to_start();
-            if !self.is_known_in_time && self.ctx().has_missed_deadline() {
+            if !self.is_known_in_time && self.ctx().expire_if_overdue() {
                 self.note_missed_deadline(plan.as_mut().close());
             }
             self.end_task(plan.as_mut(), slot, outcome);
@@ -392,7 +392,7 @@ impl Driver {
         let is_counted = task.index().is_some();
         self.counts.running -= u64::from(is_counted);
         if let Some((adopter, index)) = self.owner.adopter_of_call().zip(task.index()) {
-            self.ending += u64::from(adopter.ends_later(index));
+            self.ending += u64::from(adopter.defer_end(index));
         }
         let Outcome::Value = outcome else {
             let info = task.info();
@@ -404,7 +404,7 @@ impl Driver {
         });
         self.counts.succeeded += u64::from(is_counted);
         if matches!(self.method, FanOut::Race | FanOut::Hedge) {
-            self.ctx().announce();
+            self.ctx().propagate();
         }
     }
 }

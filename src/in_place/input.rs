@@ -8,7 +8,7 @@ use futures::{Stream, stream};
 use pin_project_lite::pin_project;
 
 use super::task::{Start, Taken};
-use crate::error::{Panic, catch, quietly};
+use crate::error::{Panic, catch, catch_and_log};
 
 pin_project! {
     pub(super) struct Input<S> {
@@ -69,7 +69,7 @@ impl<S: Stream> Input<S> {
             }
             ended => {
                 // A running item may be waiting for something that the input holds.
-                quietly(|| this.stream.set(None));
+                catch_and_log(|| this.stream.set(None));
                 Err(ended.map_or_else(Taken::InputPanicked, |_| Taken::Ended))
             }
         }

@@ -7,11 +7,11 @@ use std::task::Context;
 use futures::Stream;
 use pin_project_lite::pin_project;
 
-use super::call::Call;
+use super::call::CallFuture;
 use super::handle::InPlace;
+use super::incidents::{FailureQueue, TypedFailures};
 use super::input::Input;
-use super::plan::{Boxes, Plan, Position, Values};
-use super::setbacks::{Failures, TypedFailures};
+use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
 use crate::error::Error;
 use crate::tree::FanOut;
@@ -50,10 +50,10 @@ impl InPlace {
     {
         let input = Input::iter(items);
         let values = InInputOrder::expecting(input.size_hint().0);
-        Call::new(
+        CallFuture::new(
             self.0.keeping_failures(),
             FanOut::Map,
-            Map::new(input, work, values),
+            MapPlan::new(input, work, values),
         )
     }
 
@@ -89,10 +89,10 @@ impl InPlace {
         F: Future<Output = Result<(), E>>,
         E: Debug + 'static,
     {
-        Call::new(
+        CallFuture::new(
             self.0,
             FanOut::ForEach,
-            Map::new(Input::iter(items), work, NoValues),
+            MapPlan::new(Input::iter(items), work, NoValues),
         )
     }
 
@@ -123,10 +123,10 @@ impl InPlace {
         F: Future<Output = Result<(), E>>,
         E: Debug + 'static,
     {
-        Call::new(
+        CallFuture::new(
             self.0,
             FanOut::ForEach,
-            Map::new(Input::new(Ok(items)), work, NoValues),
+            MapPlan::new(Input::new(Ok(items)), work, NoValues),
         )
     }
 }
@@ -163,7 +163,7 @@ impl<U> Sink<U> for InInputOrder<U> {
 }
 
 pin_project! {
-    struct Map<S, W, F, U, E, V> {
+    struct MapPlan<S, W, F, U, E, V> {
         #[pin]
         input: Input<S>,
         work: W,
@@ -173,7 +173,7 @@ pin_project! {
     }
 }
 
-impl<S, W, F, U, E, V> Map<S, W, F, U, E, V> {
+impl<S, W, F, U, E, V> MapPlan<S, W, F, U, E, V> {
     fn new(input: Input<S>, work: W, values: V) -> Self {
         Self {
             input,
@@ -185,7 +185,7 @@ impl<S, W, F, U, E, V> Map<S, W, F, U, E, V> {
     }
 }
 
-impl<S, W, F, V, U, E> Plan for Map<S, W, F, U, E, V>
+impl<S, W, F, V, U, E> Plan for MapPlan<S, W, F, U, E, V>
 where
     S: Stream,
     W: FnMut(S::Item) -> F,
@@ -201,7 +201,7 @@ where
         }
     }
 
-    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue {
         self.project().failures
     }
 
@@ -229,7 +229,7 @@ where
     }
 }
 
-impl<S, W, F, U, E, V: Sink<U>> Values for Map<S, W, F, U, E, V> {
+impl<S, W, F, U, E, V: Sink<U>> PlanOutput for MapPlan<S, W, F, U, E, V> {
     type Output = V::Output;
 
     fn take_values(self: Pin<&mut Self>) -> V::Output {

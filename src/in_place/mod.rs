@@ -13,12 +13,12 @@ mod scope;
 
 mod call;
 mod driver;
+mod incidents;
 mod input;
 mod plan;
 mod round;
 mod scope_handle;
 mod scope_plan;
-mod setbacks;
 mod slots;
 mod task;
 mod tuple;

@@ -8,7 +8,7 @@
 use std::pin::Pin;
 use std::task::Context;
 
-use super::setbacks::Failures;
+use super::incidents::FailureQueue;
 use super::task::{Start, Taken};
 use crate::task::TaskInfo;
 use crate::work::{LocalError, Slot, Work};
@@ -27,7 +27,7 @@ pub(super) trait Plan {
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>>;
 
-    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures;
+    fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue;
 
     /// Moves a task's value out of its slot.
     fn keep_value(self: Pin<&mut Self>, _task: Position) {}
@@ -57,7 +57,7 @@ pub(super) trait Plan {
     fn drop_input(self: Pin<&mut Self>) {}
 }
 
-pub(super) trait Values {
+pub(super) trait PlanOutput {
     type Output;
 
     /// For a call that has succeeded.

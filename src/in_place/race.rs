@@ -9,11 +9,11 @@ use std::time::Duration;
 use futures::Stream;
 use pin_project_lite::pin_project;
 
-use super::call::Call;
+use super::call::CallFuture;
 use super::handle::InPlace;
+use super::incidents::{FailureQueue, TypedFailures};
 use super::input::Input;
-use super::plan::{Boxes, Plan, Position, Values};
-use super::setbacks::{Failures, TypedFailures};
+use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
 use crate::error::Error;
 use crate::shim::Instant;
@@ -101,19 +101,23 @@ impl InPlace {
     }
 
     #[track_caller]
-    fn first_success<S, F, T, E>(self, method: FanOut, entrants: S) -> Call<Race<S, F, T, E>, E>
+    fn first_success<S, F, T, E>(
+        self,
+        method: FanOut,
+        entrants: S,
+    ) -> CallFuture<RacePlan<S, F, T, E>, E>
     where
         S: Entrants<F, T, E>,
         F: Future<Output = Result<T, E>>,
         E: Debug + 'static,
     {
-        let race = Race {
+        let race = RacePlan {
             entrants,
             futures: Boxes::new(),
             winner: None,
             failures: TypedFailures::new(),
         };
-        Call::new(self.0.on_error(OnError::Continue), method, race)
+        CallFuture::new(self.0.on_error(OnError::Continue), method, race)
     }
 }
 
@@ -208,7 +212,7 @@ where
 }
 
 pin_project! {
-    struct Race<S, F, T, E> {
+    struct RacePlan<S, F, T, E> {
         #[pin]
         entrants: S,
         futures: Boxes<F, T>,
@@ -217,7 +221,7 @@ pin_project! {
     }
 }
 
-impl<S, F, T, E> Plan for Race<S, F, T, E>
+impl<S, F, T, E> Plan for RacePlan<S, F, T, E>
 where
     S: Entrants<F, T, E>,
     F: Future<Output = Result<T, E>>,
@@ -228,7 +232,7 @@ where
         this.entrants.next(start, this.futures, cx)
     }
 
-    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue {
         self.project().failures
     }
 
@@ -254,7 +258,7 @@ where
     }
 }
 
-impl<S, F, T, E> Values for Race<S, F, T, E> {
+impl<S, F, T, E> PlanOutput for RacePlan<S, F, T, E> {
     type Output = T;
 
     fn take_values(self: Pin<&mut Self>) -> T {

@@ -9,9 +9,9 @@ use futures::future::BoxFuture;
 use tokio::sync::oneshot;
 use tracing::{Instrument, Span, dispatcher, span};
 
-use super::call::Call;
+use super::call::CallFuture;
 use super::handle::InPlace;
-use super::scope_handle::{ScopeHandle, Signals, ToHandle};
+use super::scope_handle::{ScopeHandle, Signals, ToScopeHandle};
 use super::scope_plan::ScopePlan;
 use crate::ctx::Ctx;
 use crate::error::{BoxError, Error};
@@ -63,7 +63,7 @@ impl InPlace {
         F: Future<Output = Result<R, E>>,
         E: Debug + 'static,
     {
-        Call::new(
+        CallFuture::new(
             self.0.on_error(OnError::Cancel),
             FanOut::Scope,
             ScopePlan::new(body),
@@ -98,12 +98,12 @@ impl InPlace {
 /// assert_eq!(total.await?, 8);
 /// # Ok(()) }
 /// ```
-pub struct Scope<'env, E = BoxError>(pub(super) Arc<Shared<'env, E>>);
+pub struct Scope<'env, E = BoxError>(pub(super) Arc<SharedScope<'env, E>>);
 
-pub(super) struct Shared<'env, E> {
+pub(super) struct SharedScope<'env, E> {
     /// The span in which the scope is polled, which tasks need not enter again.
     span: Option<span::Id>,
-    pub(super) queue: Mutex<Queue<'env, E>>,
+    pub(super) queue: Mutex<ScopeQueue<'env, E>>,
     signals: Arc<Signals>,
 }
 
@@ -113,7 +113,7 @@ pub(super) type TaskFuture<'env, E> = BoxFuture<'env, Result<(), E>>;
 pub(super) type Tasks<'env, E> = VecDeque<(TaskInfo, Option<TaskFuture<'env, E>>)>;
 
 /// The tasks that have been spawned and have not started.
-pub(super) struct Queue<'env, E> {
+pub(super) struct ScopeQueue<'env, E> {
     pub(super) tasks: Tasks<'env, E>,
     spawned: usize,
     pub(super) is_closed: bool,
@@ -127,14 +127,14 @@ fn current_span() -> Option<span::Id> {
 
 impl<E> Scope<'_, E> {
     pub(super) fn new(signals: Arc<Signals>) -> Self {
-        let queue = Mutex::new(Queue {
+        let queue = Mutex::new(ScopeQueue {
             tasks: VecDeque::with_capacity(16),
             spawned: 0,
             is_closed: false,
             call_is_waiting: false,
         });
         let span = current_span();
-        Self(Arc::new(Shared {
+        Self(Arc::new(SharedScope {
             span,
             queue,
             signals,
@@ -157,7 +157,7 @@ impl<'env, E: 'env> Scope<'env, E> {
         future: impl Future<Output = Result<T, E>> + Send + 'env,
     ) -> ScopeHandle<T> {
         let (sender, receiver) = oneshot::channel();
-        let task = Box::pin(ToHandle {
+        let task = Box::pin(ToScopeHandle {
             future,
             sender: Some(sender),
         });

@@ -92,14 +92,14 @@ impl<T> Debug for ScopeHandle<T> {
 
 pin_project! {
     /// Sends a task's value to its handle. Unlike `map_ok`, it does not copy the future.
-    pub(super) struct ToHandle<F, T> {
+    pub(super) struct ToScopeHandle<F, T> {
         #[pin]
         pub(super) future: F,
         pub(super) sender: Option<oneshot::Sender<T>>,
     }
 }
 
-impl<F: Future<Output = Result<T, E>>, T, E> Future for ToHandle<F, T> {
+impl<F: Future<Output = Result<T, E>>, T, E> Future for ToScopeHandle<F, T> {
     type Output = Result<(), E>;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {

@@ -8,14 +8,14 @@ use std::task::Context;
 
 use pin_project_lite::pin_project;
 
-use super::plan::{Plan, Position, Values, compact};
+use super::incidents::{FailureQueue, TypedFailures};
+use super::plan::{Plan, PlanOutput, Position, compact};
 use super::scope::{Scope, TaskFuture, Tasks};
-use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use crate::capacity::ShrinkIfEmpty;
 use crate::error::drop_each;
 use crate::task::TaskInfo;
-use crate::tree::{PieceId, Role};
+use crate::tree::{PieceId, PieceRole};
 use crate::work::{LocalError, Slot, Work};
 
 pin_project! {
@@ -142,11 +142,11 @@ where
         }
         let scope = &this.tasks.insert(ScopeTasks::new(start)).scope;
         let make = this.make_body.take().expect("a body is made once");
-        start.task.piece.id = PieceId::new(Role::ScopeBody, 0);
+        start.task.piece.id = PieceId::new(PieceRole::ScopeBody, 0);
         start.make(this.body, || make(scope.clone()))
     }
 
-    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue {
         self.project().failures
     }
 
@@ -199,7 +199,7 @@ where
     }
 }
 
-impl<B, F, R, E> Values for ScopePlan<'_, B, F, R, E> {
+impl<B, F, R, E> PlanOutput for ScopePlan<'_, B, F, R, E> {
     type Output = R;
 
     fn take_values(self: Pin<&mut Self>) -> R {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::task::Waker;
 
 use super::plan::compact;
-use super::task::Task;
+use super::task::InPlaceTask;
 use super::wakers::SlotWakers;
 use crate::shim::Instant;
 use crate::task::TaskInfo;
@@ -18,7 +18,7 @@ const KEPT: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Slots {
-    slots: Vec<Slot>,
+    slots: Vec<TaskSlot>,
     /// The first of the free slots, which are linked, or `slots.len()` if there is none.
     free: usize,
     running: usize,
@@ -35,13 +35,13 @@ pub(super) struct Slots {
     by_index: Option<BTreeMap<Option<usize>, usize>>,
 }
 
-struct Slot {
-    task: Task,
+struct TaskSlot {
+    task: InPlaceTask,
     is_in_use: bool,
     next_free: usize,
 }
 
-fn in_use(slots: &[Slot]) -> impl Iterator<Item = (usize, &Slot)> {
+fn in_use(slots: &[TaskSlot]) -> impl Iterator<Item = (usize, &TaskSlot)> {
     slots.iter().enumerate().filter(|(_, its)| its.is_in_use)
 }
 
@@ -53,7 +53,7 @@ impl Slots {
 
     /// The slot that `occupy` will take, its task to fill in, and its own waker if it has one.
     #[inline(always)]
-    pub(super) fn vacant(&mut self) -> (usize, &mut Task, Option<&Waker>) {
+    pub(super) fn vacant(&mut self) -> (usize, &mut InPlaceTask, Option<&Waker>) {
         let slot = self.free;
         if slot == self.slots.len() {
             self.grow();
@@ -68,11 +68,12 @@ impl Slots {
     #[cold]
     fn grow(&mut self) {
         let len = self.slots.len();
-        self.slots.extend((len..(2 * len).max(4)).map(|slot| Slot {
-            task: Task::default(),
-            is_in_use: false,
-            next_free: slot + 1,
-        }));
+        self.slots
+            .extend((len..(2 * len).max(4)).map(|slot| TaskSlot {
+                task: InPlaceTask::default(),
+                is_in_use: false,
+                next_free: slot + 1,
+            }));
     }
 
     #[inline(always)]
@@ -94,7 +95,7 @@ impl Slots {
 
     /// The task stays there until the slot is next taken.
     #[inline]
-    pub(super) fn vacate(&mut self, slot: usize) -> &Task {
+    pub(super) fn vacate(&mut self, slot: usize) -> &InPlaceTask {
         self.running -= 1;
         if slot < NARROW {
             self.in_use &= !(1 << slot);
@@ -111,7 +112,7 @@ impl Slots {
 
     /// The task in `slot`, and its own waker if it has one.
     #[inline]
-    pub(super) fn get(&mut self, slot: usize) -> Option<(&mut Task, Option<&Waker>)> {
+    pub(super) fn get(&mut self, slot: usize) -> Option<(&mut InPlaceTask, Option<&Waker>)> {
         let content = self.slots.get_mut(slot).filter(|its| its.is_in_use)?;
         Some((
             &mut content.task,
@@ -157,7 +158,7 @@ impl Slots {
         self.wakers
             .iter_mut()
             .for_each(|wakers| wakers.compact(&old));
-        for Slot { task, .. } in slots {
+        for TaskSlot { task, .. } in slots {
             *self.vacant().1 = task;
             self.occupy();
         }
@@ -218,7 +219,7 @@ impl Slots {
     pub(super) fn next_timeout(&mut self) -> Option<(Instant, usize)> {
         loop {
             let &(deadline, slot) = self.timeouts.front()?;
-            let Slot {
+            let TaskSlot {
                 task, is_in_use, ..
             } = &self.slots[slot];
             if *is_in_use && task.piece.deadline == Some(deadline) {

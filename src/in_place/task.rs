@@ -13,19 +13,19 @@ use super::scope_handle::Signals;
 use crate::error::Panic;
 use crate::shim::Instant;
 use crate::task::TaskInfo;
-use crate::tree::{Counts, Owner, Piece, PieceId, Role};
+use crate::tree::{Counts, Owner, Piece, PieceId, PieceRole};
 use crate::work::{LocalError, Outcome, Settings, Slot, TimeLimit, Work};
 
 /// What a call knows of a task, apart from its future. A slot keeps one for all its tasks in turn.
 #[derive(Default)]
-pub(super) struct Task {
+pub(super) struct InPlaceTask {
     pub(super) piece: Piece,
     location: Option<&'static Location<'static>>,
     /// Its time is up, and it has been spared once for lack of budget.
     was_spared: bool,
 }
 
-impl Task {
+impl InPlaceTask {
     /// `None` for the body of a scope, which is under no limit and no task timeout.
     #[inline]
     pub(super) fn index(&self) -> Option<usize> {
@@ -72,8 +72,8 @@ impl Task {
 /// What a plan needs to start a task.
 pub(super) struct Start<'a> {
     pub(super) slot: usize,
-    pub(super) role: Role,
-    pub(super) task: &'a mut Task,
+    pub(super) role: PieceRole,
+    pub(super) task: &'a mut InPlaceTask,
     pub(super) owner: &'a mut Owner,
     pub(super) settings: &'a Settings,
     pub(super) counts: &'a mut Counts,

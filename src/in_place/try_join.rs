@@ -7,10 +7,10 @@ use std::task::Context;
 
 use pin_project_lite::pin_project;
 
-use super::call::Call;
+use super::call::CallFuture;
 use super::handle::InPlace;
+use super::incidents::{FailureQueue, TypedFailures};
 use super::plan::{self, Plan, Position};
-use super::setbacks::{Failures, TypedFailures};
 use super::task::{Start, Taken};
 use super::tuple::{List, Tuple};
 use crate::error::Error;
@@ -48,19 +48,19 @@ impl InPlace {
         L: List<E>,
         E: Debug + 'static,
     {
-        let join = Join {
+        let join = JoinPlan {
             list: futures.into_list(),
             take_values: F::take_values,
             taken: 0,
             failures: TypedFailures::<E>::new(),
             location: Location::caller(),
         };
-        Call::new(self.0.keeping_failures(), FanOut::TryJoin, join)
+        CallFuture::new(self.0.keeping_failures(), FanOut::TryJoin, join)
     }
 }
 
 pin_project! {
-    struct Join<L, Values, E> {
+    struct JoinPlan<L, Values, E> {
         #[pin]
         list: L,
         take_values: fn(Pin<&mut L>) -> Values,
@@ -70,7 +70,7 @@ pin_project! {
     }
 }
 
-impl<L: List<E>, Values, E: Debug + 'static> Plan for Join<L, Values, E> {
+impl<L: List<E>, Values, E: Debug + 'static> Plan for JoinPlan<L, Values, E> {
     fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
         start.identify(*this.taken, this.location);
@@ -83,7 +83,7 @@ impl<L: List<E>, Values, E: Debug + 'static> Plan for Join<L, Values, E> {
         }
     }
 
-    fn failures(self: Pin<&mut Self>) -> &mut dyn Failures {
+    fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue {
         self.project().failures
     }
 
@@ -104,7 +104,7 @@ fn list(indices: std::ops::Range<usize>, location: &'static Location<'static>) -
     Vec::from_iter(indices.map(|index| TaskInfo::new(index, None, location)))
 }
 
-impl<L, Values, E> plan::Values for Join<L, Values, E> {
+impl<L, Values, E> plan::PlanOutput for JoinPlan<L, Values, E> {
     type Output = Values;
 
     fn take_values(self: Pin<&mut Self>) -> Values {

@@ -35,7 +35,7 @@ pub trait List<E> {
 pub struct Element<'a>(pub(super) Pin<&'a mut dyn Work<LocalError>>);
 
 #[derive(Debug)]
-pub struct End;
+pub struct EndOfList;
 
 pin_project! {
     pub struct Link<F, T, Rest> {
@@ -63,7 +63,7 @@ impl<F, T, Rest> Link<F, T, Rest> {
     }
 }
 
-impl<E> List<E> for End {
+impl<E> List<E> for EndOfList {
     const LEN: usize = 0;
 
     fn get(self: Pin<&mut Self>, _: usize) -> Element<'_> {
@@ -89,12 +89,12 @@ where
 }
 
 macro_rules! list_type {
-    () => { End };
+    () => { EndOfList };
     ($future:ident $value:ident $($rest:ident)*) => { Link<$future, $value, list_type!($($rest)*)> };
 }
 
 macro_rules! list {
-    () => { End };
+    () => { EndOfList };
     ($future:ident $($rest:ident)*) => {
         Link { slot: Slot::Running { future: $future }, rest: list!($($rest)*) }
     };

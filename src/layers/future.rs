@@ -19,14 +19,14 @@ pin_project! {
     #[must_use = "futures do nothing unless you `.await` or poll them"]
     pub struct DeadlineFuture<F> {
         #[pin]
-        state: State<F>,
+        state: FutureState<F>,
         protocol: Protocol,
     }
 }
 
 pin_project! {
-    #[project = StateProjection]
-    enum State<F> {
+    #[project = FutureStateProjection]
+    enum FutureState<F> {
         Accepted { #[pin] handler: Handler<F> },
         Refused { refusal: Refusal },
     }
@@ -35,8 +35,8 @@ pin_project! {
 impl<F> DeadlineFuture<F> {
     pub(super) fn new(protocol: Protocol, handler: Result<Handler<F>, Refusal>) -> Self {
         let state = match handler {
-            Ok(handler) => State::Accepted { handler },
-            Err(refusal) => State::Refused { refusal },
+            Ok(handler) => FutureState::Accepted { handler },
+            Err(refusal) => FutureState::Refused { refusal },
         };
         Self { state, protocol }
     }
@@ -58,8 +58,8 @@ impl<F> DeadlineFuture<F> {
             Err(_) => true,
         };
         let handled = match this.state.project() {
-            StateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),
-            StateProjection::Refused { refusal } => Err(*refusal),
+            FutureStateProjection::Accepted { handler } => ready!(handler.poll(may_be_echo, cx)),
+            FutureStateProjection::Refused { refusal } => Err(*refusal),
         };
         Poll::Ready(match handled {
             Ok((Ok(response), mut request)) => {

@@ -7,7 +7,7 @@ use pin_project_lite::pin_project;
 
 use super::refusal::Refusal;
 use super::request::RunningRequest;
-use crate::error::quietly;
+use crate::error::catch_and_log;
 use crate::time::Timer;
 use crate::work::TimeLimit;
 
@@ -45,7 +45,7 @@ impl<F> Handler<F> {
     fn end(self: Pin<&mut Self>) -> RunningRequest {
         let mut this = self.project();
         let mut request = this.request.take().expect("a handler ends once");
-        request.enter(|| quietly(|| this.future.set(None)));
+        request.enter(|| catch_and_log(|| this.future.set(None)));
         request
     }
 }
@@ -77,7 +77,7 @@ impl<F: Future> Handler<F> {
             None => (cutoff.expect("only a limit runs out").refusal, None),
         };
         request.cut(refusal, replaced.is_some());
-        request.enter(|| quietly(|| drop(replaced)));
+        request.enter(|| catch_and_log(|| drop(replaced)));
         self.end();
         Poll::Ready(Err(refusal))
     }

@@ -12,11 +12,11 @@ use super::nesting::CutMark;
 use super::refusal::Refusal;
 use super::request_line::RequestLine;
 use crate::ctx::Ctx;
-use crate::error::quietly;
+use crate::error::catch_and_log;
 use crate::group::{ExternalEnd, ExternalSpawner, ExternalTask};
 use crate::shim::Instant;
 use crate::snapshot::Below;
-use crate::tree::{Node, Owner, OwnerKind, Piece, Place, is_any_running};
+use crate::tree::{NodeGuard, Owner, OwnerKind, Piece, TreeNode, is_any_running};
 use crate::work::TimeLimit;
 
 /// The handler holds this, and then a streamed body does. The holder ends it with `finish`, `cut`
@@ -28,14 +28,14 @@ pub(super) struct RunningRequest {
     line: RequestLine,
     timeout: Option<TimeLimit>,
     task: Option<Box<ExternalTask>>,
-    phase: Phase,
+    phase: RequestPhase,
     has_failed: bool,
     /// A streamed body has one.
     cut_mark: Option<CutMark>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Phase {
+enum RequestPhase {
     Queued,
     Started,
     Ended,
@@ -89,7 +89,7 @@ impl RunningRequest {
                 duration: deadline - now,
                 deadline,
             }),
-            phase: Phase::Queued,
+            phase: RequestPhase::Queued,
             has_failed: false,
             cut_mark: None,
         })
@@ -142,7 +142,7 @@ impl RunningRequest {
 
     /// Waits for a slot in the group. Call `poll_cutoff` first, so that a stop wakes `cx`.
     pub(super) fn poll_start(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Refusal>> {
-        if self.phase == Phase::Queued {
+        if self.phase == RequestPhase::Queued {
             if let Some(task) = &mut self.task {
                 if !ready!(task.poll_turn(cx)) {
                     return Poll::Ready(Err(Refusal::Stopping));
@@ -151,7 +151,7 @@ impl RunningRequest {
             if (self.timeout).is_some_and(|timeout| timeout.has_run_out()) {
                 return Poll::Ready(Err(Refusal::TimedOut));
             }
-            self.phase = Phase::Started;
+            self.phase = RequestPhase::Started;
         }
         Poll::Ready(Ok(()))
     }
@@ -177,45 +177,45 @@ impl RunningRequest {
             true => ExternalEnd::Failed,
             false => ExternalEnd::Succeeded,
         });
-        self.phase = Phase::Ended;
+        self.phase = RequestPhase::Ended;
     }
 
     /// Ends a request whose client gets `refusal` in place of the answer, or of the rest of it.
     pub(super) fn cut(&mut self, refusal: Refusal, replaced_failure: bool) {
-        let phase = mem::replace(&mut self.phase, Phase::Ended);
+        let phase = mem::replace(&mut self.phase, RequestPhase::Ended);
         let is_news = self.cut_mark.as_ref().is_none_or(CutMark::set);
         if let (Refusal::TimedOut, Some(timeout)) = (refusal, self.timeout) {
             self.count_as(ExternalEnd::Failed);
             if is_news {
                 log_timeout(&self.line, timeout.duration, replaced_failure, self.node());
             }
-            return quietly(|| self.ctx().expire());
+            return catch_and_log(|| self.ctx().expire());
         }
-        if phase == Phase::Started {
+        if phase == RequestPhase::Started {
             self.count_as(ExternalEnd::OverranGrace);
             if is_news {
                 log_overrun(&self.line, self.node());
             }
         }
-        quietly(|| self.ctx().cancel_by(&refusal.cause()));
+        catch_and_log(|| self.ctx().cancel_by(&refusal.cause()));
     }
 
     /// What the request's own work is below.
-    fn node(&self) -> Option<&Arc<Node>> {
-        (self.piece.place.as_ref().map(Place::node)).or(self.owner.node_of_call())
+    fn node(&self) -> Option<&Arc<TreeNode>> {
+        (self.piece.node.as_ref().map(NodeGuard::node)).or(self.owner.node_of_call())
     }
 
     /// Ends a request that the server has dropped, unless it has ended already.
     pub(super) fn abandon(&mut self) {
-        if self.phase == Phase::Ended {
+        if self.phase == RequestPhase::Ended {
             return;
         }
         // The client's timer, or the server's, can act on the same deadline before ours does.
         if self.is_past_deadline() {
             return self.cut(Refusal::TimedOut, false);
         }
-        self.phase = Phase::Ended;
-        quietly(|| self.ctx().cancel_with("the request was dropped"));
+        self.phase = RequestPhase::Ended;
+        catch_and_log(|| self.ctx().cancel_with("the request was dropped"));
     }
 }
 
@@ -229,10 +229,10 @@ fn log_timeout(
     line: &RequestLine,
     timeout: Duration,
     replaced_failure: bool,
-    node: Option<&Arc<Node>>,
+    node: Option<&Arc<TreeNode>>,
 ) {
     let (method, path) = (line.method().as_str(), line.path());
-    quietly(|| {
+    catch_and_log(|| {
         tracing::info!(
             method,
             path,
@@ -244,9 +244,9 @@ fn log_timeout(
     });
 }
 
-fn log_overrun(line: &RequestLine, node: Option<&Arc<Node>>) {
+fn log_overrun(line: &RequestLine, node: Option<&Arc<TreeNode>>) {
     let (method, path) = (line.method().as_str(), line.path());
-    quietly(|| {
+    catch_and_log(|| {
         tracing::warn!(
             method,
             path,

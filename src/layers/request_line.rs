@@ -9,18 +9,18 @@ const SHORT_PATH: usize = 62;
 /// A request's method and path. It leaves out the query, which often holds secrets.
 pub(super) struct RequestLine {
     method: Method,
-    path: Path,
+    path: UriPath,
 }
 
 /// A copy, because a clone of the `Uri` may allocate, and keeps the server's read buffer alive.
-enum Path {
+enum UriPath {
     Short { len: u8, bytes: [u8; SHORT_PATH] },
     Long(Box<str>),
 }
 
 impl RequestLine {
     pub(super) fn of<B>(request: &Request<B>) -> Self {
-        let (method, path) = (request.method().clone(), Path::new(request.uri().path()));
+        let (method, path) = (request.method().clone(), UriPath::new(request.uri().path()));
         Self { method, path }
     }
 
@@ -30,10 +30,10 @@ impl RequestLine {
 
     pub(super) fn path(&self) -> &str {
         match &self.path {
-            Path::Short { len, bytes } => {
+            UriPath::Short { len, bytes } => {
                 std::str::from_utf8(&bytes[..usize::from(*len)]).expect("it was a whole `str`")
             }
-            Path::Long(path) => path,
+            UriPath::Long(path) => path,
         }
     }
 
@@ -42,7 +42,7 @@ impl RequestLine {
     }
 }
 
-impl Path {
+impl UriPath {
     fn new(path: &str) -> Self {
         if path.len() > SHORT_PATH {
             return Self::Long(path.into());

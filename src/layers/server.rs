@@ -15,7 +15,7 @@ use super::request::RunningRequest;
 use super::request_line::RequestLine;
 use super::streaming::StreamingDeadlineLayer;
 use crate::ctx::Ctx;
-use crate::error::quietly;
+use crate::error::catch_and_log;
 use crate::group::{ExternalSpawner, Spawner};
 use crate::shim::Instant;
 use crate::time::{deadline_after, earlier};
@@ -188,7 +188,7 @@ impl DeadlineLayer {
     fn accept<B>(&self, request: &Request<B>) -> Result<RunningRequest, Refusal> {
         let timeout = self.headers.read(request.headers(), self.longest);
         let timeout = timeout.map_err(|header| {
-            quietly(|| tracing::debug!(header = header.as_str(), "malformed timeout header"));
+            catch_and_log(|| tracing::debug!(header = header.as_str(), "malformed timeout header"));
             Refusal::Malformed
         })?;
         let task_timeout = self.group.as_ref().and_then(|group| group.task_timeout);

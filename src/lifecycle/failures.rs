@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, Unseen};
+use crate::error::{Error, LogOnDrop};
 use crate::shim::Mutex;
 use crate::task::TaskInfo;
 
@@ -14,7 +14,7 @@ const MOST_KEPT_WHILE_RUNNING: usize = 100;
 pub(super) struct Failures<E> {
     pub(super) stopping: Ctx,
     /// `None` once `run` has ended.
-    kept: Mutex<Option<Vec<Unseen<E>>>>,
+    kept: Mutex<Option<Vec<LogOnDrop<E>>>>,
 }
 
 impl<E> Failures<E> {
@@ -26,7 +26,7 @@ impl<E> Failures<E> {
     }
 
     /// Takes the failures, which log themselves if they are dropped.
-    pub(super) fn close(&self) -> Vec<Unseen<E>> {
+    pub(super) fn close(&self) -> Vec<LogOnDrop<E>> {
         self.kept.lock().take().unwrap_or_default()
     }
 }
@@ -49,10 +49,10 @@ impl<E: Debug> Failures<E> {
             return;
         }
         if let Some(cause) = &cause {
-            self.stopping.mark(cause);
+            self.stopping.set_cause(cause);
         }
-        let is_stopping = self.stopping.marked().is_some();
-        let mut error = Some(Unseen::new(error));
+        let is_stopping = self.stopping.stored_cause().is_some();
+        let mut error = Some(LogOnDrop::new(error));
         match &mut *kept {
             Some(kept) if is_stopping || kept.len() < MOST_KEPT_WHILE_RUNNING => {
                 kept.extend(error.take());
@@ -63,13 +63,13 @@ impl<E: Debug> Failures<E> {
         // This logs it, if it was not kept.
         drop(error);
         if begins_the_stop {
-            self.stopping.announce();
+            self.stopping.propagate();
         }
     }
 
     /// Closes the list, and makes one error of it.
     pub(super) fn result(&self, still_running: Vec<TaskInfo>) -> Result<(), Error<E>> {
-        let mut failures = self.close().into_iter().map(Unseen::deliver);
+        let mut failures = self.close().into_iter().map(LogOnDrop::deliver);
         let timed_out = || Error::missed_deadline(still_running.clone());
         let first = failures.next();
         match first.or_else(|| (!still_running.is_empty()).then(timed_out)) {

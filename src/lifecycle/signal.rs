@@ -21,13 +21,13 @@ const SIGTERM: i32 = 15;
 const SAME_REQUEST_WITHIN: Duration = Duration::from_millis(100);
 
 /// Polls for the number of the next signal.
-type Listener = Box<dyn FnMut(&mut Context<'_>) -> Poll<i32> + Send + Sync>;
+type SignalListener = Box<dyn FnMut(&mut Context<'_>) -> Poll<i32> + Send + Sync>;
 
 /// Our thread, which the first call that succeeds has started.
 struct SignalThread {
     runtime: Handle,
     /// For the first `shutdown_signal`. It has listened ever since the handlers were installed.
-    first_listener: Option<Listener>,
+    first_listener: Option<SignalListener>,
 }
 
 /// Returns a future that completes when the process gets Ctrl-C or `SIGTERM`. Pass it to
@@ -147,7 +147,7 @@ fn count_signals(on_start: impl FnOnce(SignalThread)) -> io::Result<()> {
     }
 }
 
-fn listen_on(runtime: &Handle) -> io::Result<Listener> {
+fn listen_on(runtime: &Handle) -> io::Result<SignalListener> {
     let _entered = runtime.enter();
     Ok(Box::new(install()?))
 }

@@ -9,14 +9,14 @@ use std::time::Duration;
 use tracing::Span;
 
 use super::failures::Failures;
-use super::step::{CleanUpTask, Kind, Step};
+use super::step::{CleanUpTask, Step, StepKind};
 use crate::ctx::Ctx;
 use crate::error::{BoxError, drop_each};
 use crate::group::{Builder, Spawner};
 use crate::shim::Mutex;
 use crate::snapshot::{Snapshot, State};
 use crate::task::Name;
-use crate::tree::Node;
+use crate::tree::TreeNode;
 
 /// Adds stages and clean-ups to a running [`Lifecycle`](crate::Lifecycle). They end in the reverse
 /// of the order in which they were added. `E` is the error type of their tasks.
@@ -57,7 +57,7 @@ pub struct Stages<E = BoxError> {
     steps: Arc<Mutex<Option<Vec<Step<E>>>>>,
     pub(super) failures: Arc<Failures<E>>,
     /// The service's, which is the parent of each step's.
-    pub(super) node: Arc<Node>,
+    pub(super) node: Arc<TreeNode>,
 }
 
 impl<E: Debug + Send + 'static> Stages<E> {
@@ -95,7 +95,7 @@ impl<E: Debug + Send + 'static> Stages<E> {
         let name = &mut settings.settings.name;
         let name = name.get_or_insert_with(|| Name::new(location.to_string()));
         let stage = Step::new(
-            Kind::Stage(name.clone()),
+            StepKind::Stage(name.clone()),
             settings,
             &self.failures,
             Some(Arc::clone(&self.node)),
@@ -126,7 +126,7 @@ impl<E: Debug + Send + 'static> Stages<E> {
             span: Span::current(),
             future: std::sync::Mutex::new(Box::pin(cleanup)),
         };
-        let kind = Kind::CleanUp(Name::new(name), Some(task));
+        let kind = StepKind::CleanUp(Name::new(name), Some(task));
         let settings = Builder::default().name("clean-up").task_timeout(grace);
         self.push(Step::new(
             kind,
@@ -154,13 +154,13 @@ impl<E> Stages<E> {
     /// [Operating a service](crate::guide::operating) shows how to serve it and how to read it.
     pub fn snapshot(&self) -> Snapshot {
         let mut service = Snapshot::of_service(&self.node);
-        if service.state == State::Waiting && self.stopping().marked().is_some() {
+        if service.state == State::Waiting && self.stopping().stored_cause().is_some() {
             service.state = State::Stopping;
         }
         service
     }
 
-    pub(super) fn new(failures: Arc<Failures<E>>, node: Arc<Node>) -> Self {
+    pub(super) fn new(failures: Arc<Failures<E>>, node: Arc<TreeNode>) -> Self {
         Self {
             steps: Arc::new(Mutex::new(Some(Vec::new()))),
             failures,

@@ -12,12 +12,12 @@ use futures::FutureExt;
 use super::failures::Failures;
 use super::log;
 use super::stages::Stages;
-use super::step::{Kind, Step};
+use super::step::{Step, StepKind};
 use crate::ctx::Waiter;
 use crate::group::Builder;
 use crate::shim::Instant;
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Counts, Owner, OwnerKind, Piece, PieceId, Place, Role, Subject};
+use crate::tree::{Counts, NodeGuard, Owner, OwnerKind, Piece, PieceId, PieceRole, Subject};
 use crate::work::{BorrowedSlot, Outcome, poll_guarded};
 
 /// Makes a service: the handle for its start, the owner of that start and of the steps, and the
@@ -27,7 +27,7 @@ pub(super) fn prepare<E: Debug + Send + 'static>(
 ) -> (Stages<E>, Owner, Step<E>) {
     let failures = Arc::new(Failures::new());
     let settings = Builder::default().parent(&failures.stopping);
-    let step = Step::new(Kind::Start, settings, &failures, None, location);
+    let step = Step::new(StepKind::Start, settings, &failures, None, location);
     let mut service = Owner::call(
         OwnerKind::Service,
         None,
@@ -65,9 +65,9 @@ pub(super) async fn run_until_stopping<E, F>(
         log!(INFO, completed, ?duration, "start ended");
     };
 
-    let mut piece = Piece::new(PieceId::new(Role::Attempt, 0));
+    let mut piece = Piece::new(PieceId::new(PieceRole::Attempt, 0));
     let subject = Subject::Piece(TaskId(0), Some(Name::new("start")));
-    piece.place = Some(Place::new(subject, service.node().cloned()));
+    piece.node = Some(NodeGuard::new(subject, service.node().cloned()));
     service.publish(&Counts {
         running: 1,
         ..Counts::default()
@@ -98,8 +98,8 @@ pub(super) async fn run_until_stopping<E, F>(
     })
     .await;
 
-    // The cause may be set and not yet announced.
-    stopping.announce();
+    // The cause may be set and not yet propagated.
+    stopping.propagate();
     if start.is_some() {
         let (outcome, _) = BorrowedSlot::lend(start, |work| service.stop(&mut piece, work));
         report_start(service, outcome);

@@ -15,24 +15,24 @@ use super::failures::Failures;
 use super::log;
 use super::progress::{Reminders, log_end_of_stage};
 use crate::ctx::Ctx;
-use crate::error::{Error, Stop, quietly};
-use crate::group::{Body, Builder, FailureSink, NewTask, OwnedGroup};
+use crate::error::{Error, Stop, catch_and_log};
+use crate::group::{Builder, FailureSink, NewTask, OwnedGroup, TaskBody};
 use crate::shim::Instant;
 use crate::snapshot::{PieceKind, Snapshot, State};
 use crate::task::{Name, TaskInfo};
 use crate::time::Expiry;
-use crate::tree::{Node, OwnerKind, with_ctx};
+use crate::tree::{OwnerKind, TreeNode, with_ctx};
 use crate::work::{AnyError, Ending, Failure, OnError, Outcome, Settings};
 
 pub(super) struct Step<E> {
     pub(super) group: OwnedGroup,
     pub(super) reporter: Arc<Reporter<E>>,
-    kind: Kind<E>,
+    kind: StepKind<E>,
     /// When its turn came, from then until it has ended.
     began: Option<Instant>,
 }
 
-pub(super) enum Kind<E> {
+pub(super) enum StepKind<E> {
     /// It has no task of its own, and waits for the groups that `start` has dropped.
     Start,
     Stage(Name),
@@ -70,23 +70,23 @@ impl<F: Future + Unpin> Future for WithinStop<F> {
 impl<E: Debug + Send + 'static> Step<E> {
     #[track_caller]
     pub(super) fn new(
-        kind: Kind<E>,
+        kind: StepKind<E>,
         settings: Builder,
         failures: &Arc<Failures<E>>,
-        service: Option<Arc<Node>>,
+        service: Option<Arc<TreeNode>>,
         location: &'static Location<'static>,
     ) -> Self {
         let owner_kind = match kind {
-            Kind::Start => OwnerKind::Service,
-            Kind::Stage(_) => OwnerKind::Stage,
-            Kind::CleanUp(..) => OwnerKind::CleanUp,
+            StepKind::Start => OwnerKind::Service,
+            StepKind::Stage(_) => OwnerKind::Stage,
+            StepKind::CleanUp(..) => OwnerKind::CleanUp,
         };
         let group = settings.build_under(service.clone(), owner_kind, location);
         let reporter = Arc::new(Reporter {
             failures: Arc::clone(failures),
             settings: group.settings.clone(),
             service,
-            may_echo_the_stop: !matches!(kind, Kind::CleanUp(..)),
+            may_echo_the_stop: !matches!(kind, StepKind::CleanUp(..)),
             has_missed_deadline: AtomicBool::new(false),
             at_deadline: OnceLock::new(),
         });
@@ -131,7 +131,7 @@ impl<E: Debug + Send + 'static> Step<E> {
             ),
         };
         self.group.ctx.expire();
-        if let Kind::CleanUp(name, Some(_)) = &self.kind {
+        if let StepKind::CleanUp(name, Some(_)) = &self.kind {
             let task = TaskInfo::new(0, Some(name.clone()), self.group.location);
             let snapshot = Snapshot::piece(PieceKind::Task, &task, State::Queued);
             unfinished.push(task);
@@ -161,8 +161,8 @@ impl<E: Debug + Send + 'static> Step<E> {
 
     fn begin(&mut self, stop_deadline: Option<Instant>) {
         match &mut self.kind {
-            Kind::Start | Kind::Stage(_) => self.group.ctx.cancel(),
-            Kind::CleanUp(name, task) => {
+            StepKind::Start | StepKind::Stage(_) => self.group.ctx.cancel(),
+            StepKind::CleanUp(name, task) => {
                 if let Some(task) = task.take() {
                     let future = task
                         .future
@@ -178,7 +178,7 @@ impl<E: Debug + Send + 'static> Step<E> {
                         ..NewTask::at(self.group.location)
                     };
                     task.span
-                        .in_scope(|| self.group.spawn(new, Body::plain(future)));
+                        .in_scope(|| self.group.spawn(new, TaskBody::plain(future)));
                 }
             }
         }
@@ -189,14 +189,14 @@ impl<E: Debug + Send + 'static> Step<E> {
         if let Some(began) = self.began.take() {
             let (name, duration) = (self.kind.name(), Instant::now() - began);
             match self.kind {
-                Kind::Start => {}
-                Kind::Stage(_) => log_end_of_stage(name, duration, &self.group),
-                Kind::CleanUp(..) => log!(INFO, name, ?duration, "clean-up ended"),
+                StepKind::Start => {}
+                StepKind::Stage(_) => log_end_of_stage(name, duration, &self.group),
+                StepKind::CleanUp(..) => log!(INFO, name, ?duration, "clean-up ended"),
             }
         }
         let result = match self.kind {
-            Kind::CleanUp(..) => ending.into_result(),
-            Kind::Start | Kind::Stage(_) => ending.into_shutdown_result(),
+            StepKind::CleanUp(..) => ending.into_result(),
+            StepKind::Start | StepKind::Stage(_) => ending.into_shutdown_result(),
         };
         // The reporter has had every failure of a task, so this can only be a stop.
         let Err(error) = result else {
@@ -209,7 +209,7 @@ impl<E: Debug + Send + 'static> Step<E> {
     }
 }
 
-impl<E> Kind<E> {
+impl<E> StepKind<E> {
     fn name(&self) -> &str {
         match self {
             Self::Start => "start",
@@ -220,13 +220,13 @@ impl<E> Kind<E> {
 
 impl<E> Drop for Step<E> {
     fn drop(&mut self) {
-        let Kind::CleanUp(name, task) = &mut self.kind else {
+        let StepKind::CleanUp(name, task) = &mut self.kind else {
             return;
         };
         let name = name.as_str();
         if let Some(task) = task.take() {
             log!(ERROR, name, location = %self.group.location, "clean-up skipped");
-            quietly(|| drop(task));
+            catch_and_log(|| drop(task));
         } else if self.began.is_some() && self.group.own_len() > 0 {
             log!(ERROR, name, "clean-up interrupted");
         }
@@ -238,7 +238,7 @@ pub(super) struct Reporter<E> {
     failures: Arc<Failures<E>>,
     settings: Settings,
     /// A service has no name, so the path above it is also the path above each step.
-    service: Option<Arc<Node>>,
+    service: Option<Arc<TreeNode>>,
     /// A clean-up always runs during the stop, so one that gives up because of it has failed.
     may_echo_the_stop: bool,
     /// Both the deadline and the group's wait report a miss, and the first of them counts.
@@ -260,7 +260,7 @@ impl<E> Reporter<E> {
 }
 
 impl<E: Debug> Reporter<E> {
-    pub(super) fn report(&self, error: Error<E>, service: Option<&Arc<Node>>) {
+    pub(super) fn report(&self, error: Error<E>, service: Option<&Arc<TreeNode>>) {
         let task = error.task().cloned();
         let stop = || Stop::of(&self.failures.stopping).filter(|_| self.may_echo_the_stop);
         let Outcome::Failure(mut error) = Outcome::Failure(error).unless_echo(stop) else {

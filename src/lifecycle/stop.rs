@@ -21,7 +21,7 @@ pub(super) async fn end_steps<E: Debug + Send + 'static>(
 ) -> Result<(), Error<E>> {
     let began = Instant::now();
     let deadline = deadline_after(began, timeout);
-    let cause = stages.stopping().marked().map(ToString::to_string);
+    let cause = stages.stopping().stored_cause().map(ToString::to_string);
     log!(INFO, cause, "stop began");
 
     let (mut next, mut still_running) = (Some(first), Vec::new());

@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::task::coop;
 
 use super::Retry;
-use super::running::Running;
+use super::running::RunningAttempt;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, Reason, Stop};
 use crate::shim::Instant;
@@ -16,7 +16,7 @@ use crate::snapshot::{Below, Overdue, PieceKind, Snapshot, State};
 use crate::task::{Name, TaskInfo};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
 use crate::tree::{
-    Counts, Owner, OwnerKind, Path, Piece, Place, ctx_of_running_piece, node_of_running_piece,
+    Counts, NodeGuard, Owner, OwnerKind, Path, Piece, ctx_of_running_piece, node_of_running_piece,
 };
 
 /// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
@@ -185,7 +185,7 @@ impl Attempts {
         };
         // Made at its first poll, which a cancelled parent prevents.
         let future = pin!(Some(async { make_attempt().await }));
-        let mut attempt = Running::new(owner, self.failures, future);
+        let mut attempt = RunningAttempt::new(owner, self.failures, future);
         attempt.piece.deadline = limit;
         if limit.is_none() && self.policy.parent.is_none() {
             (attempt.piece.ctx, attempt.borrows_ctx) = (callers_ctx.clone(), callers_ctx.is_some());
@@ -193,7 +193,7 @@ impl Attempts {
         // Busy workers make the timer late, so each poll also asks the clock.
         let until_the_limit = poll_fn(|cx| {
             let had_budget = coop::has_budget_remaining();
-            let Running {
+            let RunningAttempt {
                 owner,
                 piece,
                 future,
@@ -342,7 +342,7 @@ fn overdue(
         ..Counts::default()
     };
     let info = TaskInfo::new(failed, None, location);
-    let below = Below::unfinished(attempt.place.as_ref().map(Place::node));
+    let below = Below::unfinished(attempt.node.as_ref().map(NodeGuard::node));
     let attempt = Snapshot::piece(PieceKind::Attempt, &info, State::Waiting).above(below);
     let head = Snapshot::owner(OwnerKind::Retry, name, location, counts);
     Overdue::of_call(head.above(Below::only(attempt)), retry.node_of_call())

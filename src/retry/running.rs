@@ -2,10 +2,10 @@
 
 use std::pin::Pin;
 
-use crate::tree::{Counts, Owner, Piece, PieceId, Role};
+use crate::tree::{Counts, Owner, Piece, PieceId, PieceRole};
 
 /// Dropping it drops the future as a piece of work, if that has not ended.
-pub(super) struct Running<'a, F> {
+pub(super) struct RunningAttempt<'a, F> {
     pub(super) owner: &'a mut Owner,
     pub(super) piece: Piece,
     pub(super) future: Pin<&'a mut Option<F>>,
@@ -14,7 +14,7 @@ pub(super) struct Running<'a, F> {
     failed: u64,
 }
 
-impl<'a, F> Running<'a, F> {
+impl<'a, F> RunningAttempt<'a, F> {
     /// `failures` have come before it in a row, which is also its number.
     pub(super) fn new(
         owner: &'a mut Owner,
@@ -29,7 +29,7 @@ impl<'a, F> Running<'a, F> {
         });
         Self {
             owner,
-            piece: Piece::new(PieceId::new(Role::Attempt, failures)),
+            piece: Piece::new(PieceId::new(PieceRole::Attempt, failures)),
             future,
             borrows_ctx: false,
             failed,
@@ -37,7 +37,7 @@ impl<'a, F> Running<'a, F> {
     }
 }
 
-impl<F> Drop for Running<'_, F> {
+impl<F> Drop for RunningAttempt<'_, F> {
     fn drop(&mut self) {
         let Self {
             owner,

@@ -7,7 +7,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::running::Running;
+use super::running::RunningAttempt;
 use super::{Attempts, Retry};
 use crate::ctx::{Cancelled, Ctx, Waiter};
 use crate::error::{Error, Stop};
@@ -127,7 +127,10 @@ impl Retry {
                 }
                 // Polled first, so that it logs the failure even if the cancellation has come.
                 let mut pause = pin!(async {
-                    attempts.wait_after(error, None).await?.drop_quietly();
+                    attempts
+                        .wait_after(error, None)
+                        .await?
+                        .drop_and_log_panics();
                     wait_for_dropped_groups(&mut owner, own_limit, &mut attempts).await
                 });
                 poll_fn(|cx| match pause.as_mut().poll(cx) {
@@ -179,10 +182,10 @@ async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
     let (current, _cancel_at_the_end) = (ctx.clone(), ctx.clone().drop_guard());
     // Called at the first poll, so that a panic in the closure is caught too.
     let future = pin!(Some(async { task(ctx).await }));
-    let mut run = Running::new(owner, attempts.failures(), future);
+    let mut run = RunningAttempt::new(owner, attempts.failures(), future);
     (run.piece.ctx, run.piece.deadline) = (Some(current), limit.map(|limit| limit.deadline));
     poll_fn(|cx| {
-        let Running {
+        let RunningAttempt {
             owner,
             piece,
             future,

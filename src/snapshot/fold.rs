@@ -20,7 +20,7 @@ pub(super) struct Fold {
 
 /// Each distinct one gets a number, so that comparing two subtrees takes one step.
 #[derive(PartialEq, Eq, Hash)]
-struct Shape<'a> {
+struct SubtreeShape<'a> {
     words: (&'static str, &'static str),
     name: Option<&'a str>,
     location: Option<&'static Location<'static>>,
@@ -48,7 +48,7 @@ impl<'a> Folded<'a> {
             let counted = |fold: &Fold| (shape_of[fold.oldest], fold.count);
             let mut children = Vec::from_iter(lines[index].iter().map(counted));
             children.sort_unstable();
-            let shape = Shape {
+            let shape = SubtreeShape {
                 words: node.kind.words(),
                 name: node.name(),
                 location: node.location,

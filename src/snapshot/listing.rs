@@ -8,7 +8,7 @@ use super::Snapshot;
 use crate::group::Group;
 use crate::shim::Instant;
 use crate::task::TaskId;
-use crate::tree::{Node, PollingTasks, Subject};
+use crate::tree::{PollingTasks, Subject, TreeNode};
 
 /// What is read once for a whole snapshot.
 pub(crate) struct Moment {
@@ -39,8 +39,8 @@ impl Moment {
 /// Something that may have more below it.
 pub(super) enum Branch {
     /// A piece that its owner has listed, and that has made an owner.
-    Piece(Snapshot, Arc<Node>),
-    Node(Arc<Node>),
+    Piece(Snapshot, Arc<TreeNode>),
+    Node(Arc<TreeNode>),
     Adopted(Weak<Group>),
 }
 
@@ -49,7 +49,7 @@ pub(super) enum Branch {
 pub(crate) struct Listing {
     room: usize,
     /// The nodes of pieces, by id, until the owner lists those pieces.
-    piece_nodes: Vec<(TaskId, Option<Arc<Node>>)>,
+    piece_nodes: Vec<(TaskId, Option<Arc<TreeNode>>)>,
     unlisted: usize,
     branches: VecDeque<Branch>,
     adopted: VecDeque<Weak<Group>>,
@@ -59,7 +59,7 @@ pub(crate) struct Listing {
 
 impl Listing {
     /// Begins with the children of `node`.
-    pub(super) fn below(node: Option<&Arc<Node>>, room: usize) -> Self {
+    pub(super) fn below(node: Option<&Arc<TreeNode>>, room: usize) -> Self {
         let (children, is_cut) = node.map(|node| node.children(room)).unwrap_or_default();
         let (mut piece_nodes, mut branches) = (Vec::new(), VecDeque::new());
         for child in children {

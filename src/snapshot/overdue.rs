@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use super::{Below, NodeKind, PieceKind, Snapshot, State};
-use crate::group::{Group, Key};
+use crate::group::{Group, TaskKey};
 use crate::shim::Instant;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{Node, Owner, Path, Piece, Place, Role, Subject};
+use crate::tree::{NodeGuard, Owner, Path, Piece, PieceRole, Subject, TreeNode};
 
 const MOST_NODES: usize = 64;
 
@@ -25,7 +25,7 @@ impl Overdue {
     }
 
     /// `head` describes the call, which has no label if it is a root with no name.
-    pub(crate) fn of_call(mut head: Snapshot, node: Option<&Arc<Node>>) -> Self {
+    pub(crate) fn of_call(mut head: Snapshot, node: Option<&Arc<TreeNode>>) -> Self {
         if let Some(Subject::Call(Some(label), _)) = node.map(|node| &node.subject) {
             head.age = Some(Instant::now().saturating_duration_since(label.began));
         }
@@ -52,7 +52,7 @@ impl Overdue {
 
 impl Below {
     /// What was below a piece or a call when its time ran out. The first to notice that looks.
-    pub(crate) fn unfinished(node: Option<&Arc<Node>>) -> Self {
+    pub(crate) fn unfinished(node: Option<&Arc<TreeNode>>) -> Self {
         node.map_or_else(Self::default, |node| {
             node.below_at_deadline().unwrap_or_else(|| {
                 // There is room left for a piece and for its owner.
@@ -66,7 +66,7 @@ impl Below {
     }
 }
 
-impl Node {
+impl TreeNode {
     /// A deadline cancels the groups that have inherited it before a piece or a call is polled
     /// again. So the node that those groups are below looks at them first.
     pub(crate) fn deadline_passed(self: &Arc<Self>) {
@@ -81,14 +81,14 @@ impl Snapshot {
 
     /// A piece that has run out of its own time. A numbered one has no location yet.
     pub(crate) fn of_overdue_piece(owner: &Owner, piece: &Piece) -> Option<Self> {
-        let node = piece.place.as_ref().map(Place::node);
+        let node = piece.node.as_ref().map(NodeGuard::node);
         let head = match (owner, piece.id.key()) {
             (Owner::Group(group), Some(key)) => group.describe_task(key, None)?.0,
             _ => {
                 let kind = match piece.id.role {
-                    Role::Job => PieceKind::of(owner.group()?.kind),
-                    Role::InPlaceItem => PieceKind::Item,
-                    Role::Attempt => PieceKind::Attempt,
+                    PieceRole::Job => PieceKind::of(owner.group()?.kind),
+                    PieceRole::InPlaceItem => PieceKind::Item,
+                    PieceRole::Attempt => PieceKind::Attempt,
                     _ => PieceKind::Task,
                 };
                 Self::new(NodeKind::Piece(kind, TaskId(piece.id.index()?)), None, None)
@@ -98,7 +98,7 @@ impl Snapshot {
     }
 
     /// The same for a task that is not the caller, unless it has ended.
-    pub(crate) fn of_overdue_task(group: &Group, key: Key, id: TaskId) -> Option<Self> {
+    pub(crate) fn of_overdue_task(group: &Group, key: TaskKey, id: TaskId) -> Option<Self> {
         let (head, node) = group.describe_task(key, Some(id))?;
         Some(head.above(Below::unfinished(node.as_ref())))
     }

@@ -9,7 +9,7 @@ use super::listing::{Branch, Listing, Moment};
 use super::{Below, PieceKind, Snapshot, State};
 use crate::group::Group;
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Label, Node, OwnerKind, Progress, Subject};
+use crate::tree::{CallProgress, Label, OwnerKind, Subject, TreeNode};
 
 /// A walk that has little room also passes through few nodes that it does not show.
 const STEPS_FOR_EACH_NODE: usize = 4;
@@ -18,7 +18,7 @@ const STEPS_FOR_EACH_NODE: usize = 4;
 const FIRST_LEAVES: usize = 3;
 
 struct Walk<'a> {
-    root: Option<&'a Arc<Node>>,
+    root: Option<&'a Arc<TreeNode>>,
     moment: Moment,
     /// How many more nodes may be shown, and how many more branches may be looked at.
     room: usize,
@@ -51,7 +51,7 @@ impl Snapshot {
         walk.complete(head, listing)
     }
 
-    pub(crate) fn of_service(node: &Arc<Node>) -> Self {
+    pub(crate) fn of_service(node: &Arc<TreeNode>) -> Self {
         let Subject::Call(Some(label), progress) = &node.subject else {
             unreachable!("a service always has a label")
         };
@@ -64,7 +64,7 @@ impl Snapshot {
 
 impl Below {
     /// The owners below a piece, or below all the pieces of a call.
-    pub(super) fn of(node: &Arc<Node>, most_nodes: usize) -> Self {
+    pub(super) fn of(node: &Arc<TreeNode>, most_nodes: usize) -> Self {
         if !node.has_children() {
             return Self::default();
         }
@@ -75,7 +75,7 @@ impl Below {
 }
 
 impl<'a> Walk<'a> {
-    fn new(root: Option<&'a Arc<Node>>, room: usize) -> Self {
+    fn new(root: Option<&'a Arc<TreeNode>>, room: usize) -> Self {
         Self {
             root,
             moment: Moment::now(),
@@ -161,7 +161,7 @@ impl<'a> Walk<'a> {
     }
 
     /// Whether a group was dropped far from where it was made, by work that this walk also shows.
-    fn is_left_to_its_adopter(&self, group: &Group, node: &Arc<Node>) -> bool {
+    fn is_left_to_its_adopter(&self, group: &Group, node: &Arc<TreeNode>) -> bool {
         // Not one that has been adopted itself: two groups could each be left to the other.
         let adopter = group.adopted_by().filter(|it| it.adopted_by().is_none());
         let adopter = adopter.and_then(|adopter| adopter.node_that_shows_adopted());
@@ -202,7 +202,7 @@ impl Level {
 /// Describes a call, and lists its one running piece if it is of a kind that shows that.
 fn list_call(
     label: &Label,
-    progress: &Progress,
+    progress: &CallProgress,
     listing: &mut Listing,
     moment: &Moment,
 ) -> Snapshot {

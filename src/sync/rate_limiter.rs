@@ -9,9 +9,9 @@ use std::time::Duration;
 use tokio::task::coop;
 
 use super::AcquireError;
-use super::wakeups::Wakeups;
+use super::wakeups::Wakers;
 use crate::shim::{Instant, Mutex};
-use acquire::Acquire;
+use acquire::AcquireTokens;
 use bucket::Bucket;
 use rate::Rate;
 
@@ -207,7 +207,7 @@ impl RateLimiter {
             match bucket.try_take(tokens) {
                 Err(AcquireError::NoPermits) => {
                     let key = bucket.enqueue(tokens, timeout, now)?;
-                    queued = Some(Acquire::new(self, key, tokens));
+                    queued = Some(AcquireTokens::new(self, key, tokens));
                     Ok(())
                 }
                 answer => answer,
@@ -234,8 +234,8 @@ impl RateLimiter {
     }
 
     /// Runs `action` under the lock. The clock is read there too, so threads see it in order.
-    fn locked<R>(&self, action: impl FnOnce(&mut Bucket, Instant, &mut Wakeups) -> R) -> R {
-        let mut wakeups = Wakeups::default();
+    fn locked<R>(&self, action: impl FnOnce(&mut Bucket, Instant, &mut Wakers) -> R) -> R {
+        let mut wakeups = Wakers::default();
         let mut bucket = self.0.lock();
         let result = action(&mut bucket, Instant::now(), &mut wakeups);
         drop(bucket);

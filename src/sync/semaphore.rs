@@ -12,7 +12,7 @@ use super::AcquireError;
 use crate::shim::Instant;
 use crate::time::{Expiry, within};
 use acquire::Acquire;
-use counter::Counter;
+use counter::PermitCounter;
 pub use permit::Permit;
 
 const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
@@ -71,7 +71,7 @@ const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;
 pub struct Semaphore(Arc<Inner>);
 
 struct Inner {
-    counter: Counter,
+    counter: PermitCounter,
     default_expiry: Expiry,
 }
 
@@ -98,7 +98,7 @@ impl Semaphore {
     pub fn with_timeout(permits: usize, timeout: Duration) -> Self {
         assert_possible(permits);
         Self(Arc::new(Inner {
-            counter: Counter::new(permits),
+            counter: PermitCounter::new(permits),
             default_expiry: Expiry::After(timeout),
         }))
     }

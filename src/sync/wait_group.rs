@@ -13,7 +13,7 @@ use crate::console::ConsoleName;
 use crate::error::{ErrorKind, Interrupted};
 use crate::shim::Instant;
 use crate::time::{Elapsed, timeout, wait_with_deadline};
-use counter::Counter;
+use counter::MemberCounter;
 use member::Member;
 
 /// Counts work in progress, and lets any number of tasks wait for it to end.
@@ -53,7 +53,7 @@ use member::Member;
 #[derive(Clone, Default)]
 #[must_use]
 #[doc(alias = "TaskTracker")]
-pub struct WaitGroup(Arc<Counter>);
+pub struct WaitGroup(Arc<MemberCounter>);
 
 impl WaitGroup {
     /// Makes a group with no members. You can call this outside a runtime.

@@ -10,13 +10,13 @@ use std::{iter, mem};
 use slab::Slab;
 
 use super::AcquireError;
-use super::wakeups::Wakeups;
+use super::wakeups::Wakers;
 use crate::capacity::ShrinkIfEmpty;
 
 pub(super) type Answer = Result<(), AcquireError>;
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) struct Key {
+pub(super) struct WaitKey {
     index: usize,
     /// The request's place in the order of arrival. Unlike `index`, it is never used again.
     pub(super) ticket: u64,
@@ -55,23 +55,23 @@ impl<R> WaitList<R> {
         self.front.is_none()
     }
 
-    pub(super) fn front(&self) -> Option<Key> {
+    pub(super) fn front(&self) -> Option<WaitKey> {
         self.front.map(|index| self.key_at(index))
     }
 
-    pub(super) fn behind(&self, key: Key) -> Option<Key> {
+    pub(super) fn behind(&self, key: WaitKey) -> Option<WaitKey> {
         self.entries[key.index]
             .behind
             .map(|index| self.key_at(index))
     }
 
     /// A request, and then all those ahead of it.
-    pub(super) fn up_to(&self, key: Key) -> impl Iterator<Item = &R> {
+    pub(super) fn up_to(&self, key: WaitKey) -> impl Iterator<Item = &R> {
         iter::successors(Some(key.index), |&index| self.entries[index].ahead)
             .map(|index| &self.entries[index].request)
     }
 
-    pub(super) fn request(&mut self, key: Key) -> &mut R {
+    pub(super) fn request(&mut self, key: WaitKey) -> &mut R {
         &mut self.entries[key.index].request
     }
 
@@ -82,7 +82,7 @@ impl<R> WaitList<R> {
         refused.map_or(waiting, |(&refused, _)| refused.min(waiting))
     }
 
-    pub(super) fn push(&mut self, request: R, waker: Option<Waker>) -> Key {
+    pub(super) fn push(&mut self, request: R, waker: Option<Waker>) -> WaitKey {
         let ticket = self.next_ticket;
         self.next_ticket += 1;
         let index = self.entries.insert(Entry {
@@ -96,20 +96,20 @@ impl<R> WaitList<R> {
             Some(ahead) => self.entries[ahead].behind = Some(index),
             None => self.front = Some(index),
         }
-        Key { index, ticket }
+        WaitKey { index, ticket }
     }
 
     /// Returns the old waker, which the caller drops outside its lock.
-    pub(super) fn replace_waker(&mut self, key: Key, waker: Option<Waker>) -> Option<Waker> {
+    pub(super) fn replace_waker(&mut self, key: WaitKey, waker: Option<Waker>) -> Option<Waker> {
         mem::replace(&mut self.entries[key.index].waker, waker)
     }
 
-    pub(super) fn take_waker(&mut self, key: Key) -> Option<Waker> {
+    pub(super) fn take_waker(&mut self, key: WaitKey) -> Option<Waker> {
         self.is_queued(key).then(|| self.replace_waker(key, None))?
     }
 
     /// Takes a request out of the queue, and wakes its owner.
-    pub(super) fn answer(&mut self, key: Key, answer: Answer, wakeups: &mut Wakeups) {
+    pub(super) fn answer(&mut self, key: WaitKey, answer: Answer, wakeups: &mut Wakers) {
         wakeups.push(self.unlink(key));
         if let Err(refusal) = answer {
             self.refusals.insert(key.ticket, refusal);
@@ -117,29 +117,29 @@ impl<R> WaitList<R> {
     }
 
     /// `None` while the request is in the queue. Once it has an answer, do not ask again.
-    pub(super) fn take_answer(&mut self, key: Key) -> Option<Answer> {
+    pub(super) fn take_answer(&mut self, key: WaitKey) -> Option<Answer> {
         (!self.is_queued(key)).then(|| self.refusals.remove(&key.ticket).map_or(Ok(()), Err))
     }
 
     /// Forgets a request. Returns its answer, or else its waker to drop outside the caller's lock.
-    pub(super) fn remove(&mut self, key: Key) -> (Option<Answer>, Option<Waker>) {
+    pub(super) fn remove(&mut self, key: WaitKey) -> (Option<Answer>, Option<Waker>) {
         match self.take_answer(key) {
             None => (None, self.unlink(key)),
             answer => (answer, None),
         }
     }
 
-    fn key_at(&self, index: usize) -> Key {
+    fn key_at(&self, index: usize) -> WaitKey {
         let ticket = self.entries[index].ticket;
-        Key { index, ticket }
+        WaitKey { index, ticket }
     }
 
-    fn is_queued(&self, key: Key) -> bool {
+    fn is_queued(&self, key: WaitKey) -> bool {
         let entry = self.entries.get(key.index);
         entry.is_some_and(|entry| entry.ticket == key.ticket)
     }
 
-    fn unlink(&mut self, key: Key) -> Option<Waker> {
+    fn unlink(&mut self, key: WaitKey) -> Option<Waker> {
         let Entry {
             waker,
             ahead,

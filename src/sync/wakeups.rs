@@ -4,12 +4,12 @@ use crate::error::wake_each;
 
 /// Wakers to wake, in order, once a lock is released. The first needs no allocation.
 #[derive(Default)]
-pub(super) struct Wakeups {
+pub(super) struct Wakers {
     first: Option<Waker>,
     rest: Vec<Waker>,
 }
 
-impl Wakeups {
+impl Wakers {
     pub(super) fn push(&mut self, waker: Option<Waker>) {
         match self.first {
             None => self.first = waker,

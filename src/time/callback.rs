@@ -28,18 +28,18 @@ pub(crate) trait Callback: Send + Sync {
 }
 
 /// Dropping it withdraws the call, unless that is already on its way.
-pub(crate) struct CallbackTimer(Option<Owner>);
+pub(crate) struct CallbackTimer(Option<TimerOwner>);
 
 /// The `Sleep` and its waker hold each other. Dropping this parts them.
-struct Owner(Arc<Shared>);
+struct TimerOwner(Arc<SharedTimer>);
 
-struct Shared {
+struct SharedTimer {
     runtime: Handle,
     runtime_id: RuntimeId,
-    state: Mutex<State>,
+    state: Mutex<TimerState>,
 }
 
-struct State {
+struct TimerState {
     call: Option<(Instant, Weak<dyn Callback>)>,
     sleep: Option<Pin<Box<Sleep>>>,
     look_again: bool,
@@ -52,7 +52,7 @@ enum Event {
 }
 
 per_thread! {
-    static SPARES: RefCell<Spares<Owner>> = const { Spares::new() };
+    static SPARES: RefCell<Spares<TimerOwner>> = const { Spares::new() };
 }
 
 impl CallbackTimer {
@@ -63,7 +63,7 @@ impl CallbackTimer {
         let spare = SPARES.try_with(|spares| spares.borrow_mut().pop(runtime.id()));
         let (owner, is_new) = match spare {
             Ok(Some(owner)) => (owner, false),
-            _ => (Owner::new(at, runtime), true),
+            _ => (TimerOwner::new(at, runtime), true),
         };
         let mut state = owner.0.state.lock();
         state.call = Some((at, callback));
@@ -93,16 +93,16 @@ impl Drop for CallbackTimer {
     }
 }
 
-impl Owner {
+impl TimerOwner {
     #[track_caller]
     fn new(at: Instant, runtime: Handle) -> Self {
         let mut sleep = new_sleep(at);
         // On a runtime that has shut down this marks it as fired, where a poll would panic.
         sleep.as_mut().reset(at);
-        Self(Arc::new(Shared {
+        Self(Arc::new(SharedTimer {
             runtime_id: runtime.id(),
             runtime,
-            state: Mutex::new(State {
+            state: Mutex::new(TimerState {
                 call: None,
                 sleep: Some(sleep),
                 look_again: false,
@@ -112,7 +112,7 @@ impl Owner {
     }
 }
 
-impl Drop for Owner {
+impl Drop for TimerOwner {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.has_owner = false;
@@ -121,15 +121,15 @@ impl Drop for Owner {
     }
 }
 
-impl Wake for Shared {
+impl Wake for SharedTimer {
     fn wake(self: Arc<Self>) {
         self.look(self.state.lock());
     }
 }
 
-impl Shared {
+impl SharedTimer {
     /// Makes the call if it is due, and otherwise sees to it that the `Sleep` wakes us by then.
-    fn look<'a>(self: &'a Arc<Self>, mut state: MutexGuard<'a, State>) {
+    fn look<'a>(self: &'a Arc<Self>, mut state: MutexGuard<'a, TimerState>) {
         state.look_again = true;
         let mut taken = state.sleep.take();
         let Some(sleep) = &mut taken else { return };

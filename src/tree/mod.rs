@@ -18,10 +18,10 @@ mod running;
 pub use counts::Counts;
 pub(crate) use current_ctx::with_ctx;
 pub(crate) use label::{FanOut, Label, OwnerKind};
-pub(crate) use node::{Node, Place, Progress, Subject};
+pub(crate) use node::{CallProgress, NodeGuard, Subject, TreeNode};
 pub(crate) use owner::Owner;
 pub(crate) use path::Path;
-pub(crate) use piece::{Piece, PieceId, Role};
+pub(crate) use piece::{Piece, PieceId, PieceRole};
 pub(crate) use polling::{PollingTask, PollingTasks};
 pub(crate) use running::{
     adopt, cause_of_running_owner, ctx_of_running_piece, group_of_running_piece, is_any_running,

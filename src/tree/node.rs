@@ -18,7 +18,7 @@ use crate::shim::Mutex;
 use crate::snapshot::Below;
 use crate::task::{Name, TaskId};
 
-pub(crate) struct Node {
+pub(crate) struct TreeNode {
     pub(crate) subject: Subject,
     links: Mutex<Links>,
     /// Written under our lock, and read under our parent's. Relaxed: it only decides what is shown.
@@ -30,14 +30,14 @@ pub(crate) enum Subject {
     Group(Weak<Group>),
     /// An owner that polls its pieces itself. One that has neither a parent nor a name has no
     /// label, since only it can look at its own node.
-    Call(Option<Label>, Progress),
+    Call(Option<Label>, CallProgress),
     /// A piece that has made an owner. Its parent is its own owner.
     Piece(TaskId, Option<Name>),
 }
 
 /// What a call publishes. Relaxed: the fields are only shown, and need not agree with each other.
 #[derive(Default)]
-pub(crate) struct Progress {
+pub(crate) struct CallProgress {
     counts: [AtomicUsize; 5],
     is_polling: AtomicBool,
 }
@@ -45,20 +45,20 @@ pub(crate) struct Progress {
 #[derive(Default)]
 struct Links {
     /// It stays after the end, for a child that is on its way up.
-    parent: Option<Arc<Node>>,
+    parent: Option<Arc<TreeNode>>,
     /// Our key among the parent's children, while we are one of them.
     key: Option<usize>,
-    children: Slab<Arc<Node>>,
+    children: Slab<Arc<TreeNode>>,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
 
 /// Keeps a node in the tree.
-pub(crate) struct Place(Arc<Node>);
+pub(crate) struct NodeGuard(Arc<TreeNode>);
 
-impl Place {
-    pub(crate) fn new(subject: Subject, parent: Option<Arc<Node>>) -> Self {
-        let node = Arc::new(Node {
+impl NodeGuard {
+    pub(crate) fn new(subject: Subject, parent: Option<Arc<TreeNode>>) -> Self {
+        let node = Arc::new(TreeNode {
             subject,
             links: Mutex::default(),
             has_children: AtomicBool::new(false),
@@ -70,18 +70,18 @@ impl Place {
     }
 
     #[inline]
-    pub(crate) fn node(&self) -> &Arc<Node> {
+    pub(crate) fn node(&self) -> &Arc<TreeNode> {
         &self.0
     }
 }
 
-impl Drop for Place {
+impl Drop for NodeGuard {
     fn drop(&mut self) {
         self.0.end();
     }
 }
 
-impl Node {
+impl TreeNode {
     /// How far up anyone looks, so that the work of a very deep tree does not grow as its square.
     pub(super) const MOST_ANCESTORS: usize = 64;
 
@@ -168,7 +168,7 @@ impl Node {
     }
 }
 
-impl Drop for Node {
+impl Drop for TreeNode {
     /// A long chain of nodes that have ended must not be dropped by recursion.
     fn drop(&mut self) {
         let mut next = self.links.get_mut().parent.take();
@@ -189,7 +189,7 @@ impl Links {
     }
 }
 
-impl Progress {
+impl CallProgress {
     pub(super) fn set_counts(&self, counts: &Counts) {
         for (cell, count) in self.counts.iter().zip(counts.to_array()) {
             cell.store(count as usize, Relaxed);

@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use super::counts::Counts;
 use super::label::{Label, OwnerKind};
-use super::node::{Node, Place, Progress, Subject};
+use super::node::{CallProgress, NodeGuard, Subject, TreeNode};
 use super::running::{adopt, node_of_running_piece};
 use crate::ctx::{Cancelled, Ctx};
 use crate::group::{GiveUpTimer, Group};
@@ -29,7 +29,7 @@ pub(crate) enum Owner {
 pub(crate) struct Call {
     /// The parent of its pieces' contexts.
     ctx: Option<Ctx>,
-    place: Place,
+    node: NodeGuard,
     /// Waits for the groups that its pieces have dropped.
     adopter: Option<Arc<Group>>,
 }
@@ -83,7 +83,7 @@ impl Owner {
 
     /// Why the owner was cancelled, if it was.
     pub(super) fn cause(&self) -> Option<Cancelled> {
-        self.ctx()?.marked().cloned()
+        self.ctx()?.stored_cause().cloned()
     }
 
     /// Gives a call its node, if it has none yet.
@@ -97,18 +97,18 @@ impl Owner {
         }
     }
 
-    pub(crate) fn node(&mut self) -> Option<&Arc<Node>> {
+    pub(crate) fn node(&mut self) -> Option<&Arc<TreeNode>> {
         match self {
             Self::Group(group) => Some(group.node()),
-            _ => Some(self.call_mut()?.place.node()),
+            _ => Some(self.call_mut()?.node.node()),
         }
     }
 
     /// The node of a call, unless it is a root that has needed none.
     #[inline]
-    pub(crate) fn node_of_call(&self) -> Option<&Arc<Node>> {
+    pub(crate) fn node_of_call(&self) -> Option<&Arc<TreeNode>> {
         match self {
-            Self::Call(call) => Some(call.place.node()),
+            Self::Call(call) => Some(call.node.node()),
             _ => None,
         }
     }
@@ -139,7 +139,7 @@ impl Owner {
     }
 
     #[inline]
-    fn progress(&self) -> Option<&Progress> {
+    fn progress(&self) -> Option<&CallProgress> {
         match &self.node_of_call()?.subject {
             Subject::Call(_, progress) => Some(progress),
             _ => None,
@@ -209,11 +209,11 @@ impl Owner {
 }
 
 impl Call {
-    fn new(ctx: Option<Ctx>, label: Option<Label>, parent: Option<Arc<Node>>) -> Box<Self> {
-        let place = Place::new(Subject::Call(label, Progress::default()), parent);
+    fn new(ctx: Option<Ctx>, label: Option<Label>, parent: Option<Arc<TreeNode>>) -> Box<Self> {
+        let node = NodeGuard::new(Subject::Call(label, CallProgress::default()), parent);
         Box::new(Self {
             ctx,
-            place,
+            node,
             adopter: None,
         })
     }
@@ -221,7 +221,7 @@ impl Call {
     fn hand_over_dropped_groups(&mut self) {
         let is_its_own = |group: &Arc<Group>| group.kind == OwnerKind::Adopter;
         if let Some(adopter) = self.adopter.take().filter(is_its_own) {
-            adopter.give_up_adopted().into_iter().for_each(adopt);
+            adopter.take_adopted().into_iter().for_each(adopt);
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use super::node::{Node, Subject};
+use super::node::{Subject, TreeNode};
 use crate::task::{Name, TaskId, TaskInfo};
 
 /// The work above an owner. It is a copy, so it stays right when that work has ended.
@@ -20,13 +20,13 @@ enum Segment {
 
 impl Path {
     /// The path to the parent of `node`.
-    pub(crate) fn above(node: Option<&Arc<Node>>) -> Self {
+    pub(crate) fn above(node: Option<&Arc<TreeNode>>) -> Self {
         Self::to(node.and_then(|node| node.parent()))
     }
 
-    pub(crate) fn to(node: Option<Arc<Node>>) -> Self {
+    pub(crate) fn to(node: Option<Arc<TreeNode>>) -> Self {
         let mut lineage = std::iter::successors(node, |node| node.parent());
-        let nearest = lineage.by_ref().take(Node::MOST_ANCESTORS);
+        let nearest = lineage.by_ref().take(TreeNode::MOST_ANCESTORS);
         let mut segments = Vec::from_iter(nearest.filter_map(|node| match &node.subject {
             Subject::Group(group) => group.upgrade()?.settings.name.clone().map(Segment::Name),
             Subject::Call(label, _) => label.as_ref()?.name.clone().map(Segment::Name),

@@ -3,11 +3,11 @@
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use super::node::Place;
+use super::node::NodeGuard;
 use super::owner::Owner;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::quietly;
-use crate::group::Key;
+use crate::error::catch_and_log;
+use crate::group::TaskKey;
 use crate::shim::{Instant, RuntimeId};
 use crate::time::Timer;
 use crate::work::{Outcome, TimeLimit, Work, poll_to_end};
@@ -20,7 +20,7 @@ pub(crate) struct Piece {
     /// Its [current](Ctx::current) context, once it has been given one or has asked for one.
     pub(crate) ctx: Option<Ctx>,
     /// Made when it first makes an owner.
-    pub(crate) place: Option<Place>,
+    pub(crate) node: Option<NodeGuard>,
     /// The current-thread runtimes that have tasks of the groups which this poll has dropped.
     #[expect(
         clippy::box_collection,
@@ -32,13 +32,13 @@ pub(crate) struct Piece {
 /// Which of its owner's pieces this is. An enum would be slower to move, which every poll does.
 #[derive(Clone, Copy)]
 pub(crate) struct PieceId {
-    pub(crate) role: Role,
+    pub(crate) role: PieceRole,
     /// A task's key, or the index of any other piece.
     pub(crate) number: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum PieceRole {
     /// A task of the owner, which is a group.
     Task,
     /// What a worker of the owner, which is a map or a pool, has in hand.
@@ -53,23 +53,26 @@ pub(crate) enum Role {
 }
 
 impl PieceId {
-    pub(crate) const OWNER: Self = Self::new(Role::Owner, 0);
+    pub(crate) const OWNER: Self = Self::new(PieceRole::Owner, 0);
 
-    pub(crate) const fn new(role: Role, number: usize) -> Self {
+    pub(crate) const fn new(role: PieceRole, number: usize) -> Self {
         Self { role, number }
     }
 
-    pub(crate) fn task(key: Key) -> Self {
-        Self::new(Role::Task, key as usize)
+    pub(crate) fn task(key: TaskKey) -> Self {
+        Self::new(PieceRole::Task, key as usize)
     }
 
-    pub(crate) fn key(self) -> Option<Key> {
-        (self.role == Role::Task).then_some(self.number as Key)
+    pub(crate) fn key(self) -> Option<TaskKey> {
+        (self.role == PieceRole::Task).then_some(self.number as TaskKey)
     }
 
     #[inline]
     pub(crate) fn index(self) -> Option<usize> {
-        let has_one = !matches!(self.role, Role::Task | Role::ScopeBody | Role::Owner);
+        let has_one = !matches!(
+            self.role,
+            PieceRole::Task | PieceRole::ScopeBody | PieceRole::Owner
+        );
         has_one.then_some(self.number)
     }
 }
@@ -80,7 +83,7 @@ impl Piece {
             id,
             deadline: None,
             ctx: None,
-            place: None,
+            node: None,
             runtimes: None,
         }
     }
@@ -93,7 +96,7 @@ impl Piece {
     /// Whether there is anything to keep until the next poll, apart from a deadline.
     #[inline]
     pub(crate) fn has_state(&self) -> bool {
-        self.ctx.is_some() || self.place.is_some()
+        self.ctx.is_some() || self.node.is_some()
     }
 
     /// The owners that the piece made, and that outlive it, now move up.
@@ -105,9 +108,9 @@ impl Piece {
     }
 
     fn drop_state(&mut self) {
-        self.place = None;
+        self.node = None;
         // Dropping the last handle cancels its token, which runs wakers.
-        quietly(|| self.ctx = None);
+        catch_and_log(|| self.ctx = None);
     }
 }
 
@@ -157,7 +160,7 @@ impl Owner {
     /// Ends a piece by means of `drop`. Whoever was given its context hears of that first.
     pub(crate) fn stop_with<R>(&mut self, piece: &mut Piece, drop: impl FnOnce() -> R) -> R {
         if let Some(ctx) = &piece.ctx {
-            quietly(|| ctx.cancel_by(&self.cause().unwrap_or(Cancelled::PLAIN)));
+            catch_and_log(|| ctx.cancel_by(&self.cause().unwrap_or(Cancelled::PLAIN)));
         }
         let result = self.enter(piece, drop);
         piece.end();

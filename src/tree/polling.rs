@@ -6,11 +6,11 @@
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use crate::group::{Group, Key};
+use crate::group::{Group, TaskKey};
 use crate::shim::per_thread;
 
 /// A group's address, or 0 for none, and the task's key there.
-type TaskAddress = (usize, Key);
+type TaskAddress = (usize, TaskKey);
 
 #[derive(Default)]
 struct Thread {
@@ -68,7 +68,7 @@ pub(crate) struct PollingTask {
 }
 
 impl PollingTask {
-    pub(crate) fn begin(group: &Group, key: Key) -> Self {
+    pub(crate) fn begin(group: &Group, key: TaskKey) -> Self {
         let mut enclosing = (0, 0);
         Thread::with_this(|thread| {
             enclosing = thread.get();
@@ -82,7 +82,7 @@ impl PollingTask {
     }
 
     /// The keys of the tasks of `group` that the caller is inside.
-    pub(crate) fn keys_in(group: *const Group) -> Vec<Key> {
+    pub(crate) fn keys_in(group: *const Group) -> Vec<TaskKey> {
         let mut keys = Vec::new();
         Thread::with_this(|thread| {
             let mut add =
@@ -128,12 +128,12 @@ impl PollingTasks {
         Self(tasks)
     }
 
-    pub(crate) fn contains(&self, group: &Group, key: Key) -> bool {
+    pub(crate) fn contains(&self, group: &Group, key: TaskKey) -> bool {
         self.0.binary_search(&(address(group), key)).is_ok()
     }
 
     /// Some of the keys may have passed to other tasks, or be unused.
-    pub(crate) fn of(&self, group: &Group) -> impl Iterator<Item = Key> {
+    pub(crate) fn of(&self, group: &Group) -> impl Iterator<Item = TaskKey> {
         let group = address(group);
         let rest = &self.0[self.0.partition_point(|task| task.0 < group)..];
         (rest.iter()).map_while(move |&(its, key)| (its == group).then_some(key))

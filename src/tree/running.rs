@@ -7,18 +7,18 @@ use std::cell::RefCell;
 use std::mem::{self, ManuallyDrop};
 use std::sync::Arc;
 
-use super::node::{Node, Place, Subject};
+use super::node::{NodeGuard, Subject, TreeNode};
 use super::owner::Owner;
-use super::piece::{Piece, PieceId, Role};
+use super::piece::{Piece, PieceId, PieceRole};
 use super::polling::PollingTask;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::quietly;
-use crate::group::{Group, Key};
+use crate::error::catch_and_log;
+use crate::group::{Group, TaskKey};
 use crate::shim::per_thread;
 use crate::snapshot::Snapshot;
 use crate::task::TaskId;
 
-struct Running {
+struct RunningPiece {
     owner: Owner,
     piece: Piece,
     /// `piece` has only its id, as most pieces do. Between two such pieces, the rest is not swapped.
@@ -28,8 +28,8 @@ struct Running {
 per_thread! {
     /// Whatever is put here is taken out again, so it needs no destructor. That makes each use
     /// cheap, and lets it work while the thread is ending.
-    static RUNNING: RefCell<ManuallyDrop<Running>> = const {
-        RefCell::new(ManuallyDrop::new(Running {
+    static RUNNING: RefCell<ManuallyDrop<RunningPiece>> = const {
+        RefCell::new(ManuallyDrop::new(RunningPiece {
             owner: Owner::Nobody,
             piece: Piece::new(PieceId::OWNER),
             is_blank: true,
@@ -39,13 +39,13 @@ per_thread! {
 
 /// `visit` must run no user code.
 #[inline(always)]
-fn borrow<R>(visit: impl FnOnce(&mut Running) -> R) -> R {
+fn borrow<R>(visit: impl FnOnce(&mut RunningPiece) -> R) -> R {
     // Unlike `with`, this is inlined.
     let visited = RUNNING.try_with(|running| visit(&mut running.borrow_mut()));
     visited.expect("it has no destructor")
 }
 
-impl Running {
+impl RunningPiece {
     #[inline]
     fn swap_piece(&mut self, piece: &mut Piece) {
         self.is_blank = piece.is_blank();
@@ -120,7 +120,7 @@ impl Owner {
     #[cold]
     fn release_undriven(&mut self, piece: &mut Piece) {
         if let (Some(adopter), Some(runtimes)) = (self.adopter(), piece.runtimes.take()) {
-            quietly(|| adopter.release_undriven(&runtimes));
+            catch_and_log(|| adopter.release_undriven(&runtimes));
         }
     }
 }
@@ -148,7 +148,7 @@ pub(crate) fn cause_of_running_owner() -> Option<Cancelled> {
 
 /// If the running piece is a task of a group, calls `visit` with it and with its current context.
 pub(crate) fn with_running_task<R>(
-    visit: impl FnOnce(&Arc<Group>, Key, &mut Option<Ctx>) -> R,
+    visit: impl FnOnce(&Arc<Group>, TaskKey, &mut Option<Ctx>) -> R,
 ) -> Option<R> {
     with_running(|owner, piece| match (owner, piece.id.key()) {
         (Owner::Group(group), Some(key)) => Some(visit(group, key, &mut piece.ctx)),
@@ -160,7 +160,7 @@ pub(crate) fn with_running_task<R>(
 pub(crate) fn running_task_of_call(call: &Ctx) -> Option<usize> {
     borrow(|running| {
         let PieceId { role, number } = running.piece.id;
-        let is_its = role == Role::InPlaceTask && running.owner.ctx()?.is_same_as(call);
+        let is_its = role == PieceRole::InPlaceTask && running.owner.ctx()?.is_same_as(call);
         is_its.then_some(number)
     })
 }
@@ -192,22 +192,22 @@ pub(crate) fn ctx_of_running_piece() -> Option<Ctx> {
 }
 
 /// The parent of an owner that is made now.
-pub(crate) fn node_of_running_piece() -> Option<Arc<Node>> {
+pub(crate) fn node_of_running_piece() -> Option<Arc<TreeNode>> {
     if !is_any_running() {
         return None;
     }
     with_running(|owner, piece| {
-        if piece.place.is_none() {
-            piece.place = match (&*owner, piece.id.key()) {
-                (Owner::Group(group), Some(key)) => group.place_of(key),
+        if piece.node.is_none() {
+            piece.node = match (&*owner, piece.id.key()) {
+                (Owner::Group(group), Some(key)) => group.node_for_task(key),
                 _ => piece.id.index().map(|index| {
                     let subject = Subject::Piece(TaskId(index), None);
-                    Place::new(subject, owner.node().cloned())
+                    NodeGuard::new(subject, owner.node().cloned())
                 }),
             };
         }
-        let node = match &piece.place {
-            Some(place) => Arc::clone(place.node()),
+        let node = match &piece.node {
+            Some(node) => Arc::clone(node.node()),
             None => Arc::clone(owner.node()?),
         };
         observe_deadlines(owner, piece, &node);
@@ -229,13 +229,13 @@ pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
 
 /// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's
 /// own, or that of an in-place call. `node` is the piece's.
-fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<Node>) {
+fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<TreeNode>) {
     if let (Some(ctx), Some(deadline)) = (&piece.ctx, piece.deadline) {
         if ctx.deadline() == Some(deadline) {
             ctx.observe_deadline(node);
         }
     }
-    if let Role::InPlaceItem | Role::InPlaceTask | Role::ScopeBody = piece.id.role {
+    if let PieceRole::InPlaceItem | PieceRole::InPlaceTask | PieceRole::ScopeBody = piece.id.role {
         let ctx = owner.ctx().filter(|ctx| ctx.deadline().is_some());
         if let Some((ctx, call)) = ctx.zip(owner.node_of_call()) {
             ctx.observe_deadline(call);
@@ -256,7 +256,7 @@ pub(crate) fn adopt(dropped: Arc<Group>) {
         return;
     }
     with_running(|owner, piece| {
-        let is_above = |its: &Arc<Node>| owner.node().is_some_and(|own| own.is_below(its));
+        let is_above = |its: &Arc<TreeNode>| owner.node().is_some_and(|own| own.is_below(its));
         let by = match dropped.existing_node().is_some_and(is_above) {
             false => piece.id,
             // Its tasks may be waiting for this piece's handle or slot, or for this call.

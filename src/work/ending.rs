@@ -48,7 +48,7 @@ impl<E: Debug> Ending<E> {
             Ok(()) => Err(Error::new(Reason::EmptyRace)),
             Err(losers) if has_value && was_in_time => {
                 losers.log_superseded();
-                losers.drop_quietly();
+                losers.drop_and_log_panics();
                 Ok(())
             }
             Err(error) => Err(error),

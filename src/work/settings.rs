@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::error::Error;
 use crate::shim::Handle;
 use crate::task::Name;
-use crate::tree::{Node, Path};
+use crate::tree::{Path, TreeNode};
 
 /// What a group does when one of its tasks fails. Set it with
 /// [`Builder::on_error`](crate::Builder::on_error).
@@ -54,7 +54,7 @@ pub(crate) struct Settings {
 impl Settings {
     /// Says in an error whose work it is from, and where in the tree that is.
     /// `owner` is the node of the group or call that has these settings.
-    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<Node>>) -> Error<E> {
+    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<TreeNode>>) -> Error<E> {
         error
             .in_group(self.name.as_ref())
             .below(&Path::above(owner))
@@ -64,7 +64,7 @@ impl Settings {
     pub(crate) fn apply_policy<E: Debug>(
         &self,
         error: Error<E>,
-        owner: Option<&Arc<Node>>,
+        owner: Option<&Arc<TreeNode>>,
     ) -> Option<Error<E>> {
         if self.on_error == OnError::Log {
             error.in_group(self.name.as_ref()).discard_in(owner);

@@ -4,19 +4,19 @@ use std::any::Any;
 use std::collections::VecDeque;
 
 use crate::capacity::ShrinkIfEmpty;
-use crate::error::quietly;
+use crate::error::catch_and_log;
 use crate::task::TaskId;
 
 /// Oldest first. Dropping this drops them one at a time.
 #[derive(Default)]
 pub(crate) struct Values {
-    list: Option<Box<dyn List>>,
+    list: Option<Box<dyn ValueList>>,
     /// Zero-sized values go without their ids, so that any number of them takes no memory.
     ids: VecDeque<TaskId>,
 }
 
 /// A `VecDeque` of the values.
-trait List: Send {
+trait ValueList: Send {
     fn as_any(&mut self) -> &mut dyn Any;
 
     fn swap(&mut self, a: usize, b: usize);
@@ -27,7 +27,7 @@ trait List: Send {
     fn drop_oldest(&mut self);
 }
 
-impl<T: Send + 'static> List for VecDeque<T> {
+impl<T: Send + 'static> ValueList for VecDeque<T> {
     fn as_any(&mut self) -> &mut dyn Any {
         self
     }
@@ -114,7 +114,7 @@ impl Values {
 impl Drop for Values {
     fn drop(&mut self) {
         if let Some(list) = &mut self.list {
-            (0..list.left_to_drop()).for_each(|_| quietly(|| list.drop_oldest()));
+            (0..list.left_to_drop()).for_each(|_| catch_and_log(|| list.drop_oldest()));
         }
     }
 }

@@ -7,8 +7,8 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use crate::error::{Error, catch, quietly};
-use crate::fanout::workers::{Jobs, Queue, Rules, State, spawn_worker};
+use crate::error::{Error, catch, catch_and_log};
+use crate::fanout::workers::{Jobs, Queue, QueueState, Rules, spawn_worker};
 use crate::group::{Builder, Group, OwnedGroup, Reservation};
 use crate::task::TaskInfo;
 use crate::tree::{FanOut, OwnerKind};
@@ -29,11 +29,11 @@ pub(super) enum Consumer {
 }
 
 /// What the driver needs that depends on the types of the items.
-pub(super) trait Input {
+pub(super) trait MapInput {
     /// Adds the next item to the batch, with room for `room` more. `false` is the input's end.
     fn poll_item(&mut self, room: usize, cx: &mut Context<'_>) -> Poll<bool>;
 
-    fn move_batch(&mut self, state: &mut State);
+    fn move_batch(&mut self, state: &mut QueueState);
 
     fn new_worker(&self) -> Pin<Box<dyn Jobs>>;
 
@@ -41,9 +41,9 @@ pub(super) trait Input {
     fn close(&mut self);
 }
 
-pub(super) struct Driver {
+pub(super) struct MapDriver {
     group: OwnedGroup,
-    queue: CloseOnDrop,
+    queue: CloseQueueOnDrop,
     rules: Rules,
     /// Keeps the group open while the input has more to give.
     _open: Option<Reservation>,
@@ -62,12 +62,12 @@ pub(super) struct Driver {
 
 /// The group keeps the queue alive, and whoever cancels the group may be the last to let go of it.
 /// So users' values must not stay there.
-struct CloseOnDrop {
+struct CloseQueueOnDrop {
     queue: Arc<Queue>,
     drop_backlog: fn(&Queue),
 }
 
-impl Drop for CloseOnDrop {
+impl Drop for CloseQueueOnDrop {
     fn drop(&mut self) {
         (self.drop_backlog)(&self.queue);
         let _driver = self.queue.lock().driver.take();
@@ -75,7 +75,7 @@ impl Drop for CloseOnDrop {
     }
 }
 
-impl Driver {
+impl MapDriver {
     pub(super) fn new(
         mut builder: Builder,
         new_queue: fn(&Group, bool, usize) -> Arc<Queue>,
@@ -103,7 +103,7 @@ impl Driver {
             _open: Reservation::try_new(Arc::clone(&group)),
             input_ended: false,
             group,
-            queue: CloseOnDrop {
+            queue: CloseQueueOnDrop {
                 queue,
                 drop_backlog,
             },
@@ -124,7 +124,7 @@ impl Driver {
     }
 
     /// Lets `take` fetch the results that are in, and has `cx` woken for more.
-    pub(super) fn collect(&mut self, take: &mut dyn FnMut(&mut State), cx: &Context<'_>) {
+    pub(super) fn collect(&mut self, take: &mut dyn FnMut(&mut QueueState), cx: &Context<'_>) {
         let waker = cx.waker().clone();
         let mut state = self.queue.queue.lock();
         take(&mut state);
@@ -135,13 +135,13 @@ impl Driver {
     }
 
     /// Pulls as much input as there is room for, and passes it to the workers.
-    pub(super) fn feed(&mut self, input: &mut dyn Input, cx: &mut Context<'_>) {
+    pub(super) fn feed(&mut self, input: &mut dyn MapInput, cx: &mut Context<'_>) {
         let held = self.pulled - self.released + self.ending;
         let room = (self.limit.saturating_add(self.read_ahead)).saturating_sub(held);
         if room == 0 || self.input_ended {
             return;
         }
-        self.group.ctx.is_too_late_to_start();
+        self.group.ctx.expire_if_too_late_to_start();
         let (mut batch, mut ended) = (0, false);
         while !ended && batch < room && !self.group.is_cancelled() {
             if batch == BATCH {
@@ -168,13 +168,13 @@ impl Driver {
             self.supply(input, batch, ended);
         }
         if ended {
-            quietly(|| input.close());
+            catch_and_log(|| input.close());
             (self.input_ended, self._open) = (true, None);
         }
     }
 
     /// Queues the batch, and finds each item a worker: an idle one, or else a new one.
-    fn supply(&mut self, input: &mut dyn Input, batch: usize, is_last: bool) {
+    fn supply(&mut self, input: &mut dyn MapInput, batch: usize, is_last: bool) {
         let queue = &self.queue.queue;
         let mut state = queue.lock();
         input.move_batch(&mut state);

@@ -12,14 +12,14 @@ use std::task::{Context, Poll, ready};
 use futures::Stream;
 use pin_project_lite::pin_project;
 
-use super::driver::{Consumer, Driver, Input};
-use crate::error::{Unseen, drop_each};
-use crate::fanout::workers::{Backlog, Handler, Jobs, Queue, State};
+use super::driver::{Consumer, MapDriver, MapInput};
+use crate::error::{LogOnDrop, drop_each};
+use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState};
 use crate::group::{Builder, Group};
 use crate::work::{Deferred, Failure, Work};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
-pub(super) type Finished<U, E> = (usize, Option<Result<U, Unseen<E>>>);
+pub(super) type Finished<U, E> = (usize, Option<Result<U, LogOnDrop<E>>>);
 
 struct ItemsAndResults<I, U, E> {
     items: VecDeque<I>,
@@ -42,8 +42,8 @@ impl<I: Send + 'static, U: Send + 'static, E: Send + 'static> Backlog for ItemsA
 ///
 /// The input and the item are parameters of their own. As associated types, they would keep rustc
 /// from proving the caller `Send` if the input has a closure that takes a reference.
-pub(super) struct Map<S, I, U, E, W> {
-    pub(super) driver: Driver,
+pub(super) struct SpawnedMap<S, I, U, E, W> {
+    pub(super) driver: MapDriver,
     source: Source<S, I, U, E, W>,
 }
 
@@ -56,7 +56,7 @@ struct Source<S, I, U, E, W> {
     work: Arc<W>,
 }
 
-impl<S, I, U, E, W, F> Map<S, I, U, E, W>
+impl<S, I, U, E, W, F> SpawnedMap<S, I, U, E, W>
 where
     S: Stream<Item = I>,
     I: Send + 'static,
@@ -86,7 +86,7 @@ where
             )
         };
         Self {
-            driver: Driver::new(builder, new_queue, Self::drop_backlog, consumer, location),
+            driver: MapDriver::new(builder, new_queue, Self::drop_backlog, consumer, location),
             source: Source {
                 input: Some(Box::pin(input)),
                 batch: VecDeque::new(),
@@ -99,7 +99,7 @@ where
     /// Takes the results that are in, and has `cx` woken for more.
     pub(super) fn collect(&mut self, cx: &Context<'_>) -> impl Iterator<Item = Finished<U, E>> {
         let results = &mut self.source.results;
-        let mut swap = |state: &mut State| {
+        let mut swap = |state: &mut QueueState| {
             let theirs = state.backlog::<ItemsAndResults<I, U, E>>().results.as_mut();
             if let Some(theirs) = theirs.filter(|it| !it.is_empty()) {
                 mem::swap(theirs, results);
@@ -124,7 +124,7 @@ where
     }
 }
 
-impl<S, I, U, E, W, F> Input for Source<S, I, U, E, W>
+impl<S, I, U, E, W, F> MapInput for Source<S, I, U, E, W>
 where
     S: Stream<Item = I>,
     I: Send + 'static,
@@ -143,7 +143,7 @@ where
         Poll::Ready(true)
     }
 
-    fn move_batch(&mut self, state: &mut State) {
+    fn move_batch(&mut self, state: &mut QueueState) {
         let items = &mut state.backlog::<ItemsAndResults<I, U, E>>().items;
         if items.is_empty() {
             mem::swap(items, &mut self.batch);
@@ -156,7 +156,7 @@ where
         let work = Arc::clone(&self.work);
         let (handle, input) = (move |item: I| work(item), None);
         Box::pin(Items {
-            item: Deferred::<_, F, U>::new(Handler { handle, input }),
+            item: Deferred::<_, F, U>::new(JobMaker { handle, input }),
             failure: None,
         })
     }
@@ -168,9 +168,9 @@ where
 
 pin_project! {
     struct Items<I, U, E, W, F> {
-        failure: Option<Unseen<E>>,
+        failure: Option<LogOnDrop<E>>,
         #[pin]
-        item: Deferred<Handler<W, I>, F, U>,
+        item: Deferred<JobMaker<W, I>, F, U>,
     }
 }
 
@@ -182,7 +182,7 @@ where
     W: Fn(I) -> F + Send,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static> {
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static> {
         let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
         self.project().item.maker().input = backlog.items.pop_front();
         backlog.location
@@ -193,10 +193,10 @@ where
     }
 
     fn fail(self: Pin<&mut Self>, error: Failure) {
-        *self.project().failure = Some(Unseen::new(error.typed()));
+        *self.project().failure = Some(LogOnDrop::new(error.typed()));
     }
 
-    fn hand_in(self: Pin<&mut Self>, index: usize, state: &mut State) {
+    fn hand_in(self: Pin<&mut Self>, index: usize, state: &mut QueueState) {
         let this = self.project();
         if let Some(results) = &mut state.backlog::<ItemsAndResults<I, U, E>>().results {
             if results.capacity() == 0 {

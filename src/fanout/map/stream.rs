@@ -9,50 +9,50 @@ use futures::{Stream, stream};
 use tokio::task::coop;
 
 use super::driver::Consumer;
-use super::items::Map;
-use crate::error::{Error, Unseen, drop_each};
+use super::items::SpawnedMap;
+use crate::error::{Error, LogOnDrop, drop_each};
 use crate::group::Builder;
 use crate::work::OnError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Order {
-    Input,
+    MapInput,
     Completion,
 }
 
-enum Place<U, E> {
+enum ResultSlot<U, E> {
     /// The item has not finished.
     Awaited,
     /// It failed, and the group has the failure.
     Skipped,
-    Filled(Result<U, Unseen<E>>),
+    Filled(Result<U, LogOnDrop<E>>),
 }
 
 /// Results that wait for the consumer, from the next to be yielded.
 struct Results<U, E> {
-    places: VecDeque<Place<U, E>>,
+    slots: VecDeque<ResultSlot<U, E>>,
     order: Order,
     /// The index of the item at the front.
     front: usize,
 }
 
 impl<U, E> Results<U, E> {
-    fn insert(&mut self, index: usize, result: Option<Result<U, Unseen<E>>>) {
+    fn insert(&mut self, index: usize, result: Option<Result<U, LogOnDrop<E>>>) {
         let position = match self.order {
-            Order::Input => index - self.front,
-            Order::Completion => self.places.len(),
+            Order::MapInput => index - self.front,
+            Order::Completion => self.slots.len(),
         };
-        if self.places.len() <= position {
-            self.places.resize_with(position + 1, || Place::Awaited);
+        if self.slots.len() <= position {
+            self.slots.resize_with(position + 1, || ResultSlot::Awaited);
         }
-        self.places[position] = result.map_or(Place::Skipped, Place::Filled);
+        self.slots[position] = result.map_or(ResultSlot::Skipped, ResultSlot::Filled);
     }
 
     fn pop(&mut self) -> Option<Result<U, Error<E>>> {
-        while !matches!(self.places.front()?, Place::Awaited) {
+        while !matches!(self.slots.front()?, ResultSlot::Awaited) {
             self.front += 1;
-            if let Place::Filled(result) = self.places.pop_front()? {
-                return Some(result.map_err(Unseen::deliver));
+            if let ResultSlot::Filled(result) = self.slots.pop_front()? {
+                return Some(result.map_err(LogOnDrop::deliver));
             }
         }
         None
@@ -61,12 +61,12 @@ impl<U, E> Results<U, E> {
     /// Once nothing more will come: values behind a gap go, so that those yielded are a prefix.
     fn close(&mut self) {
         let gap = self
-            .places
+            .slots
             .iter()
-            .position(|place| matches!(place, Place::Awaited));
-        for place in self.places.split_off(gap.unwrap_or(self.places.len())) {
-            match place {
-                Place::Filled(Err(_)) => self.places.push_back(place),
+            .position(|slot| matches!(slot, ResultSlot::Awaited));
+        for slot in self.slots.split_off(gap.unwrap_or(self.slots.len())) {
+            match slot {
+                ResultSlot::Filled(Err(_)) => self.slots.push_back(slot),
                 other => drop_each([other]),
             }
         }
@@ -75,7 +75,7 @@ impl<U, E> Results<U, E> {
 
 impl<U, E> Drop for Results<U, E> {
     fn drop(&mut self) {
-        drop_each(self.places.drain(..));
+        drop_each(self.slots.drain(..));
     }
 }
 
@@ -94,11 +94,11 @@ where
     F: Fn(I) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<U, E>> + Send + 'static,
 {
-    let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
+    let failure_is_a_gap = order == Order::MapInput && builder.settings.on_error == OnError::Cancel;
     let mut unstarted = Some((builder, input, work));
     let mut running = None;
     let mut waiting = Results {
-        places: VecDeque::new(),
+        slots: VecDeque::new(),
         order,
         front: 0,
     };
@@ -106,10 +106,16 @@ where
 
     let mut advance = move |cx: &mut Context<'_>| {
         if let Some((builder, input, work)) = unstarted.take() {
-            running = Some(Map::new(builder, input, work, Consumer::Stream, location));
+            running = Some(SpawnedMap::new(
+                builder,
+                input,
+                work,
+                Consumer::Stream,
+                location,
+            ));
         }
         let collect =
-            |map: &mut Map<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
+            |map: &mut SpawnedMap<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
                 for (index, result) in map.collect(cx) {
                     if result.is_some() || !failure_is_a_gap {
                         waiting.insert(index, result);
@@ -133,7 +139,7 @@ where
             collect(map, &mut waiting, cx);
             waiting.close();
             running = None;
-            last = result.err().map(|error| Unseen::new(error.typed()));
+            last = result.err().map(|error| LogOnDrop::new(error.typed()));
         }
         Poll::Ready(waiting.pop().or_else(|| Some(Err(last.take()?.deliver()))))
     };

@@ -4,14 +4,14 @@ use std::sync::{Arc, Weak};
 
 use crate::console::ConsoleName;
 use crate::error::drop_each;
-use crate::group::Hold;
+use crate::group::KeepOpen;
 use crate::shim::{self, Handle, Mutex};
 
 /// The pool's wait lasts until this has been dropped.
 pub(super) struct Abandoned<J> {
     jobs: Vec<J>,
     _progress: Arc<()>,
-    hold: Hold,
+    keep_open: KeepOpen,
 }
 
 /// Says whether some abandoned jobs have yet to be dropped.
@@ -26,13 +26,13 @@ impl Dropping {
 
 impl<J: Send + 'static> Abandoned<J> {
     /// The canceller may hold a lock that the jobs' destructors take, or be tokio's time driver.
-    pub(super) fn drop_on(runtime: &Handle, jobs: Vec<J>, hold: Hold) -> Dropping {
+    pub(super) fn drop_on(runtime: &Handle, jobs: Vec<J>, keep_open: KeepOpen) -> Dropping {
         let progress = Arc::new(());
         let dropping = Dropping(Arc::downgrade(&progress));
         let abandoned = Arc::new(Mutex::new(Some(Self {
             jobs,
             _progress: progress,
-            hold,
+            keep_open,
         })));
         let drop_them = move || {
             let taken = abandoned.lock().take();
@@ -52,6 +52,6 @@ impl<J: Send + 'static> Abandoned<J> {
 
 impl<J> Drop for Abandoned<J> {
     fn drop(&mut self) {
-        self.hold.dropping(|| drop_each(self.jobs.drain(..)));
+        self.keep_open.dropping(|| drop_each(self.jobs.drain(..)));
     }
 }

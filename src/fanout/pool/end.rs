@@ -15,7 +15,7 @@ use crate::work::Failure;
 
 pub(super) struct Workers {
     pub(super) group: OwnedGroup,
-    progress: Arc<Progress>,
+    progress: Arc<WakeAllCallers>,
     /// Set by the caller that ends the group.
     result: SetOnce<Result<(), Error<Infallible>>>,
     /// Relaxed: it is only read by our destructor.
@@ -25,9 +25,9 @@ pub(super) struct Workers {
 
 /// A group wakes one owner. This passes that on to every caller.
 #[derive(Default)]
-struct Progress(Notify);
+struct WakeAllCallers(Notify);
 
-impl Wake for Progress {
+impl Wake for WakeAllCallers {
     fn wake(self: Arc<Self>) {
         self.0.notify_waiters();
     }

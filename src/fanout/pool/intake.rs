@@ -14,7 +14,7 @@ use super::abandoned::Abandoned;
 use super::ticket::{Reply, SubmitError, Ticket};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::fanout::workers::{Backlog, Queue};
-use crate::group::{Group, Hold};
+use crate::group::{Group, KeepOpen};
 use crate::shim::{Handle, Mutex};
 use crate::task::TaskInfo;
 
@@ -68,8 +68,8 @@ impl Intake {
         room: usize,
         runtime: Handle,
     ) -> Arc<Self> {
-        let hold = Hold::new(Arc::clone(group));
-        queue.lock().hold = Some(hold);
+        let keep_open = KeepOpen::new(Arc::clone(group));
+        queue.lock().keep_open = Some(keep_open);
         let make = |listened_to| Self {
             room: Semaphore::new(room.min(Semaphore::MAX_PERMITS)),
             queue,
@@ -98,7 +98,7 @@ impl Intake {
         let (reply, result) = oneshot::channel();
         let span = Span::current();
         let mut state = self.queue.lock();
-        if state.is_closed || self.pool.marked().is_some() {
+        if state.is_closed || self.pool.stored_cause().is_some() {
             drop(state);
             return Err(SubmitError::Closed(input));
         }
@@ -124,14 +124,14 @@ impl Intake {
         self.abandoned.lock().extend(state.queued_jobs());
         state.taken = state.added;
         let jobs: QueuedJobs<J, T, E> = mem::take(state.backlog());
-        let hold = state.hold.take();
+        let keep_open = state.keep_open.take();
         drop(state);
-        let Some(hold) = hold.filter(|_| !jobs.is_empty()) else {
+        let Some(keep_open) = keep_open.filter(|_| !jobs.is_empty()) else {
             return;
         };
         let split = |job: Job<J, T, E>| ((job.input, job.span), job.reply);
         let (inputs, replies): (_, Vec<_>) = jobs.into_iter().map(split).unzip();
-        let dropping = Abandoned::drop_on(&self.runtime, inputs, hold);
+        let dropping = Abandoned::drop_on(&self.runtime, inputs, keep_open);
         for reply in replies {
             _ = reply.send(Reply::Stopped(self.cause(), dropping.clone()));
         }
@@ -139,7 +139,7 @@ impl Intake {
 
     /// Why a job was dropped. A runtime that shuts down drops one just before the pool hears of it.
     pub(super) fn cause(&self) -> Cancelled {
-        (self.pool.marked().cloned()).unwrap_or(Cancelled::RUNTIME_GONE)
+        (self.pool.stored_cause().cloned()).unwrap_or(Cancelled::RUNTIME_GONE)
     }
 
     /// The number of jobs that were accepted and have no result, whether queued, running or dropped.

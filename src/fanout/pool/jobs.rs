@@ -14,8 +14,8 @@ use super::abandoned::Dropping;
 use super::intake::{Intake, QueuedJobs};
 use super::ticket::Reply;
 use crate::capacity::ShrinkIfEmpty;
-use crate::error::Unseen;
-use crate::fanout::workers::{Handler, Jobs, State};
+use crate::error::LogOnDrop;
+use crate::fanout::workers::{JobMaker, Jobs, QueueState};
 use crate::work::{Deferred, Failure, Work};
 
 /// Makes the worker of a pool whose workers have no state.
@@ -73,8 +73,8 @@ where
 pin_project! {
     struct PoolJobs<J, T, E, H, R, F> {
         #[pin]
-        job: Deferred<Handler<H, J>, F, T>,
-        failure: Option<Unseen<E>>,
+        job: Deferred<JobMaker<H, J>, F, T>,
+        failure: Option<LogOnDrop<E>>,
         span: Option<Span>,
         ticket: Unanswered<T, E>,
         reset: R,
@@ -105,7 +105,7 @@ where
     {
         let (input, reply, intake) = (None, None, Arc::clone(intake));
         Box::pin(Self {
-            job: Deferred::new(Handler { handle, input }),
+            job: Deferred::new(JobMaker { handle, input }),
             failure: None,
             span: None,
             ticket: Unanswered { reply, intake },
@@ -123,7 +123,7 @@ where
     R: Fn() + Send,
     F: Future<Output = Result<T, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static> {
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static> {
         let queued = state.backlog::<QueuedJobs<J, T, E>>();
         let job = queued.pop_front();
         queued.shrink_if_empty();
@@ -146,7 +146,7 @@ where
     }
 
     fn fail(self: Pin<&mut Self>, error: Failure) {
-        *self.project().failure = Some(Unseen::new(error.typed()));
+        *self.project().failure = Some(LogOnDrop::new(error.typed()));
     }
 
     fn make_room(self: Pin<&mut Self>) {

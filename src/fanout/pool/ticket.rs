@@ -9,7 +9,7 @@ use tokio::sync::oneshot::{self, error::RecvError};
 
 use super::abandoned::Dropping;
 use crate::ctx::Cancelled;
-use crate::error::{BoxError, Error, ErrorKind, Interrupted, Unseen};
+use crate::error::{BoxError, Error, ErrorKind, Interrupted, LogOnDrop};
 use crate::group::Group;
 use crate::task::TaskInfo;
 
@@ -45,7 +45,7 @@ pub struct Ticket<T = (), E = BoxError> {
 
 pub(super) enum Reply<T, E> {
     Value(T),
-    Failure(Unseen<E>),
+    Failure(LogOnDrop<E>),
     Stopped(Cancelled, Dropping),
 }
 

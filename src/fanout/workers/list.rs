@@ -1,12 +1,12 @@
 //! What a snapshot shows of a map or a pool: its jobs, and not its workers.
 
-use super::queue::State;
+use super::queue::QueueState;
 use crate::group::WorkerStates;
 use crate::snapshot::{self, Listing, PieceKind, Snapshot};
 use crate::task::{TaskId, TaskInfo};
 use crate::tree::Counts;
 
-impl State {
+impl QueueState {
     pub(super) fn list(
         &self,
         workers: &WorkerStates,

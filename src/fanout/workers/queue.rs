@@ -11,7 +11,7 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 
-use crate::group::{Group, Hold, WorkOf, WorkerStates};
+use crate::group::{Group, KeepOpen, WorkOf, WorkerStates};
 use crate::shim::{Mutex, MutexGuard};
 use crate::snapshot::{Listing, PieceKind};
 use crate::task::{TaskId, TaskInfo};
@@ -20,7 +20,7 @@ use crate::tree::Counts;
 /// Every worker takes the lock for every job, so a map's speed is set by how many cache lines move
 /// between cores. The layout puts the lock beside the fields that change under it each time.
 #[repr(align(64))]
-pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<State<B>>);
+pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<QueueState<B>>);
 
 /// The queued jobs, and whatever else depends on their types.
 pub(crate) trait Backlog: Send {
@@ -31,7 +31,7 @@ pub(crate) trait Backlog: Send {
 }
 
 #[repr(C)]
-pub(crate) struct State<B: ?Sized = dyn Backlog> {
+pub(crate) struct QueueState<B: ?Sized = dyn Backlog> {
     /// How many jobs have been added, and how many of those have left the queue.
     pub(crate) added: usize,
     pub(crate) taken: usize,
@@ -48,7 +48,7 @@ pub(crate) struct State<B: ?Sized = dyn Backlog> {
     pub(crate) driver: Option<Waker>,
     wake_at_backlog: usize,
     /// Keeps the group from ending while there are, or may yet be, queued jobs.
-    pub(crate) hold: Option<Hold>,
+    pub(crate) keep_open: Option<KeepOpen>,
     pub(super) workers: Vec<WorkerSlot>,
     /// The workers whose slots have a waker.
     pub(super) idle: Vec<usize>,
@@ -66,7 +66,7 @@ pub(super) struct WorkerSlot {
 impl<B: Backlog + 'static> Queue<B> {
     /// Makes the queue of `group`, whose errors then name jobs in place of workers.
     pub(crate) fn of(group: &Group, backlog: B, wake_at_backlog: usize) -> Arc<Queue> {
-        let queue = Arc::new(Self(Mutex::new(State {
+        let queue = Arc::new(Self(Mutex::new(QueueState {
             added: 0,
             taken: 0,
             succeeded: 0,
@@ -76,7 +76,7 @@ impl<B: Backlog + 'static> Queue<B> {
             has_new_results: false,
             driver: None,
             wake_at_backlog,
-            hold: None,
+            keep_open: None,
             workers: Vec::new(),
             idle: Vec::new(),
             backlog,
@@ -87,7 +87,7 @@ impl<B: Backlog + 'static> Queue<B> {
 }
 
 impl Queue {
-    pub(crate) fn lock(&self) -> MutexGuard<'_, State> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, QueueState> {
         self.0.lock()
     }
 
@@ -96,13 +96,13 @@ impl Queue {
         let mut state = self.lock();
         state.is_closed = true;
         let idle = Vec::from_iter(std::iter::from_fn(|| state.take_idle_worker()));
-        let _released = state.release_hold();
+        let _released = state.release_if_drained();
         drop(state);
         idle.into_iter().for_each(Waker::wake);
     }
 }
 
-impl State {
+impl QueueState {
     /// The backlog, which is a `B`.
     pub(crate) fn backlog<B: 'static>(&mut self) -> &mut B {
         let backlog = self.backlog.as_any().downcast_mut();
@@ -139,9 +139,9 @@ impl State {
     }
 
     /// Returns the hold once it is not needed, for the caller to drop outside the lock.
-    pub(super) fn release_hold(&mut self) -> Option<Hold> {
+    pub(super) fn release_if_drained(&mut self) -> Option<KeepOpen> {
         let is_drained = self.is_closed && self.queued() == 0;
-        self.hold.take_if(|_| is_drained)
+        self.keep_open.take_if(|_| is_drained)
     }
 
     /// It is woken before a worker takes the job that brings the backlog down to its mark.
@@ -158,7 +158,7 @@ impl<B: Backlog + 'static> WorkOf for Queue<B> {
     }
 
     fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts {
-        let state: &State = &*self.0.lock();
+        let state: &QueueState = &*self.0.lock();
         state.list(workers, kind, listing)
     }
 }

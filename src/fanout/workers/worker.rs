@@ -10,21 +10,21 @@ use std::time::Duration;
 use tokio::task::coop;
 use tracing::Span;
 
-use super::queue::{Queue, State};
+use super::queue::{Queue, QueueState};
 use crate::ctx::Ctx;
-use crate::error::{Error, ErrorKind, Stop, catch, quietly, wake_each};
-use crate::group::{Body, Group, TaskWork};
+use crate::error::{Error, ErrorKind, Stop, catch, catch_and_log, wake_each};
+use crate::group::{Group, TaskBody, TaskWork};
 use crate::shim::{self, MutexGuard};
 use crate::task::{TaskId, TaskInfo};
 use crate::time::Timer;
-use crate::tree::{Owner, Piece, PieceId, Role};
+use crate::tree::{Owner, Piece, PieceId, PieceRole};
 use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
 
 /// The part of a worker that knows the types of its jobs. The methods come in the order of a job's
 /// life. Those that get the queue's state are called under its lock, and only move values.
 pub(crate) trait Jobs: Send {
     /// Takes the oldest job, and says where it was added.
-    fn take(self: Pin<&mut Self>, state: &mut State) -> &'static Location<'static>;
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static>;
 
     /// The span of the job that was taken, if jobs have their own.
     fn take_span(self: Pin<&mut Self>) -> Option<Span> {
@@ -40,7 +40,7 @@ pub(crate) trait Jobs: Send {
     /// Makes `error` the job's result.
     fn fail(self: Pin<&mut Self>, error: Failure);
 
-    fn hand_in(self: Pin<&mut Self>, _index: usize, _state: &mut State) {}
+    fn hand_in(self: Pin<&mut Self>, _index: usize, _state: &mut QueueState) {}
 
     /// The job has ended, and the worker is free for another.
     fn make_room(self: Pin<&mut Self>) {}
@@ -50,12 +50,12 @@ pub(crate) trait Jobs: Send {
 }
 
 /// A worker's closure, and the input of the job that it has taken.
-pub(crate) struct Handler<H, I> {
+pub(crate) struct JobMaker<H, I> {
     pub(crate) handle: H,
     pub(crate) input: Option<I>,
 }
 
-impl<H: Fn(I) -> F, I, F> Maker for Handler<H, I> {
+impl<H: Fn(I) -> F, I, F> Maker for JobMaker<H, I> {
     type Future = F;
 
     fn make(&mut self) -> Option<F> {
@@ -102,7 +102,7 @@ pub(crate) fn spawn_worker(
     let jobs = Some(jobs);
     group.spawn_worker(
         !rules.jobs_have_callers,
-        Body::of(Worker {
+        TaskBody::of(Worker {
             jobs,
             span: None,
             runner,
@@ -158,7 +158,7 @@ impl Work for Worker {
         // The job's future goes first, and the rest even if that panics.
         let stop = || owner.stop_with(piece, || jobs.as_mut().work().clear());
         if let Err(panic) = catch_unwind(AssertUnwindSafe(stop)) {
-            quietly(|| drop(jobs));
+            catch_and_log(|| drop(jobs));
             resume_unwind(panic);
         }
         drop(jobs);
@@ -199,7 +199,7 @@ impl Runner {
             // deadline. This one look at the clock also serves the start of the next.
             let is_in_time = !self.ctx().may_be_too_late_to_start();
             if !is_in_time {
-                self.ctx().has_missed_deadline();
+                self.ctx().expire_if_overdue();
             }
             let has_succeeded = match outcome.unless_echo(|| Stop::of(self.ctx())) {
                 Outcome::Value => true,
@@ -215,9 +215,9 @@ impl Runner {
             self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
             if self.ending_job.is_none() {
                 // First, so that whoever sees the result also finds room for another job.
-                quietly(|| jobs.as_mut().make_room());
+                catch_and_log(|| jobs.as_mut().make_room());
             }
-            quietly(|| jobs.as_mut().deliver());
+            catch_and_log(|| jobs.as_mut().deliver());
             drop(entered);
             if span.is_some() {
                 *span = None;
@@ -230,7 +230,7 @@ impl Runner {
         if let Some(index) = self.ending_job {
             ready!(self.group().poll_piece_end(index, cx));
             self.ending_job = None;
-            quietly(|| jobs.make_room());
+            catch_and_log(|| jobs.make_room());
             self.has_woken_a_caller = self.rules.jobs_have_callers;
             let mut state = self.queue.lock();
             (state.ending, state.has_new_results) = (state.ending - 1, true);
@@ -245,7 +245,8 @@ impl Runner {
             _ = pin!(tokio::task::yield_now()).poll(cx);
             return Poll::Pending;
         }
-        let is_too_late = mem::take(&mut self.has_yielded) && self.ctx().is_too_late_to_start();
+        let is_too_late =
+            mem::take(&mut self.has_yielded) && self.ctx().expire_if_too_late_to_start();
         // An abort only takes effect at a yield, which always-ready jobs never come to.
         if is_too_late || self.group().is_cancelled() {
             return Poll::Ready(false);
@@ -289,8 +290,10 @@ impl Runner {
         } = self;
         if let (false, Some((index, _))) = (mem::replace(&mut self.has_started, true), self.job) {
             *limit = self.rules.job_timeout.and_then(TimeLimit::start);
-            (piece.id, piece.deadline) =
-                (PieceId::new(Role::Job, index), limit.map(|it| it.deadline));
+            (piece.id, piece.deadline) = (
+                PieceId::new(PieceRole::Job, index),
+                limit.map(|it| it.deadline),
+            );
         }
         owner.poll_timed(piece, jobs.work(), *limit, timer, cx)
     }
@@ -315,7 +318,7 @@ impl Runner {
 
     fn hand_in(&mut self, mut jobs: Pin<&mut dyn Jobs>, has_succeeded: bool, wants_more: bool) {
         let (index, _) = self.job.expect("a job is in hand until it is handed in");
-        self.ending_job = self.group().ends_later(index).then_some(index);
+        self.ending_job = self.group().defer_end(index).then_some(index);
         let wants_more = wants_more && self.ending_job.is_none() && !self.group().is_cancelled();
         let mut state = self.queue.lock();
         state.ending += usize::from(self.ending_job.is_some());
@@ -341,7 +344,7 @@ fn let_the_caller_run<T>(cx: &Context<'_>) -> Poll<T> {
 
 /// Moves the oldest job, if there is one and it is wanted, into the worker's hand.
 fn take(
-    mut state: MutexGuard<'_, State>,
+    mut state: MutexGuard<'_, QueueState>,
     worker: usize,
     jobs: Option<Pin<&mut dyn Jobs>>,
 ) -> Option<(usize, &'static Location<'static>)> {
@@ -350,7 +353,7 @@ fn take(
         (state.taken - 1, jobs.take(&mut state))
     });
     state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
-    let _released = state.release_hold();
+    let _released = state.release_if_drained();
     drop(state);
     job
 }

@@ -7,9 +7,9 @@ use std::task::{Context, Poll};
 use futures::FutureExt;
 
 use super::body::SendBody;
-use super::task::{Role, Task};
+use super::task::{Task, TaskRole};
 use super::watchdog::StopSignal;
-use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask, Unstarted};
+use crate::group::state::{Group, Launch, Launched, NewTask, TaskKey, TaskKind, Unstarted};
 use crate::shim::{Handle, Mutex};
 use crate::task::TaskId;
 use crate::work::{Outcome, Work};
@@ -20,9 +20,9 @@ impl Group {
         self: &Arc<Self>,
         new: NewTask,
         body: SendBody,
-    ) -> Option<(Key, TaskId)> {
-        let assemble = Task::assembler(self, Role::Blocking, body);
-        self.admit(new, Kind::Blocking, |key| Blocking(assemble(key)))
+    ) -> Option<(TaskKey, TaskId)> {
+        let assemble = Task::assembler(self, TaskRole::Blocking, body);
+        self.admit(new, TaskKind::Blocking, |key| Blocking(assemble(key)))
     }
 }
 
@@ -33,7 +33,7 @@ pub(super) fn run_blocking(work: Pin<&mut dyn Work>, cx: &mut Context<'_>) -> Po
         return Poll::Ready(Outcome::Stopped);
     };
     let polled = work.poll(cx);
-    stop.ctx().has_missed_deadline();
+    stop.ctx().expire_if_overdue();
     polled
 }
 

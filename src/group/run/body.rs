@@ -10,8 +10,8 @@ use crate::ctx::Ctx;
 use crate::task::TaskId;
 use crate::work::{Deferred, Maker, Slot, Values, Work};
 
-pub(crate) type SendBody = Pin<Box<dyn AnyBody + Send>>;
-pub(crate) type LocalBody = Pin<Box<dyn AnyBody>>;
+pub(crate) type SendBody = Pin<Box<dyn AnyTaskBody + Send>>;
+pub(crate) type LocalBody = Pin<Box<dyn AnyTaskBody>>;
 
 /// The work of a task, whose value its group keeps.
 pub(crate) trait TaskWork: Work {
@@ -19,7 +19,7 @@ pub(crate) trait TaskWork: Work {
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
 }
 
-pub(crate) trait AnyBody {
+pub(crate) trait AnyTaskBody {
     fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>);
 
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
@@ -27,21 +27,21 @@ pub(crate) trait AnyBody {
 
 pin_project! {
     /// The header is in here, so that what tokio gets fits its smallest task cell.
-    pub(crate) struct Body<W> {
+    pub(crate) struct TaskBody<W> {
         header: Header,
         #[pin]
         work: W,
     }
 }
 
-impl<W> Body<W> {
+impl<W> TaskBody<W> {
     pub(crate) fn of(work: W) -> Pin<Box<Self>> {
         let header = Header::NEW;
         Box::pin(Self { header, work })
     }
 }
 
-impl<F: Future<Output = Result<T, E>>, T, E> Body<Slot<F, T>> {
+impl<F: Future<Output = Result<T, E>>, T, E> TaskBody<Slot<F, T>> {
     pub(crate) fn plain(future: F) -> Pin<Box<Self>> {
         Box::pin(Self {
             header: Header::NEW,
@@ -50,7 +50,7 @@ impl<F: Future<Output = Result<T, E>>, T, E> Body<Slot<F, T>> {
     }
 }
 
-impl<W: TaskWork> AnyBody for Body<W> {
+impl<W: TaskWork> AnyTaskBody for TaskBody<W> {
     fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>) {
         let this = self.project();
         (this.header, this.work)
@@ -89,7 +89,9 @@ impl<M: FnOnce(Ctx) -> F, F> Maker for FromCtx<M> {
     }
 }
 
-impl<M: FnOnce(Ctx) -> F, F: Future<Output = Result<T, E>>, T, E> Body<Deferred<FromCtx<M>, F, T>> {
+impl<M: FnOnce(Ctx) -> F, F: Future<Output = Result<T, E>>, T, E>
+    TaskBody<Deferred<FromCtx<M>, F, T>>
+{
     pub(crate) fn from_ctx(make: M) -> Pin<Box<Self>> {
         Self::of(Deferred::new(FromCtx(Some(make))))
     }

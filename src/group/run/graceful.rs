@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use super::watchdog::StopSignal;
 use crate::ctx::{Ctx, Waiter};
-use crate::error::{Error, Reason, quietly};
-use crate::group::state::Key;
+use crate::error::{Error, Reason, catch_and_log};
+use crate::group::state::TaskKey;
 use crate::time::Timer;
 use crate::tree::{Owner, Piece, snapshot_of_running_piece};
 use crate::work::{Outcome, TimeLimit, Work};
@@ -30,8 +30,8 @@ impl Grace {
     pub(super) fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
         if let Self::NotBegun(duration, waiter) = self {
             if waiter.poll(cx).is_ready() {
-                // The cause may be set and not yet announced: let the task see it first.
-                waiter.ctx().announce();
+                // The cause may be set and not yet propagated: let the task see it first.
+                waiter.ctx().propagate();
                 *self = Self::Begun(TimeLimit::start(*duration));
             }
         }
@@ -56,7 +56,7 @@ impl Graceful {
         &mut self,
         owner: &mut Owner,
         piece: &mut Piece,
-        key: Key,
+        key: TaskKey,
         work: Pin<&mut dyn Work>,
         cx: &mut Context<'_>,
     ) -> Poll<Outcome> {
@@ -84,7 +84,7 @@ impl Graceful {
             }
         }));
         if let (true, Owner::Group(group)) = (has_overrun, owner) {
-            quietly(|| group.cut_graces_below(key));
+            catch_and_log(|| group.cut_graces_below(key));
         }
         Poll::Ready(outcome)
     }

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 
 use super::body::LocalBody;
-use super::task::{Role, Task};
+use super::task::{Task, TaskRole};
 use crate::console::ConsoleName;
-use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask};
+use crate::group::state::{Group, Launch, Launched, NewTask, TaskKey, TaskKind};
 use crate::shim::Handle;
 use crate::task::TaskId;
 
@@ -18,10 +18,10 @@ impl Group {
         self: &Arc<Self>,
         new: NewTask,
         body: LocalBody,
-    ) -> Option<(Key, TaskId)> {
-        let assemble = Task::assembler(self, Role::Plain, body);
+    ) -> Option<(TaskKey, TaskId)> {
+        let assemble = Task::assembler(self, TaskRole::Plain, body);
         let ((begin, turn), mut made) = (oneshot::channel(), None);
-        let (key, id) = self.admit(new, Kind::Plain, |key| {
+        let (key, id) = self.admit(new, TaskKind::Plain, |key| {
             made = Some(assemble(key));
             Begin(begin)
         })?;

@@ -9,4 +9,4 @@ mod local;
 mod task;
 mod watchdog;
 
-pub(crate) use body::{Body, TaskWork};
+pub(crate) use body::{TaskBody, TaskWork};

@@ -8,11 +8,11 @@ use std::time::Duration;
 use tracing::Span;
 
 use super::blocking::run_blocking;
-use super::body::{AnyBody, SendBody};
+use super::body::{AnyTaskBody, SendBody};
 use super::graceful::Graceful;
 use crate::console::ConsoleName;
-use crate::error::quietly;
-use crate::group::state::{Group, Key, Kind, Launch, Launched, NewTask, ValueOfTask};
+use crate::error::catch_and_log;
+use crate::group::state::{Group, Launch, Launched, NewTask, TaskKey, TaskKind, ValueOfTask};
 use crate::shim::Handle;
 use crate::task::TaskId;
 use crate::time::Timer;
@@ -20,7 +20,7 @@ use crate::tree::{Owner, Piece, PieceId, PollingTask};
 use crate::work::{Outcome, TimeLimit, Work};
 
 /// Calls its group's `finish` once, when it ends or is dropped.
-pub(super) struct Task<B: AnyBody + ?Sized = dyn AnyBody + Send> {
+pub(super) struct Task<B: AnyTaskBody + ?Sized = dyn AnyTaskBody + Send> {
     /// `None` once the task has finished, and while it is the running piece's owner.
     group: Option<Arc<Group>>,
     body: Pin<Box<B>>,
@@ -28,8 +28,8 @@ pub(super) struct Task<B: AnyBody + ?Sized = dyn AnyBody + Send> {
 
 /// What a task keeps beside its future.
 pub(crate) struct Header {
-    key: Key,
-    role: Role,
+    key: TaskKey,
+    role: TaskRole,
     has_started: bool,
     span: Option<Arc<Span>>,
     /// A plain task needs none, unless it has a timeout, asks for its context or makes an owner.
@@ -37,7 +37,7 @@ pub(crate) struct Header {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Role {
+pub(super) enum TaskRole {
     Plain,
     Graceful,
     Blocking,
@@ -58,7 +58,7 @@ enum Timing {
 impl Header {
     pub(super) const NEW: Self = Self {
         key: 0,
-        role: Role::Plain,
+        role: TaskRole::Plain,
         has_started: false,
         span: None,
         state: None,
@@ -67,8 +67,16 @@ impl Header {
 
 impl Group {
     #[track_caller]
-    pub(crate) fn spawn(self: &Arc<Self>, new: NewTask, body: SendBody) -> Option<(Key, TaskId)> {
-        self.admit(new, Kind::Plain, Task::assembler(self, Role::Plain, body))
+    pub(crate) fn spawn(
+        self: &Arc<Self>,
+        new: NewTask,
+        body: SendBody,
+    ) -> Option<(TaskKey, TaskId)> {
+        self.admit(
+            new,
+            TaskKind::Plain,
+            Task::assembler(self, TaskRole::Plain, body),
+        )
     }
 
     #[track_caller]
@@ -77,40 +85,40 @@ impl Group {
         new: NewTask,
         grace: Duration,
         mut body: SendBody,
-    ) -> Option<(Key, TaskId)> {
+    ) -> Option<(TaskKey, TaskId)> {
         let (piece, timing) = (Piece::default(), Timing::Graceful(Graceful::new(grace)));
         body.as_mut().parts().0.state = Some(Box::new(RunState { piece, timing }));
         self.admit(
             new,
-            Kind::Graceful(grace),
-            Task::assembler(self, Role::Graceful, body),
+            TaskKind::Graceful(grace),
+            Task::assembler(self, TaskRole::Graceful, body),
         )
     }
 
     /// Spawns a worker, in the current span or in none.
     pub(crate) fn spawn_worker(self: &Arc<Self>, is_in_span: bool, body: SendBody) {
         let span = is_in_span.then(|| self.first_span.or_current()).flatten();
-        let assemble = Task::assembler_in(span, self, Role::Worker, body);
-        self.admit(NewTask::at(self.location), Kind::Plain, assemble);
+        let assemble = Task::assembler_in(span, self, TaskRole::Worker, body);
+        self.admit(NewTask::at(self.location), TaskKind::Plain, assemble);
     }
 }
 
-impl<B: AnyBody + ?Sized> Task<B> {
+impl<B: AnyTaskBody + ?Sized> Task<B> {
     /// Does all that it can before the group's lock is taken, and returns the rest.
     pub(super) fn assembler(
         group: &Arc<Group>,
-        role: Role,
+        role: TaskRole,
         body: Pin<Box<B>>,
-    ) -> impl FnOnce(Key) -> Self + use<B> {
+    ) -> impl FnOnce(TaskKey) -> Self + use<B> {
         Self::assembler_in(group.first_span.or_current(), group, role, body)
     }
 
     fn assembler_in(
         span: Option<Arc<Span>>,
         group: &Arc<Group>,
-        role: Role,
+        role: TaskRole,
         mut body: Pin<Box<B>>,
-    ) -> impl FnOnce(Key) -> Self + use<B> {
+    ) -> impl FnOnce(TaskKey) -> Self + use<B> {
         let group = Some(Arc::clone(group));
         move |key| {
             let (header, _) = body.as_mut().parts();
@@ -131,13 +139,13 @@ impl<B: AnyBody + ?Sized> Task<B> {
         };
         // A stop signal may start a timer as it is dropped, or run wakers.
         if let Some(state) = header.state.take() {
-            quietly(|| drop(state));
+            catch_and_log(|| drop(state));
         }
         let (key, role) = (header.key, header.role);
         let group = self.group.take().expect("a task ends once");
-        if role != Role::Worker {
+        if role != TaskRole::Worker {
             // While the task is still live, so that it is among those that missed the deadline.
-            group.ctx.has_missed_deadline();
+            group.ctx.expire_if_overdue();
         }
         let value: ValueOfTask<'_> = &mut |list| match list {
             Some((id, values)) => self.body.as_mut().move_value(id, values),
@@ -172,10 +180,10 @@ impl Header {
 
     /// Begins to keep the task's time. Returns `false` if it is too late to start.
     fn start(&mut self, group: &Group) -> bool {
-        if self.role != Role::Worker && group.ctx.is_too_late_to_start() {
+        if self.role != TaskRole::Worker && group.ctx.expire_if_too_late_to_start() {
             return false;
         }
-        if let (Role::Plain, Some(timeout)) = (self.role, group.settings.task_timeout) {
+        if let (TaskRole::Plain, Some(timeout)) = (self.role, group.settings.task_timeout) {
             let limit = TimeLimit::start(timeout);
             let mut piece = Piece::default();
             piece.deadline = limit.map(|limit| limit.deadline);
@@ -205,7 +213,7 @@ impl Header {
         let mut piece = Piece::new(id);
         let polled = match cx {
             None => Poll::Ready(owner.stop(&mut piece, work)),
-            Some(cx) if self.role == Role::Blocking => {
+            Some(cx) if self.role == TaskRole::Blocking => {
                 owner.poll(&mut piece, work, |work| run_blocking(work, cx))
             }
             Some(cx) => owner.poll(&mut piece, work, |work| work.poll(cx)),
@@ -218,7 +226,7 @@ impl Header {
     }
 }
 
-impl<B: AnyBody + ?Sized> Future for Task<B> {
+impl<B: AnyTaskBody + ?Sized> Future for Task<B> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
@@ -226,7 +234,7 @@ impl<B: AnyBody + ?Sized> Future for Task<B> {
     }
 }
 
-impl<B: AnyBody + ?Sized> Drop for Task<B> {
+impl<B: AnyTaskBody + ?Sized> Drop for Task<B> {
     fn drop(&mut self) {
         if self.group.is_some() {
             _ = self.step(None);

@@ -13,7 +13,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use crate::ctx::{Ctx, Listener};
-use crate::group::state::{Group, Key};
+use crate::group::state::{Group, TaskKey};
 use crate::shim::{Handle, Instant, Mutex};
 use crate::task::TaskInfo;
 use crate::time::{Callback, CallbackTimer, Timer};
@@ -43,7 +43,7 @@ struct Watch {
 struct Watchdog {
     ctx: Ctx,
     group: Arc<Group>,
-    key: Key,
+    key: TaskKey,
     task: TaskInfo,
     limit: TimeLimit,
     activity: Mutex<Activity>,
@@ -68,7 +68,7 @@ impl StopSignal {
         })?
     }
 
-    fn start(group: &Arc<Group>, key: Key) -> (Self, bool) {
+    fn start(group: &Arc<Group>, key: TaskKey) -> (Self, bool) {
         let comes_first =
             |limit: &TimeLimit| group.ctx.deadline().is_none_or(|at| limit.deadline < at);
         let limit = group.settings.task_timeout.and_then(TimeLimit::start);
@@ -104,7 +104,7 @@ impl StopSignal {
 }
 
 impl Watch {
-    fn start(group: &Arc<Group>, key: Key, limit: TimeLimit) -> Box<Self> {
+    fn start(group: &Arc<Group>, key: TaskKey, limit: TimeLimit) -> Box<Self> {
         let (task, until) = (group.info(key), limit.deadline + TICK);
         let watchdog = |ctx| Watchdog {
             ctx,
@@ -153,7 +153,7 @@ impl Drop for Watch {
         // Clones of the context may outlive the task, and must still keep its deadline.
         let ctx = &self.watchdog.ctx;
         match Handle::try_current() {
-            _ if ctx.marked().is_some() => {}
+            _ if ctx.stored_cause().is_some() => {}
             Ok(_) => ctx.start_timer(Instant::now()),
             Err(_) => ctx.lose_timer(),
         }
@@ -175,7 +175,7 @@ impl Callback for Watchdog {
     }
 
     fn runtime_shut_down(self: Arc<Self>) {
-        self.ctx.has_missed_deadline();
+        self.ctx.expire_if_overdue();
         self.ctx.lose_timer();
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::completion::Completion;
 use super::group::Group;
-use super::live_tasks::{Key, Kind, TaskRecord};
+use super::live_tasks::{TaskKey, TaskKind, TaskRecord};
 use super::reservation::Reservation;
 use super::unstarted::Unstarted;
 use crate::shim::{self, Handle, Instant, JoinHandle, RuntimeId};
@@ -30,8 +30,8 @@ impl NewTask {
         }
     }
 
-    pub(super) fn take_record(&mut self, kind: Kind) -> Option<Box<TaskRecord>> {
-        (self.name.is_some() || self.completion.is_some() || kind != Kind::Plain).then(|| {
+    pub(super) fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
+        (self.name.is_some() || self.completion.is_some() || kind != TaskKind::Plain).then(|| {
             Box::new(TaskRecord {
                 spawned_at: self.name.is_some().then(Instant::now),
                 name: self.name.take(),
@@ -68,42 +68,42 @@ impl Group {
     pub(crate) fn admit<L: Launch>(
         self: &Arc<Self>,
         mut new: NewTask,
-        kind: Kind,
-        assemble: impl FnOnce(Key) -> L,
-    ) -> Option<(Key, TaskId)> {
+        kind: TaskKind,
+        assemble: impl FnOnce(TaskKey) -> L,
+    ) -> Option<(TaskKey, TaskId)> {
         let record = new.take_record(kind);
-        let mut status = self.lock();
-        let (key, id) = status.tasks.insert(new.location, record);
+        let mut state = self.lock();
+        let (key, id) = state.tasks.insert(new.location, record);
         if id.0 == 0 {
-            status.nesting.runs_on = self.current_thread_runtime();
+            state.adoptions.runs_on = self.current_thread_runtime();
         }
         let task = assemble(key);
-        let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut status.limit));
+        let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut state.limit));
 
         if self.is_cancelled() {
-            drop(status);
+            drop(state);
             drop(task);
             return None;
         }
-        if kind == Kind::Blocking {
-            status.tasks.set_queued(key, true);
+        if kind == TaskKind::Blocking {
+            state.tasks.set_queued(key, true);
         }
-        if reserved.is_none() && !status.limit.try_take() {
+        if reserved.is_none() && !state.limit.try_take() {
             let runtime = self.settings.runtime.clone();
             let runtime = runtime.or_else(|| Handle::try_current().ok());
             if runtime.is_some() || !L::NEEDS_RUNTIME {
                 let group = Arc::clone(self);
                 let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
                 let mut task = Unstarted::new(runtime, start);
-                task.is_for_blocking_pool = kind == Kind::Blocking;
-                status.tasks.set_queued(key, true);
-                status.limit.enqueue(id, key, task);
+                task.is_for_blocking_pool = kind == TaskKind::Blocking;
+                state.tasks.set_queued(key, true);
+                state.limit.enqueue(id, key, task);
                 return Some((key, id));
             }
             // With no runtime at all, `launch` raises tokio's panic, which says so.
         }
-        let _freed = status.unfreed.take_batch();
-        drop(status);
+        let _freed = state.unfreed.take_batch();
+        drop(state);
         self.attach(key, id, task.launch(self.settings.runtime.as_ref()));
         Some((key, id))
     }
@@ -111,37 +111,37 @@ impl Group {
     /// Counts a task that ended before it could be spawned. It has a reserved slot, unless the
     /// group has been cancelled.
     pub(crate) fn admit_ended(self: &Arc<Self>, new: NewTask, outcome: Outcome) {
-        let mut status = self.lock();
-        let (key, _) = status.tasks.insert(new.location, None);
+        let mut state = self.lock();
+        let (key, _) = state.tasks.insert(new.location, None);
         if let Some(slot) = new.reservation {
-            slot.pass_to_task(&mut status.limit);
+            slot.pass_to_task(&mut state.limit);
         }
-        drop(status);
+        drop(state);
         self.finish(key, outcome, None);
     }
 
     /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
-    pub(crate) fn attach(&self, key: Key, id: TaskId, launched: Launched) {
-        let mut status = self.lock();
-        if !status.tasks.contains(key, id) {
-            drop(status);
+    pub(crate) fn attach(&self, key: TaskKey, id: TaskId, launched: Launched) {
+        let mut state = self.lock();
+        if !state.tasks.contains(key, id) {
+            drop(state);
             return;
         }
-        let entry = status.tasks.entry(key);
+        let entry = state.tasks.entry(key);
         let is_stopping = self.is_cancelled() || entry.is(|its| its.is_cancelled_alone);
-        let has_grace = entry.kind() != Kind::Plain && !status.deadline.graces_are_cut();
+        let has_grace = entry.kind() != TaskKind::Plain && !state.deadline.graces_are_cut();
         match launched {
             Launched::Task(handle) if is_stopping && !has_grace => {
-                drop(status);
+                drop(state);
                 handle.abort();
             }
-            Launched::Task(handle) => *status.tasks.handle_mut(key) = Some(handle),
+            Launched::Task(handle) => *state.tasks.handle_mut(key) = Some(handle),
             Launched::Blocking(task) if is_stopping => {
-                drop(status);
+                drop(state);
                 Unstarted::drop_on_their_runtimes([task]);
             }
             Launched::Blocking(task) => {
-                status.tasks.record_mut(key).unstarted = Some(Box::new(task))
+                state.tasks.record_mut(key).unstarted = Some(Box::new(task))
             }
             Launched::Nothing => {}
         }

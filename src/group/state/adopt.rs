@@ -9,9 +9,9 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use super::group::Group;
-use super::live_tasks::{Key, Kind};
+use super::live_tasks::{TaskKey, TaskKind};
 use super::nesting::{Adopted, Dropper};
-use super::status::{Interest, Status};
+use super::status::{GroupState, Interest};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::wake_each;
 use crate::shim::{self, Instant, JoinHandle, RuntimeId};
@@ -35,7 +35,9 @@ impl Group {
         };
         let group = Ctx::with_listener(ctx, None, group, |group| &group.ctx);
         // It was not there to hear of a deadline that has passed, and its wait must still end.
-        if group.ctx.marked().is_some_and(Cancelled::is_timeout) || group.ctx.has_expired() {
+        if group.ctx.stored_cause().is_some_and(Cancelled::is_timeout)
+            || group.ctx.expire_if_any_limit_passed()
+        {
             group.ctx.expire();
         }
         group
@@ -52,27 +54,27 @@ impl Group {
         if Arc::ptr_eq(self, dropped) {
             return None;
         }
-        let status = dropped.lock();
-        let all_are_blocking = status.tasks.len() > 0
-            && (status.tasks.iter()).all(|task| task.kind() == Kind::Blocking);
-        let runs_on = status.nesting.runs_on.filter(|_| !all_are_blocking);
-        drop(status);
+        let state = dropped.lock();
+        let all_are_blocking = state.tasks.len() > 0
+            && (state.tasks.iter()).all(|task| task.kind() == TaskKind::Blocking);
+        let runs_on = state.adoptions.runs_on.filter(|_| !all_are_blocking);
+        drop(state);
         let driven_by = runs_on.filter(|&runtime| shim::current_thread_runtime() == Some(runtime));
 
-        let mut status = self.lock();
+        let mut state = self.lock();
         let by = match (by.key(), by.index()) {
-            (Some(key), _) => Dropper::Task(status.tasks.id(key)),
+            (Some(key), _) => Dropper::Task(state.tasks.id(key)),
             (None, index) => index.map_or(Dropper::Owner, Dropper::Piece),
         };
         let group = Arc::downgrade(dropped);
-        let key = status.nesting.insert(by, Adopted { group, driven_by });
+        let key = state.adoptions.insert(by, Adopted { group, driven_by });
         self.has_ever_adopted.store(true, Relaxed);
-        let graces_are_cut = status.deadline.graces_are_cut();
-        drop(status);
+        let graces_are_cut = state.deadline.graces_are_cut();
+        drop(state);
 
         // If it has become idle meanwhile, this releases us again.
-        let wakeups = dropped.change(|status| {
-            status.nesting.adopter = Some((Arc::clone(self), key));
+        let wakeups = dropped.change(|state| {
+            state.adoptions.adopter = Some((Arc::clone(self), key));
             None
         });
         wakeups.deliver();
@@ -85,16 +87,16 @@ impl Group {
 
     /// For a job or an item whose future has been dropped: whether a group that it dropped has yet
     /// to end. If so, it is among the `ending_pieces` until then.
-    pub(crate) fn ends_later(&self, index: usize) -> bool {
+    pub(crate) fn defer_end(&self, index: usize) -> bool {
         let piece = Dropper::Piece(index);
-        self.has_ever_adopted.load(Relaxed) && self.lock().nesting.later_end(piece).is_some()
+        self.has_ever_adopted.load(Relaxed) && self.lock().adoptions.deferred_end(piece).is_some()
     }
 
-    /// Ready when a piece that `ends_later` has ended.
+    /// Ready when a piece whose end was deferred has ended.
     pub(crate) fn poll_piece_end(&self, index: usize, cx: &Context<'_>) -> Poll<()> {
         let mut waker = Some(cx.waker().clone());
-        let mut status = self.lock();
-        let Some(end) = status.nesting.later_end(Dropper::Piece(index)) else {
+        let mut state = self.lock();
+        let Some(end) = state.adoptions.deferred_end(Dropper::Piece(index)) else {
             return Poll::Ready(());
         };
         std::mem::swap(&mut end.worker, &mut waker);
@@ -104,23 +106,23 @@ impl Group {
     /// `cx` is woken when their number changes.
     pub(crate) fn ending_pieces(&self, cx: &Context<'_>) -> usize {
         let mut owner = Some((Interest::AnyChange, cx.waker().clone()));
-        let mut status = self.lock();
-        std::mem::swap(&mut status.owner, &mut owner);
-        status.nesting.ending_pieces()
+        let mut state = self.lock();
+        std::mem::swap(&mut state.owner, &mut owner);
+        state.adoptions.ending_pieces()
     }
 
     /// Stops waiting for the adopted groups that `is_chosen`, and returns them.
     fn release(&self, is_chosen: impl Fn(&Adopted) -> bool) -> Vec<Arc<Self>> {
-        let status = self.lock();
-        let chosen = status.nesting.adopted().filter(|its| is_chosen(its));
+        let state = self.lock();
+        let chosen = state.adoptions.adopted().filter(|its| is_chosen(its));
         let chosen = Vec::from_iter(chosen.filter_map(|its| its.group.upgrade()));
-        drop(status);
+        drop(state);
         chosen.iter().for_each(|group| group.leave_adopter());
         chosen
     }
 
     /// Stops waiting for all the adopted groups, and returns them for another owner to adopt.
-    pub(crate) fn give_up_adopted(&self) -> Vec<Arc<Self>> {
+    pub(crate) fn take_adopted(&self) -> Vec<Arc<Self>> {
         self.release(|_| true)
     }
 
@@ -153,11 +155,11 @@ impl Group {
     }
 
     /// Calls `visit` for our status and then for each adopted group's, one lock at a time.
-    pub(super) fn for_each_status(&self, visit: &mut dyn FnMut(&mut Status)) {
+    pub(super) fn for_each_state(&self, visit: &mut dyn FnMut(&mut GroupState)) {
         let mut open = |group: &Self, pending: &mut Vec<Weak<Self>>| {
-            let mut status = group.lock();
-            visit(&mut status);
-            pending.extend(status.nesting.adopted().map(|its| Weak::clone(&its.group)));
+            let mut state = group.lock();
+            visit(&mut state);
+            pending.extend(state.adoptions.adopted().map(|its| Weak::clone(&its.group)));
         };
         let mut pending = Vec::new();
         open(self, &mut pending);
@@ -172,25 +174,25 @@ impl Group {
     /// Counts our tasks, and those of the groups that we have adopted.
     pub(crate) fn len(&self) -> usize {
         let mut len = 0;
-        self.for_each_status(&mut |status| len += status.tasks.len_without_idle_workers());
+        self.for_each_state(&mut |state| len += state.tasks.len_without_idle_workers());
         len
     }
 
     /// Our tasks, and then those of the groups that we have adopted.
     pub(crate) fn list_all_tasks(&self, idle_too: bool) -> Vec<TaskInfo> {
         let mut tasks = Vec::new();
-        self.for_each_status(&mut |status| tasks.extend(status.list_tasks(idle_too)));
+        self.for_each_state(&mut |state| tasks.extend(state.list_tasks(idle_too)));
         tasks
     }
 
     /// Aborts the graceful tasks of a cancelled group, and of every group that it adopts.
     pub(crate) fn cut_graces(&self) {
         let (mut handles, mut pollers) = (Vec::new(), Vec::new());
-        self.for_each_status(&mut |status| {
-            status.deadline.cut_graces();
-            handles.extend(status.tasks.take_handles(|kind| kind != Kind::Blocking));
+        self.for_each_state(&mut |state| {
+            state.deadline.cut_graces();
+            handles.extend(state.tasks.take_handles(|kind| kind != TaskKind::Blocking));
             pollers.extend(
-                status
+                state
                     .tasks
                     .take_each(|its| its.poller.take().map(|waker| *waker)),
             );
@@ -200,13 +202,13 @@ impl Group {
     }
 
     /// A task's grace bounds what is below it: this is for one that has overrun it.
-    pub(crate) fn cut_graces_below(&self, key: Key) {
-        let status = self.lock();
-        let dropped = status
-            .nesting
-            .dropped_by(Dropper::Task(status.tasks.id(key)));
+    pub(crate) fn cut_graces_below(&self, key: TaskKey) {
+        let state = self.lock();
+        let dropped = state
+            .adoptions
+            .dropped_by(Dropper::Task(state.tasks.id(key)));
         let dropped = Vec::from_iter(dropped.filter_map(|its| its.group.upgrade()));
-        drop(status);
+        drop(state);
         dropped.iter().for_each(|group| group.cut_graces());
     }
 }

@@ -7,28 +7,28 @@ use crate::shim::Mutex;
 
 /// `V` is where the task leaves its value. Dropping this never drops one: the handle does.
 pub(crate) struct Completion<V: ?Sized = dyn Send + Sync> {
-    pub(crate) progress: Progress,
+    pub(crate) progress: TaskResult,
     pub(crate) value: V,
 }
 
 /// Changed under the group's lock, so that a handle is finished when its group's wait returns.
 #[derive(Default)]
-pub(crate) struct Progress(Mutex<State>);
+pub(crate) struct TaskResult(Mutex<CompletionState>);
 
 #[derive(Default)]
-struct State {
+struct CompletionState {
     result: Option<Result<(), Cancelled>>,
     handle: Option<Waker>,
 }
 
 impl<V> Completion<V> {
     pub(crate) fn new(value: V) -> Self {
-        let progress = Progress::default();
+        let progress = TaskResult::default();
         Self { progress, value }
     }
 }
 
-impl Progress {
+impl TaskResult {
     /// Returns the waker that is to be woken once the group's lock is released.
     pub(super) fn finish(&self, result: Result<(), Cancelled>) -> Option<Waker> {
         let mut state = self.0.lock();

@@ -24,7 +24,7 @@ pub(crate) struct WaiterLink {
 impl Drop for WaiterLink {
     fn drop(&mut self) {
         if let Some(awaited) = self.awaited.upgrade() {
-            awaited.lock().nesting.waiters.remove(self.key);
+            awaited.lock().adoptions.waiters.remove(self.key);
         }
     }
 }
@@ -38,9 +38,9 @@ impl Group {
         if (link.as_ref()).is_some_and(|link| link.waiter.as_ptr() == Arc::as_ptr(&waiter)) {
             return;
         }
-        waiter.lock().nesting.has_waited = true;
+        waiter.lock().adoptions.has_waited = true;
         let (awaited, waiter) = (Arc::downgrade(self), Arc::downgrade(&waiter));
-        let key = self.lock().nesting.waiters.insert(waiter.clone());
+        let key = self.lock().adoptions.waiters.insert(waiter.clone());
         *link = Some(WaiterLink {
             awaited,
             key,
@@ -51,12 +51,12 @@ impl Group {
 
     /// Call this once `adopter` has adopted us.
     pub(super) fn undo_cycles_through(self: &Arc<Self>, adopter: &Self) {
-        let status = self.lock();
-        let mut waiters = status.nesting.waiters.iter();
+        let state = self.lock();
+        let mut waiters = state.adoptions.waiters.iter();
         let was_waiting = waiters.any(|(_, it)| std::ptr::eq(it.as_ptr(), adopter));
         // That link has had its search, which spares each level of a deep tree another.
-        let needs_no_search = was_waiting && !status.nesting.may_wait_for_itself;
-        drop(status);
+        let needs_no_search = was_waiting && !state.adoptions.may_wait_for_itself;
+        drop(state);
         if !needs_no_search {
             self.undo_cycles();
         }
@@ -64,7 +64,7 @@ impl Group {
 
     fn undo_cycles(self: &Arc<Self>) {
         // Most groups wait for no other, and so are in no cycle.
-        while self.lock().nesting.has_waited {
+        while self.lock().adoptions.has_waited {
             match self.adopted_group_in_a_cycle() {
                 Some(group) => group.leave_adopter(),
                 None => return,
@@ -73,7 +73,7 @@ impl Group {
     }
 
     pub(super) fn leave_adopter(&self) {
-        let adopter = self.lock().nesting.adopter.take();
+        let adopter = self.lock().adoptions.adopter.take();
         Wakeups::releasing(adopter).deliver();
     }
 
@@ -92,10 +92,10 @@ impl Group {
             if seen.insert(key, Arc::clone(&group)).is_some() {
                 continue;
             }
-            let nesting = &group.lock().nesting;
-            let waiters = nesting.waiters.iter().filter_map(|(_, it)| it.upgrade());
+            let adoptions = &group.lock().adoptions;
+            let waiters = adoptions.waiters.iter().filter_map(|(_, it)| it.upgrade());
             unvisited.extend(waiters.map(|waiter| (waiter, chosen.clone())));
-            if let Some((adopter, (dropper, _))) = &nesting.adopter {
+            if let Some((adopter, (dropper, _))) = &adoptions.adopter {
                 let kept = chosen.clone().filter(|(_, by)| *by == Dropper::Owner);
                 let chosen = kept.unwrap_or((Arc::clone(&group), *dropper));
                 unvisited.push((Arc::clone(adopter), Some(chosen)));
@@ -103,7 +103,7 @@ impl Group {
         }
         // The program ends such a cycle by a timeout, which turns one of its waits into an adoption.
         for group in seen.into_values().filter(|_| is_in_a_cycle_of_waits) {
-            group.lock().nesting.may_wait_for_itself = true;
+            group.lock().adoptions.may_wait_for_itself = true;
         }
         None
     }

@@ -6,7 +6,7 @@ use crate::shim::Instant;
 use crate::time::deadline_after;
 
 #[derive(Default)]
-pub(crate) struct Deadline {
+pub(crate) struct DeadlineState {
     /// When a deadline was found to have passed.
     pub(super) overdue_since: Option<Instant>,
     /// The deadline's runtime has shut down, so a wait has to keep the time itself.
@@ -23,7 +23,7 @@ enum Graces {
     Cut,
 }
 
-impl Deadline {
+impl DeadlineState {
     pub(super) fn begin_graces(&mut self) {
         if self.graces == Graces::NotBegun {
             self.graces = Graces::Began(Instant::now());

@@ -6,13 +6,13 @@ use std::task::{Context, Poll, ready};
 
 use super::give_up::GiveUpTimer;
 use super::group::Group;
-use super::status::{Interest, Status};
+use super::status::{GroupState, Interest};
 use crate::ctx::Cancelled;
 use crate::error::Error;
 use crate::shim::{Handle, MutexGuard};
 use crate::work::{AnyError, Collected, Ending, Failure, Values};
 
-type Locked<'a> = MutexGuard<'a, Status>;
+type Locked<'a> = MutexGuard<'a, GroupState>;
 
 /// How a group has ended, and its tasks' values.
 pub(crate) type Ended = (Ending<AnyError>, Values);
@@ -29,25 +29,25 @@ impl Group {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Ended>> {
         let waker = cx.waker().clone();
-        let mut status = self.lock();
-        if status.is_idle(self.is_cancelled()) {
-            return Poll::Ready(self.close(status));
+        let mut state = self.lock();
+        if state.is_idle(self.is_cancelled()) {
+            return Poll::Ready(self.close(state));
         }
-        let _previous = status.owner.replace((Interest::Idle, waker));
-        ready!(self.poll_give_up(status, give_up, cx));
+        let _previous = state.owner.replace((Interest::Idle, waker));
+        ready!(self.poll_give_up(state, give_up, cx));
         Poll::Ready(self.give_up())
     }
 
     /// Parks a wait. Ready when it should give up on the tasks that are left.
     fn poll_give_up(
         self: &Arc<Self>,
-        status: Locked<'_>,
+        state: Locked<'_>,
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let deadline = &status.deadline;
+        let deadline = &state.deadline;
         let (overdue_since, timer_is_lost) = (deadline.overdue_since, deadline.timer_is_lost);
-        drop(status);
+        drop(state);
         self.link_to_waiter(&mut give_up.link);
         if overdue_since.is_none() && !timer_is_lost {
             return Poll::Pending;
@@ -77,13 +77,13 @@ impl Group {
     }
 
     /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
-    fn close(self: &Arc<Self>, mut status: Locked<'_>) -> Option<Ended> {
-        let outcomes = status.outcomes.take()?;
-        let cause = self.ctx.mark(&Cancelled::PLAIN).clone();
-        let _owner = status.owner.take();
-        let (spawned, values) = (status.tasks.spawned(), std::mem::take(&mut status.values));
-        let is_idle = status.is_idle(true);
-        drop(status);
+    fn close(self: &Arc<Self>, mut state: Locked<'_>) -> Option<Ended> {
+        let outcomes = state.outcomes.take()?;
+        let cause = self.ctx.set_cause(&Cancelled::PLAIN).clone();
+        let _owner = state.owner.take();
+        let (spawned, values) = (state.tasks.spawned(), std::mem::take(&mut state.values));
+        let is_idle = state.is_idle(true);
+        drop(state);
         // A handle may keep us in memory, and there is nothing more to show.
         self.existing_node()
             .filter(|_| is_idle)
@@ -93,7 +93,7 @@ impl Group {
         // Pairs with the drop of the last of those, which may have cloned the context first.
         std::sync::atomic::fence(Ordering::Acquire);
         if has_other_handles || self.ctx.is_shared() {
-            self.ctx.announce();
+            self.ctx.propagate();
         }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());
         let on_error = self.settings.on_error;
@@ -109,48 +109,45 @@ impl Group {
 
     /// Ends the group without waiting for its tasks, and lists them.
     fn give_up(self: &Arc<Self>) -> Option<Ended> {
-        let status = self.lock();
+        let state = self.lock();
         // Under the closing lock, so that each task has either an outcome or a place in this list.
-        let own = status.list_tasks(true);
-        let (mut ending, values) = self.close(status)?;
+        let own = state.list_tasks(true);
+        let (mut ending, values) = self.close(state)?;
         (ending.own_still_running, ending.still_running) = (own.len(), own);
         let mut is_ours = true;
-        self.for_each_status(&mut |status| {
+        self.for_each_state(&mut |state| {
             if !std::mem::take(&mut is_ours) {
-                ending.still_running.extend(status.list_tasks(true));
+                ending.still_running.extend(state.list_tasks(true));
             }
         });
         Some((ending, values))
     }
 
     pub(crate) fn uncollected(&self) -> usize {
-        let status = self.lock();
-        let stored = status
-            .outcomes
-            .as_ref()
-            .map_or(0, |outcomes| outcomes.len());
-        stored + status.tasks.outcomes_to_come()
+        let state = self.lock();
+        let stored = state.outcomes.as_ref().map_or(0, |outcomes| outcomes.len());
+        stored + state.tasks.outcomes_to_come()
     }
 
     /// The oldest outcome, or else the lock that found none.
     fn take_next(&self, take: TakeValue<'_>) -> Result<Result<(), Failure>, Locked<'_>> {
-        let mut status = self.lock();
-        let outcomes = status.outcomes.as_mut();
-        let Some(next) = outcomes.and_then(|outcomes| outcomes.pop(self.ctx.marked())) else {
-            return Err(status);
+        let mut state = self.lock();
+        let outcomes = state.outcomes.as_mut();
+        let Some(next) = outcomes.and_then(|outcomes| outcomes.pop(self.ctx.stored_cause())) else {
+            return Err(state);
         };
         let Collected::Error(error) = next else {
-            take(&mut status.values);
+            take(&mut state.values);
             return Ok(Ok(()));
         };
-        drop(status);
+        drop(state);
         Ok(Err(self.hand_out(error)))
     }
 
     fn hand_out(&self, error: Failure) -> Failure {
         // The failed task's thread may still be on its way to cancelling the token.
         if self.is_cancelled() {
-            self.ctx.announce();
+            self.ctx.propagate();
         }
         error.in_group(self.settings.name.as_ref())
     }
@@ -170,24 +167,24 @@ impl Group {
     ) -> Poll<Option<Result<(), Failure>>> {
         let mut waker = None;
         loop {
-            let mut status = match self.take_next(take) {
+            let mut state = match self.take_next(take) {
                 Ok(next) => return Poll::Ready(Some(next)),
-                Err(status) if status.is_idle(self.is_cancelled()) => {
+                Err(state) if state.is_idle(self.is_cancelled()) => {
                     return Poll::Ready(None);
                 }
-                Err(status) => status,
+                Err(state) => state,
             };
             let Some(waker) = waker.take() else {
-                drop(status);
+                drop(state);
                 waker = Some(cx.waker().clone());
                 continue;
             };
-            let _previous = status.owner.replace((Interest::AnyChange, waker));
+            let _previous = state.owner.replace((Interest::AnyChange, waker));
             if *has_reported {
-                drop(status);
+                drop(state);
                 return Poll::Pending;
             }
-            ready!(self.poll_give_up(status, give_up, cx));
+            ready!(self.poll_give_up(state, give_up, cx));
             *has_reported = true;
             let stuck = self.list_all_tasks(true);
             if !stuck.is_empty() {
@@ -204,12 +201,12 @@ impl Group {
     /// Ready once more than `seen` tasks have ended, or the group is cancelled.
     pub(crate) fn poll_more_ended_than(&self, seen: usize, cx: &Context<'_>) -> Poll<()> {
         let waker = cx.waker().clone();
-        let mut status = self.lock();
-        if status.tasks.spawned() - status.tasks.len() > seen || self.is_cancelled() {
+        let mut state = self.lock();
+        if state.tasks.spawned() - state.tasks.len() > seen || self.is_cancelled() {
             return Poll::Ready(());
         }
-        let _previous = status.owner.replace((Interest::AnyChange, waker));
-        drop(status);
+        let _previous = state.owner.replace((Interest::AnyChange, waker));
+        drop(state);
         Poll::Pending
     }
 }

@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 
 use super::admit::NewTask;
 use super::group::Group;
-use super::live_tasks::{Key, Kind};
+use super::live_tasks::{TaskKey, TaskKind};
 use super::unstarted::Unstarted;
 use crate::ctx::Ctx;
 use crate::shim::Handle;
@@ -17,7 +17,7 @@ use crate::work::Outcome;
 /// The task is live until this is dropped. It is counted, and leaves nothing to collect.
 pub(crate) struct ExternalMember {
     pub(crate) group: Arc<Group>,
-    pub(crate) key: Key,
+    pub(crate) key: TaskKey,
     /// Set while the task waits for a slot. The sender is dropped if it will never get one.
     pub(crate) turn: Option<oneshot::Receiver<()>>,
     pub(crate) end: ExternalEnd,
@@ -39,20 +39,23 @@ impl ExternalMember {
         grace: Duration,
         stop: &Ctx,
     ) -> Option<Self> {
-        let (runtime, record) = (Handle::current(), new.take_record(Kind::Graceful(grace)));
-        let mut status = group.lock();
+        let (runtime, record) = (
+            Handle::current(),
+            new.take_record(TaskKind::Graceful(grace)),
+        );
+        let mut state = group.lock();
         if group.is_cancelled() {
             return None;
         }
-        let (key, id) = status.tasks.insert(new.location, record);
-        let record = status.tasks.record_mut(key);
+        let (key, id) = state.tasks.insert(new.location, record);
+        let record = state.tasks.record_mut(key);
         (record.stop, record.is_external) = (Some(stop.clone()), true);
-        status.tasks.mark_reported(key);
-        let turn = (!status.limit.try_take()).then(|| {
+        state.tasks.mark_reported(key);
+        let turn = (!state.limit.try_take()).then(|| {
             let (begin, turn) = oneshot::channel();
             let start = Unstarted::new(Some(runtime.clone()), move |_| _ = begin.send(()));
-            status.tasks.set_queued(key, true);
-            status.limit.enqueue(id, key, start);
+            state.tasks.set_queued(key, true);
+            state.limit.enqueue(id, key, start);
             turn
         });
         Some(Self {
@@ -66,16 +69,16 @@ impl ExternalMember {
     /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
     pub(crate) fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
         let mut waker = Some(Box::new(cx.waker().clone()));
-        let mut status = self.group.lock();
-        std::mem::swap(&mut status.tasks.record_mut(self.key).poller, &mut waker);
-        status.deadline.graces_are_cut()
+        let mut state = self.group.lock();
+        std::mem::swap(&mut state.tasks.record_mut(self.key).poller, &mut waker);
+        state.deadline.graces_are_cut()
     }
 }
 
 impl Drop for ExternalMember {
     fn drop(&mut self) {
         // While the task is still live, so that it is among those that missed the deadline.
-        self.group.ctx.has_missed_deadline();
+        self.group.ctx.expire_if_overdue();
         let outcome = match self.end {
             ExternalEnd::Stopped => Outcome::Stopped,
             ExternalEnd::Succeeded => Outcome::Value,

@@ -4,12 +4,12 @@ use std::convert::Infallible;
 use std::sync::Arc;
 
 use super::group::{FailureSink, Group};
-use super::live_tasks::{End, Entry, Key, TaskRecord};
+use super::live_tasks::{CountedAs, LiveTask, TaskKey, TaskRecord};
 use super::nesting::{Dropper, PieceEnd};
-use super::reservation::Hold;
-use super::status::Status;
+use super::reservation::KeepOpen;
+use super::status::GroupState;
 use crate::ctx::{Cancelled, Ctx};
-use crate::error::{Error, ErrorKind, Stop, quietly};
+use crate::error::{Error, ErrorKind, Stop, catch_and_log};
 use crate::shim::MutexGuard;
 use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
@@ -23,7 +23,7 @@ impl Group {
     /// Ends a task whose future has been dropped.
     pub(crate) fn finish(
         self: &Arc<Self>,
-        key: Key,
+        key: TaskKey,
         mut outcome: Outcome,
         mut value: Option<ValueOfTask<'_>>,
     ) {
@@ -33,41 +33,41 @@ impl Group {
         if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
             self.report_lost_runtime(key, &**sink);
         }
-        let mut status = self.lock();
-        let entry = status.tasks.entry(key);
+        let mut state = self.lock();
+        let entry = state.tasks.entry(key);
         let end = match outcome {
-            _ if entry.is(|its| its.is_reported && !its.is_external) => End::Failed,
-            Outcome::Value => End::Succeeded,
-            Outcome::Failure(_) | Outcome::Reported => End::Failed,
-            Outcome::Stopped => End::Stopped,
+            _ if entry.is(|its| its.is_reported && !its.is_external) => CountedAs::Failed,
+            Outcome::Value => CountedAs::Succeeded,
+            Outcome::Failure(_) | Outcome::Reported => CountedAs::Failed,
+            Outcome::Stopped => CountedAs::Stopped,
         };
-        let is_unwanted = status.outcomes.is_none()
-            || entry.is(|its| its.is_reported || (its.is_dismissed && end != End::Failed));
+        let is_unwanted = state.outcomes.is_none()
+            || entry.is(|its| its.is_reported || (its.is_dismissed && end != CountedAs::Failed));
         if is_unwanted {
             let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
             let value = value.take().filter(|_| matches!(unwanted, Outcome::Value));
             if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
                 // While the task is still live, so that a wait covers the destructors.
-                drop(status);
+                drop(state);
                 self.dropping(PieceId::task(key), || match unwanted {
                     Outcome::Failure(error) => error.discard(),
-                    _ => quietly(|| value.into_iter().for_each(|it| it(None))),
+                    _ => catch_and_log(|| value.into_iter().for_each(|it| it(None))),
                 });
-                status = self.lock();
+                state = self.lock();
             }
         }
 
-        let mut entry = status.tasks.remove(key, end);
-        let (spawned, running) = (status.tasks.spawned(), status.tasks.len());
-        let _freed = status.unfreed.add(&mut entry.handle, spawned, running);
-        let must_announce = self.store_outcome(&mut status, &entry, outcome, value);
+        let mut entry = state.tasks.remove(key, end);
+        let (spawned, running) = (state.tasks.spawned(), state.tasks.len());
+        let _freed = state.unfreed.add(&mut entry.handle, spawned, running);
+        let must_propagate = self.store_outcome(&mut state, &entry, outcome, value);
         let queued = entry
             .is(|its| its.is_queued)
-            .then(|| status.limit.dequeue(entry.id));
+            .then(|| state.limit.dequeue(entry.id));
         let has_slot =
             queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
         if queued.is_some() && self.is_cancelled() && !entry.is(|its| its.is_cancelled_alone) {
-            status.tasks.never_started += 1;
+            state.tasks.never_started += 1;
         }
         let completion = entry.record.as_mut().and_then(|its| its.completion.take());
         let mut piece_end = PieceEnd {
@@ -75,26 +75,26 @@ impl Group {
             handle: completion.map(|its| (its, self.result_for_handle(&entry, end))),
             worker: None,
         };
-        if let Some(later) = status.nesting.later_end(Dropper::Task(entry.id)) {
+        if let Some(later) = state.adoptions.deferred_end(Dropper::Task(entry.id)) {
             std::mem::swap(later, &mut piece_end);
         }
-        let wakeups = self.wakeups_at(piece_end, &mut status);
-        drop(status);
-        if must_announce {
-            self.ctx.announce();
+        let wakeups = self.wakeups_at(piece_end, &mut state);
+        drop(state);
+        if must_propagate {
+            self.ctx.propagate();
         }
         wakeups.deliver();
     }
 
-    /// Returns whether the caller must go on to announce the cause.
+    /// Returns whether the caller must go on to propagate the cause.
     fn store_outcome(
         &self,
-        status: &mut Status,
-        entry: &Entry,
+        state: &mut GroupState,
+        entry: &LiveTask,
         outcome: Outcome,
         value: Option<ValueOfTask<'_>>,
     ) -> bool {
-        let Some(outcomes) = &mut status.outcomes else {
+        let Some(outcomes) = &mut state.outcomes else {
             return false;
         };
         let has_sink = || self.sink.get().is_some();
@@ -103,7 +103,7 @@ impl Group {
                 outcomes.push_value();
                 value
                     .into_iter()
-                    .for_each(|it| it(Some((entry.id, &mut status.values))));
+                    .for_each(|it| it(Some((entry.id, &mut state.values))));
             }
             Outcome::Failure(error) => return self.store_failure(outcomes, error),
             Outcome::Stopped if entry.is(TaskRecord::was_stopped_alone) => {
@@ -117,9 +117,9 @@ impl Group {
             Outcome::Stopped => {
                 // Only a runtime that is going away drops a task that we did not stop.
                 let is_new = !self.is_cancelled();
-                self.ctx.mark(&Cancelled::RUNTIME_GONE);
+                self.ctx.set_cause(&Cancelled::RUNTIME_GONE);
                 let is_wanted = !has_sink() || !outcomes.has_errors();
-                if let Some(task) = status.tasks.describe(entry).filter(|_| is_wanted) {
+                if let Some(task) = state.tasks.describe(entry).filter(|_| is_wanted) {
                     outcomes.push_stopped(task);
                 }
                 return is_new;
@@ -129,41 +129,41 @@ impl Group {
         false
     }
 
-    fn result_for_handle(&self, entry: &Entry, end: End) -> Result<(), Cancelled> {
+    fn result_for_handle(&self, entry: &LiveTask, end: CountedAs) -> Result<(), Cancelled> {
         match end {
-            End::Succeeded => Ok(()),
-            End::Failed => Err(Cancelled::by_failure_of(entry.info())),
-            End::Stopped => Err(self.cause_of_stop(entry)),
+            CountedAs::Succeeded => Ok(()),
+            CountedAs::Failed => Err(Cancelled::by_failure_of(entry.info())),
+            CountedAs::Stopped => Err(self.cause_of_stop(entry)),
         }
     }
 
-    fn cause_of_stop(&self, entry: &Entry) -> Cancelled {
+    fn cause_of_stop(&self, entry: &LiveTask) -> Cancelled {
         let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
-        let cause = self.ctx.marked().or_else(heard_of);
+        let cause = self.ctx.stored_cause().or_else(heard_of);
         let cause = cause.filter(|_| !entry.is(|its| its.is_cancelled_alone));
         cause.cloned().unwrap_or(Cancelled::PLAIN)
     }
 
     /// A sink's owner reads no outcomes until it stops the group, so it must be told of this.
-    fn report_lost_runtime(&self, key: Key, sink: &dyn FailureSink) {
-        let status = self.lock();
-        let entry = status.tasks.entry(key);
+    fn report_lost_runtime(&self, key: TaskKey, sink: &dyn FailureSink) {
+        let state = self.lock();
+        let entry = state.tasks.entry(key);
         let is_expected = entry.is(|its| its.was_stopped_alone() || its.is_reported);
         if self.is_cancelled() || is_expected {
             return;
         }
         let task = entry.info();
-        self.ctx.mark(&Cancelled::RUNTIME_GONE);
-        drop(status);
+        self.ctx.set_cause(&Cancelled::RUNTIME_GONE);
+        drop(state);
         sink.task_failed(Error::stopped(Cancelled::RUNTIME_GONE).in_task(task));
-        self.ctx.announce();
+        self.ctx.propagate();
     }
 
     /// Decides what a task's failure is: an echo, one to log and no more, or one to keep.
-    fn classify(&self, key: Key, error: Failure) -> Outcome {
-        let status = self.lock();
-        let entry = status.tasks.entry(key);
-        let task = status.tasks.describe(entry).unwrap_or_else(|| entry.info());
+    fn classify(&self, key: TaskKey, error: Failure) -> Outcome {
+        let state = self.lock();
+        let entry = state.tasks.entry(key);
+        let task = state.tasks.describe(entry).unwrap_or_else(|| entry.info());
         let heard = entry
             .is(|its| its.heard_of.is_some())
             .then_some(Stop::FailureElsewhere);
@@ -172,7 +172,7 @@ impl Group {
             .then_some(Stop::Cancellation);
         let timed_out = entry.is(|its| its.is_reported).then_some(Stop::Timeout);
         let alone = timed_out.or(cancelled).or(heard);
-        drop(status);
+        drop(state);
         match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
             Outcome::Failure(error) => {
                 // A clean-up's timeout is its grace.
@@ -198,17 +198,17 @@ impl Group {
     }
 
     /// Notes that a handle has told the task that one of its siblings failed.
-    pub(crate) fn tell_of_a_failure(&self, key: Key, news: &Cancelled) {
+    pub(crate) fn tell_of_a_failure(&self, key: TaskKey, news: &Cancelled) {
         self.lock().tasks.record_mut(key).heard_of = Some(Box::new(news.clone()));
     }
 
-    /// Invariant 3. Returns whether the caller must go on to announce the cause.
+    /// Invariant 3. Returns whether the caller must go on to propagate the cause.
     fn store_failure(&self, outcomes: &mut Outcomes<AnyError>, error: Failure) -> bool {
         let cancels = self.settings.on_error == OnError::Cancel;
         if cancels {
             let task = error.task().cloned();
             self.ctx
-                .mark(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
+                .set_cause(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
         }
         outcomes.push_failure(error);
         cancels
@@ -226,25 +226,25 @@ impl Group {
     }
 
     /// Gives the error back if the group has ended.
-    fn keep_under(&self, mut status: MutexGuard<'_, Status>, error: Failure) -> Option<Failure> {
-        let Some(outcomes) = &mut status.outcomes else {
+    fn keep_under(&self, mut state: MutexGuard<'_, GroupState>, error: Failure) -> Option<Failure> {
+        let Some(outcomes) = &mut state.outcomes else {
             return Some(error);
         };
-        let must_announce = self.store_failure(outcomes, error);
-        let wakeups = self.wakeups(&mut status, None);
-        drop(status);
-        if must_announce {
-            self.ctx.announce();
+        let must_propagate = self.store_failure(outcomes, error);
+        let wakeups = self.wakeups(&mut state, None);
+        drop(state);
+        if must_propagate {
+            self.ctx.propagate();
         }
         wakeups.deliver();
         None
     }
 
     /// Makes `failure` the outcome of a task that goes on running, unless it has one or has ended.
-    /// `stop` is the task's own context, which is marked as timed out in the same step.
+    /// `stop` is the task's own context, whose cause becomes the timeout in the same step.
     pub(crate) fn report_timeout(
         self: &Arc<Self>,
-        key: Key,
+        key: TaskKey,
         task: &TaskInfo,
         stop: &Ctx,
         error: Error<Infallible>,
@@ -253,22 +253,22 @@ impl Group {
         let error = self.locate(error.with_snapshot(snapshot).in_task(task.clone()));
         let failure = || error.duplicate().map(&|never| match never {});
         // Should the task end meanwhile, the wait still returns only once this has been logged.
-        let _logging = Hold::new(Arc::clone(self));
-        let mut status = self.lock();
-        if !status.tasks.contains(key, task.id()) || !status.tasks.mark_reported(key) {
+        let _logging = KeepOpen::new(Arc::clone(self));
+        let mut state = self.lock();
+        if !state.tasks.contains(key, task.id()) || !state.tasks.mark_reported(key) {
             return;
         }
         // Or the task would see the group's cause, which is its own failure.
-        stop.mark(&Cancelled::DEADLINE);
+        stop.set_cause(&Cancelled::DEADLINE);
         if let Some(sink) = self.sink.get() {
-            drop(status);
+            drop(state);
             return sink.task_failed(failure());
         }
         let unseen = if self.settings.on_error == OnError::Log {
-            drop(status);
+            drop(state);
             Some(failure())
         } else {
-            self.keep_under(status, failure())
+            self.keep_under(state, failure())
         };
         match unseen {
             Some(error) => error.discard(),

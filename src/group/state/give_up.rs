@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::cycles::WaiterLink;
 use super::group::Group;
-use super::live_tasks::Kind;
-use super::status::Status;
+use super::live_tasks::TaskKind;
+use super::status::GroupState;
 use crate::shim::Instant;
 use crate::time::Timer;
 
@@ -34,14 +34,14 @@ struct Remaining {
 }
 
 impl Remaining {
-    fn add(&mut self, status: &Status) {
-        self.stoppable += status.tasks.len();
-        for task in status.tasks.iter() {
+    fn add(&mut self, state: &GroupState) {
+        self.stoppable += state.tasks.len();
+        for task in state.tasks.iter() {
             let ends = match task.kind() {
-                Kind::Plain => continue,
-                Kind::Graceful(_) if status.deadline.graces_are_cut() => continue,
-                Kind::Graceful(grace) => status.deadline.end_of(grace),
-                Kind::Blocking => None,
+                TaskKind::Plain => continue,
+                TaskKind::Graceful(_) if state.deadline.graces_are_cut() => continue,
+                TaskKind::Graceful(grace) => state.deadline.end_of(grace),
+                TaskKind::Blocking => None,
             };
             self.stoppable -= usize::from(ends.is_none());
             self.last_grace_ends = self.last_grace_ends.max(ends);
@@ -67,7 +67,7 @@ impl GiveUpTimer {
             ready!(self.timer.poll_until(check, cx));
 
             let mut remaining = Remaining::default();
-            group.for_each_status(&mut |status| remaining.add(status));
+            group.for_each_state(&mut |state| remaining.add(state));
             let after_graces = remaining.last_grace_ends.map(|end| end + ALLOWANCE);
             let backlog = remaining.stoppable;
             self.next_check = if after_graces > Some(check) {

@@ -7,19 +7,19 @@ use std::sync::atomic::AtomicBool;
 
 use super::first_span::FirstSpan;
 use super::limit::NextInLine;
-use super::live_tasks::{Key, Kind, WorkOf};
-use super::status::{Status, Wakeups};
+use super::live_tasks::{TaskKey, TaskKind, WorkOf};
+use super::status::{GroupState, Wakeups};
 use crate::ctx::Ctx;
 use crate::shim::{Instant, Mutex, MutexGuard, OnceLock};
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{Counts, Node, OwnerKind, Place, PollingTask, Subject};
+use crate::tree::{Counts, NodeGuard, OwnerKind, PollingTask, Subject, TreeNode};
 use crate::work::{Failure, Settings};
 
-/// Every spawn and every end writes to `status`, and to the reference count before it, while each
+/// Every spawn and every end writes to `state`, and to the reference count before it, while each
 /// task only reads the rest. The order and the gap keep those on different cache lines.
 #[repr(C)]
 pub(crate) struct Group {
-    status: Mutex<Status>,
+    state: Mutex<GroupState>,
     _gap: MaybeUninit<[u8; 56]>,
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
@@ -31,7 +31,7 @@ pub(crate) struct Group {
     /// Spares a worker the lock after each job. Relaxed: the worker's own job would have set it.
     pub(super) has_ever_adopted: AtomicBool,
     /// A root has none until one of its tasks makes an owner.
-    place: OnceLock<Place>,
+    node: OnceLock<NodeGuard>,
 }
 
 /// Takes a group's failures as they happen, and applies the error policy in the group's place. It
@@ -54,7 +54,7 @@ impl Group {
         began: Instant,
     ) -> Self {
         Self {
-            status: Mutex::new(Status::new(limit)),
+            state: Mutex::new(GroupState::new(limit)),
             _gap: MaybeUninit::uninit(),
             ctx,
             settings,
@@ -64,23 +64,26 @@ impl Group {
             first_span: FirstSpan::new(),
             sink: std::sync::OnceLock::new(),
             has_ever_adopted: AtomicBool::new(false),
-            place: OnceLock::new(),
+            node: OnceLock::new(),
         }
     }
 
-    pub(super) fn lock(&self) -> MutexGuard<'_, Status> {
-        self.status.lock()
+    pub(super) fn lock(&self) -> MutexGuard<'_, GroupState> {
+        self.state.lock()
     }
 
-    pub(super) fn change(&self, change: impl FnOnce(&mut Status) -> Option<NextInLine>) -> Wakeups {
-        let mut status = self.lock();
-        let next = change(&mut status);
-        self.wakeups(&mut status, next)
+    pub(super) fn change(
+        &self,
+        change: impl FnOnce(&mut GroupState) -> Option<NextInLine>,
+    ) -> Wakeups {
+        let mut state = self.lock();
+        let next = change(&mut state);
+        self.wakeups(&mut state, next)
     }
 
     /// Whether a cause has been set. This reads no clock.
     pub(crate) fn is_cancelled(&self) -> bool {
-        self.ctx.marked().is_some()
+        self.ctx.stored_cause().is_some()
     }
 
     /// Counts the unfinished tasks, without those of adopted groups.
@@ -92,7 +95,7 @@ impl Group {
         self.lock().tasks.counts()
     }
 
-    pub(crate) fn info(&self, key: Key) -> TaskInfo {
+    pub(crate) fn info(&self, key: TaskKey) -> TaskInfo {
         self.lock().tasks.info(key)
     }
 
@@ -111,34 +114,34 @@ impl Group {
     }
 
     /// The group's node, which is made a child of `parent` if there is none yet.
-    pub(crate) fn node_under(self: &Arc<Self>, parent: Option<Arc<Node>>) -> &Arc<Node> {
-        let place = || Place::new(Subject::Group(Arc::downgrade(self)), parent);
-        self.place.get_or_init(place).node()
+    pub(crate) fn node_under(self: &Arc<Self>, parent: Option<Arc<TreeNode>>) -> &Arc<TreeNode> {
+        let node = || NodeGuard::new(Subject::Group(Arc::downgrade(self)), parent);
+        self.node.get_or_init(node).node()
     }
 
-    pub(crate) fn node(self: &Arc<Self>) -> &Arc<Node> {
+    pub(crate) fn node(self: &Arc<Self>) -> &Arc<TreeNode> {
         self.node_under(None)
     }
 
-    pub(crate) fn existing_node(&self) -> Option<&Arc<Node>> {
-        self.place.get().map(Place::node)
+    pub(crate) fn existing_node(&self) -> Option<&Arc<TreeNode>> {
+        self.node.get().map(NodeGuard::node)
     }
 
     /// A new node for a task. A worker gets none, since its id could be taken for a job's.
-    pub(crate) fn place_of(self: &Arc<Self>, key: Key) -> Option<Place> {
-        let status = self.lock();
-        if status.tasks.workers.is_some() {
+    pub(crate) fn node_for_task(self: &Arc<Self>, key: TaskKey) -> Option<NodeGuard> {
+        let state = self.lock();
+        if state.tasks.workers.is_some() {
             return None;
         }
-        let task = status.tasks.entry(key);
+        let task = state.tasks.entry(key);
         let name = task.record.as_ref().and_then(|its| its.name.clone());
-        let has_watchdog = task.kind() != Kind::Plain && self.settings.task_timeout.is_some();
+        let has_watchdog = task.kind() != TaskKind::Plain && self.settings.task_timeout.is_some();
         let subject = Subject::Piece(task.id, name);
-        drop(status);
-        let place = Place::new(subject, Some(Arc::clone(self.node())));
+        drop(state);
+        let node = NodeGuard::new(subject, Some(Arc::clone(self.node())));
         if has_watchdog {
-            self.lock().tasks.record_mut(key).node = Arc::downgrade(place.node());
+            self.lock().tasks.record_mut(key).node = Arc::downgrade(node.node());
         }
-        Some(place)
+        Some(node)
     }
 }

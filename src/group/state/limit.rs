@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::mem;
 use std::task::{Poll, Waker};
 
-use super::live_tasks::Key;
+use super::live_tasks::TaskKey;
 use super::unstarted::Unstarted;
 use crate::task::TaskId;
 
@@ -17,7 +17,7 @@ pub(crate) struct Limit {
     free: usize,
     /// Slots that are held for a task that has not been spawned yet.
     reserved: usize,
-    queue: BTreeMap<TaskId, (Key, Unstarted)>,
+    queue: BTreeMap<TaskId, (TaskKey, Unstarted)>,
     /// By ticket. A reserver whose ticket is gone has been given a slot.
     reservers: BTreeMap<u64, Waker>,
     next_ticket: u64,
@@ -25,7 +25,7 @@ pub(crate) struct Limit {
 
 /// Whoever is to be told about a slot, once the lock is released.
 pub(crate) enum NextInLine {
-    Task(Key, Unstarted),
+    Task(TaskKey, Unstarted),
     Reserver(Waker),
 }
 
@@ -100,7 +100,7 @@ impl Limit {
         self.reserved > 0
     }
 
-    pub(super) fn enqueue(&mut self, id: TaskId, key: Key, task: Unstarted) {
+    pub(super) fn enqueue(&mut self, id: TaskId, key: TaskKey, task: Unstarted) {
         self.queue.insert(id, (key, task));
     }
 

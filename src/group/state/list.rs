@@ -3,10 +3,10 @@
 use std::sync::{Arc, Weak};
 
 use super::group::Group;
-use super::live_tasks::{Entry, Key, LiveTasks};
+use super::live_tasks::{LiveTask, LiveTasks, TaskKey};
 use crate::snapshot::{Listing, Moment, PieceKind, Snapshot, State};
 use crate::task::TaskId;
-use crate::tree::{Node, OwnerKind, PollingTasks};
+use crate::tree::{OwnerKind, PollingTasks, TreeNode};
 
 /// What a group knows of its tasks, if they are the workers of a map or a pool.
 pub(crate) struct WorkerStates {
@@ -17,8 +17,8 @@ pub(crate) struct WorkerStates {
 }
 
 impl WorkerStates {
-    fn new(tasks: &LiveTasks, polling: impl Iterator<Item = Key>, is_cancelled: bool) -> Self {
-        let sorted = |entries: &mut dyn Iterator<Item = &Entry>| {
+    fn new(tasks: &LiveTasks, polling: impl Iterator<Item = TaskKey>, is_cancelled: bool) -> Self {
+        let sorted = |entries: &mut dyn Iterator<Item = &LiveTask>| {
             let mut ids = Vec::from_iter(entries.map(|entry| entry.id));
             ids.sort_unstable();
             ids
@@ -45,25 +45,25 @@ impl Group {
     /// Adds our work to `listing`. Returns our own node, and whether that is worth showing below
     /// another.
     pub(crate) fn list(&self, listing: &mut Listing, moment: &Moment) -> (Snapshot, bool) {
-        let status = self.lock();
+        let state = self.lock();
         let is_cancelled = self.is_cancelled();
         let is_shown = match self.kind {
             OwnerKind::Adopter | OwnerKind::Service => false,
-            OwnerKind::CleanUp => !status.is_idle(true),
-            _ => status.outcomes.is_some() || !status.is_idle(true),
+            OwnerKind::CleanUp => !state.is_idle(true),
+            _ => state.outcomes.is_some() || !state.is_idle(true),
         };
-        listing.add_adopted(status.nesting.adopted().map(|its| &its.group));
-        let counts = if let Some(workers) = status.tasks.workers.clone() {
-            let states = WorkerStates::new(&status.tasks, moment.polling.of(self), is_cancelled);
-            drop(status);
+        listing.add_adopted(state.adoptions.adopted().map(|its| &its.group));
+        let counts = if let Some(workers) = state.tasks.workers.clone() {
+            let states = WorkerStates::new(&state.tasks, moment.polling.of(self), is_cancelled);
+            drop(state);
             workers.list(&states, PieceKind::of(self.kind), listing)
         } else {
-            status.tasks.with_keys().all(|(key, task)| {
+            state.tasks.with_keys().all(|(key, task)| {
                 let is_polling = || moment.polling.contains(self, key);
                 listing.add_piece(task.id, || self.describe(task, is_polling(), moment))
             });
-            let counts = status.tasks.counts();
-            drop(status);
+            let counts = state.tasks.counts();
+            drop(state);
             counts
         };
         let name = self.settings.name.as_ref();
@@ -78,21 +78,25 @@ impl Group {
     /// merely because it reports on itself.
     pub(crate) fn describe_task(
         &self,
-        key: Key,
+        key: TaskKey,
         id: Option<TaskId>,
-    ) -> Option<(Snapshot, Option<Arc<Node>>)> {
+    ) -> Option<(Snapshot, Option<Arc<TreeNode>>)> {
         let moment = Moment::with(id.map(|_| PollingTasks::read()).unwrap_or_default());
-        let status = self.lock();
-        let task = (status.tasks.get(key)).filter(|task| id.is_none_or(|id| id == task.id))?;
+        let state = self.lock();
+        let task = (state.tasks.get(key)).filter(|task| id.is_none_or(|id| id == task.id))?;
         let head = self.describe(task, moment.polling.contains(self, key), &moment);
         let node = task.record.as_ref().map(|its| &its.node);
         Some((head, node.and_then(Weak::upgrade)))
     }
 
-    fn describe(&self, task: &Entry, is_polling: bool, moment: &Moment) -> Snapshot {
+    fn describe(&self, task: &LiveTask, is_polling: bool, moment: &Moment) -> Snapshot {
         let is_stopping = self.is_cancelled()
             || task.is(|its| {
-                its.is_cancelled_alone || its.stop.as_ref().is_some_and(|it| it.marked().is_some())
+                its.is_cancelled_alone
+                    || its
+                        .stop
+                        .as_ref()
+                        .is_some_and(|it| it.stored_cause().is_some())
             });
         // The threads were read earlier, and the key may since have passed to a queued task.
         let is_queued = task.is(|its| its.is_queued);
@@ -108,11 +112,11 @@ impl Group {
     }
 
     pub(crate) fn adopted_by(&self) -> Option<Arc<Self>> {
-        Some(Arc::clone(&self.lock().nesting.adopter.as_ref()?.0))
+        Some(Arc::clone(&self.lock().adoptions.adopter.as_ref()?.0))
     }
 
     /// Our own node, or that of the call for which we adopt.
-    pub(crate) fn node_that_shows_adopted(&self) -> Option<Arc<Node>> {
+    pub(crate) fn node_that_shows_adopted(&self) -> Option<Arc<TreeNode>> {
         let node = self.existing_node()?;
         match self.kind {
             OwnerKind::Adopter | OwnerKind::Service => node.parent(),

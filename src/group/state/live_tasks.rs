@@ -17,13 +17,13 @@ use crate::ctx::{Cancelled, Ctx};
 use crate::shim::{Instant, JoinHandle};
 use crate::snapshot::{Listing, PieceKind};
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Counts, Node};
+use crate::tree::{Counts, TreeNode};
 
 /// A live task's place. It is reused.
-pub(crate) type Key = u32;
+pub(crate) type TaskKey = u32;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum TaskKind {
     #[default]
     Plain,
     Graceful(Duration),
@@ -41,7 +41,7 @@ pub(crate) trait WorkOf: Send + Sync {
 
 /// Which of the [`Counts`] a task's end adds to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum End {
+pub(super) enum CountedAs {
     Succeeded,
     Failed,
     Stopped,
@@ -49,7 +49,7 @@ pub(super) enum End {
 
 #[derive(Default)]
 pub(crate) struct LiveTasks {
-    entries: Slab<Entry>,
+    entries: Slab<LiveTask>,
     spawned: usize,
     /// How many records say `is_left_out`.
     left_out: usize,
@@ -58,12 +58,12 @@ pub(crate) struct LiveTasks {
     /// How many were still queued when the group's cancellation stopped them.
     pub(super) never_started: u64,
     /// Kept up from the first lookup on.
-    by_id: Option<BTreeMap<TaskId, Key>>,
+    by_id: Option<BTreeMap<TaskId, TaskKey>>,
     pub(crate) workers: Option<Arc<dyn WorkOf>>,
 }
 
 /// Dropping this can run user code.
-pub(crate) struct Entry {
+pub(crate) struct LiveTask {
     pub(super) id: TaskId,
     location: &'static Location<'static>,
     pub(super) handle: Option<JoinHandle<()>>,
@@ -77,8 +77,8 @@ pub(crate) struct TaskRecord {
     /// When a task with a name was spawned.
     pub(super) spawned_at: Option<Instant>,
     /// The task's node, for the watchdog that reports its timeout.
-    pub(super) node: Weak<Node>,
-    pub(super) kind: Kind,
+    pub(super) node: Weak<TreeNode>,
+    pub(super) kind: TaskKind,
     /// The parent of the task's own context. Cancelling it tells this task, and no other, to stop.
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
@@ -114,7 +114,7 @@ impl TaskRecord {
     }
 }
 
-impl Entry {
+impl LiveTask {
     pub(super) fn info(&self) -> TaskInfo {
         let name = self.record.as_ref().and_then(|its| its.name.clone());
         TaskInfo::new(self.id.0, name, self.location)
@@ -124,8 +124,8 @@ impl Entry {
         self.record.as_deref().is_some_and(fact)
     }
 
-    pub(super) fn kind(&self) -> Kind {
-        self.record.as_ref().map_or(Kind::Plain, |its| its.kind)
+    pub(super) fn kind(&self) -> TaskKind {
+        self.record.as_ref().map_or(TaskKind::Plain, |its| its.kind)
     }
 }
 
@@ -162,17 +162,17 @@ impl LiveTasks {
         &mut self,
         location: &'static Location<'static>,
         record: Option<Box<TaskRecord>>,
-    ) -> (Key, TaskId) {
+    ) -> (TaskKey, TaskId) {
         if self.entries.len() == self.entries.capacity() {
             self.grow();
         }
         let (id, handle) = (TaskId(self.spawned), None);
-        let key = self.entries.insert(Entry {
+        let key = self.entries.insert(LiveTask {
             id,
             location,
             handle,
             record,
-        }) as Key;
+        }) as TaskKey;
         self.spawned += 1;
         if let Some(by_id) = &mut self.by_id {
             by_id.insert(id, key);
@@ -189,13 +189,13 @@ impl LiveTasks {
             len / 4
         };
         assert!(
-            Key::try_from(len + more).is_ok(),
+            TaskKey::try_from(len + more).is_ok(),
             "too many unfinished tasks in one group"
         );
         self.entries.reserve_exact(more);
     }
 
-    pub(super) fn remove(&mut self, key: Key, end: End) -> Entry {
+    pub(super) fn remove(&mut self, key: TaskKey, end: CountedAs) -> LiveTask {
         let entry = self.entries.remove(key as usize);
         self.entries.shrink_if_empty();
         if let Some(by_id) = &mut self.by_id {
@@ -206,87 +206,87 @@ impl LiveTasks {
             self.counts.queued -= u64::from(record.is_queued);
         }
         match end {
-            End::Succeeded => self.counts.succeeded += 1,
-            End::Failed => self.counts.failed += 1,
-            End::Stopped => self.counts.stopped += 1,
+            CountedAs::Succeeded => self.counts.succeeded += 1,
+            CountedAs::Failed => self.counts.failed += 1,
+            CountedAs::Stopped => self.counts.stopped += 1,
         }
         entry
     }
 
     /// Whether the task is still live, and `key` has not passed to another.
-    pub(super) fn contains(&self, key: Key, id: TaskId) -> bool {
+    pub(super) fn contains(&self, key: TaskKey, id: TaskId) -> bool {
         matches!(self.entries.get(key as usize), Some(entry) if entry.id == id)
     }
 
-    pub(super) fn find(&mut self, id: TaskId) -> Option<Key> {
+    pub(super) fn find(&mut self, id: TaskId) -> Option<TaskKey> {
         let entries = self.entries.iter();
-        let index = || BTreeMap::from_iter(entries.map(|(key, its)| (its.id, key as Key)));
+        let index = || BTreeMap::from_iter(entries.map(|(key, its)| (its.id, key as TaskKey)));
         self.by_id.get_or_insert_with(index).get(&id).copied()
     }
 
-    pub(super) fn entry(&self, key: Key) -> &Entry {
+    pub(super) fn entry(&self, key: TaskKey) -> &LiveTask {
         &self.entries[key as usize]
     }
 
-    pub(super) fn get(&self, key: Key) -> Option<&Entry> {
+    pub(super) fn get(&self, key: TaskKey) -> Option<&LiveTask> {
         self.entries.get(key as usize)
     }
 
-    pub(super) fn with_keys(&self) -> impl Iterator<Item = (Key, &Entry)> {
+    pub(super) fn with_keys(&self) -> impl Iterator<Item = (TaskKey, &LiveTask)> {
         let entries = self.entries.iter().take(self.len());
-        entries.map(|(key, entry)| (key as Key, entry))
+        entries.map(|(key, entry)| (key as TaskKey, entry))
     }
 
-    pub(super) fn id(&self, key: Key) -> TaskId {
+    pub(super) fn id(&self, key: TaskKey) -> TaskId {
         self.entry(key).id
     }
 
-    pub(super) fn info(&self, key: Key) -> TaskInfo {
+    pub(super) fn info(&self, key: TaskKey) -> TaskInfo {
         self.entry(key).info()
     }
 
     /// What to call a task in an error. `None` is a worker with nothing in hand.
-    pub(super) fn describe(&self, task: &Entry) -> Option<TaskInfo> {
+    pub(super) fn describe(&self, task: &LiveTask) -> Option<TaskInfo> {
         match &self.workers {
             Some(workers) => workers.work_of(task.id),
             None => Some(task.info()),
         }
     }
 
-    pub(super) fn iter(&self) -> impl Iterator<Item = &Entry> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = &LiveTask> {
         self.entries.iter().map(|(_, entry)| entry)
     }
 
-    pub(super) fn record_mut(&mut self, key: Key) -> &mut TaskRecord {
+    pub(super) fn record_mut(&mut self, key: TaskKey) -> &mut TaskRecord {
         self.entries[key as usize].record.get_or_insert_default()
     }
 
-    pub(super) fn set_queued(&mut self, key: Key, is_queued: bool) {
+    pub(super) fn set_queued(&mut self, key: TaskKey, is_queued: bool) {
         let was_queued = mem::replace(&mut self.record_mut(key).is_queued, is_queued);
         self.counts.queued = self.counts.queued + u64::from(is_queued) - u64::from(was_queued);
     }
 
     /// Returns `false` if that has been done before.
-    pub(super) fn mark_reported(&mut self, key: Key) -> bool {
+    pub(super) fn mark_reported(&mut self, key: TaskKey) -> bool {
         !mem::replace(&mut self.leave_out(key).is_reported, true)
     }
 
-    pub(super) fn dismiss(&mut self, key: Key) {
+    pub(super) fn dismiss(&mut self, key: TaskKey) {
         let record = self.leave_out(key);
         (record.is_dismissed, record.is_cancelled_alone) = (true, true);
     }
 
     /// Counts a record that the caller goes on to make `is_left_out`.
-    fn leave_out(&mut self, key: Key) -> &mut TaskRecord {
+    fn leave_out(&mut self, key: TaskKey) -> &mut TaskRecord {
         self.left_out += usize::from(!self.entry(key).is(TaskRecord::is_left_out));
         self.record_mut(key)
     }
 
-    pub(super) fn handle_mut(&mut self, key: Key) -> &mut Option<JoinHandle<()>> {
+    pub(super) fn handle_mut(&mut self, key: TaskKey) -> &mut Option<JoinHandle<()>> {
         &mut self.entries[key as usize].handle
     }
 
-    pub(super) fn take_handles(&mut self, of: impl Fn(Kind) -> bool) -> Vec<JoinHandle<()>> {
+    pub(super) fn take_handles(&mut self, of: impl Fn(TaskKind) -> bool) -> Vec<JoinHandle<()>> {
         let chosen = self
             .entries
             .iter_mut()

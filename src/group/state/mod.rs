@@ -1,7 +1,7 @@
 //! The state that a group's owner, spawners and tasks share, and every change to it. None of it
 //! depends on the types of the tasks.
 //!
-//! `status` joins one small type for each concern. `group` puts that under a lock, and `admit`,
+//! `state` joins one small type for each concern. `group` puts that under a lock, and `admit`,
 //! `finish`, `stop` and `end` are the changes, in the order of a task's life.
 //!
 //! Invariants:
@@ -48,7 +48,7 @@ pub(super) use finish::ValueOfTask;
 pub(crate) use give_up::GiveUpTimer;
 pub(crate) use group::{FailureSink, Group};
 pub(crate) use list::WorkerStates;
-pub(super) use live_tasks::Kind;
-pub(crate) use live_tasks::{Key, WorkOf};
-pub(crate) use reservation::{Hold, Reservation};
+pub(super) use live_tasks::TaskKind;
+pub(crate) use live_tasks::{TaskKey, WorkOf};
+pub(crate) use reservation::{KeepOpen, Reservation};
 pub(super) use unstarted::Unstarted;

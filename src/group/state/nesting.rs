@@ -25,10 +25,10 @@ pub(crate) enum Dropper {
 pub(super) type AdoptionKey = (Dropper, u64);
 
 #[derive(Default)]
-pub(crate) struct Nesting {
+pub(crate) struct Adoptions {
     /// Groups that were dropped inside our work, and still have tasks of their own.
     adopted: BTreeMap<AdoptionKey, Adopted>,
-    adoptions: u64,
+    last_number: u64,
     /// The pieces whose futures have been dropped, and that end with the last of their groups.
     ending: BTreeMap<Dropper, PieceEnd>,
     /// The group that has adopted us, and our key there.
@@ -56,7 +56,7 @@ pub(super) struct PieceEnd {
     pub(super) worker: Option<Waker>,
 }
 
-impl Nesting {
+impl Adoptions {
     pub(super) fn has_adopted_any(&self) -> bool {
         !self.adopted.is_empty()
     }
@@ -71,8 +71,8 @@ impl Nesting {
     }
 
     pub(super) fn insert(&mut self, dropped_by: Dropper, adopted: Adopted) -> AdoptionKey {
-        (self.adoptions, self.has_waited) = (self.adoptions + 1, true);
-        let key = (dropped_by, self.adoptions);
+        (self.last_number, self.has_waited) = (self.last_number + 1, true);
+        let key = (dropped_by, self.last_number);
         self.adopted.insert(key, adopted);
         key
     }
@@ -85,7 +85,7 @@ impl Nesting {
     }
 
     /// Where to keep the end of a piece whose future has been dropped. `None` if it has come.
-    pub(super) fn later_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
+    pub(super) fn deferred_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
         let is_later = self.has_adopted_any() && self.dropped_by(piece).next().is_some();
         is_later.then(|| self.ending.entry(piece).or_default())
     }

@@ -21,10 +21,10 @@ pub(crate) struct Reservation {
 
 impl Reservation {
     pub(crate) fn try_new(group: Arc<Group>) -> Option<Self> {
-        group.ctx.is_too_late_to_start();
-        let mut status = group.lock();
-        let is_reserved = !group.is_cancelled() && status.limit.try_reserve();
-        drop(status);
+        group.ctx.expire_if_too_late_to_start();
+        let mut state = group.lock();
+        let is_reserved = !group.is_cancelled() && state.limit.try_reserve();
+        drop(state);
         is_reserved.then(|| Self {
             group: Some(group),
             ticket: None,
@@ -39,14 +39,14 @@ impl Reservation {
             ticket: None,
         };
         poll_fn(|cx| {
-            group.ctx.is_too_late_to_start();
+            group.ctx.expire_if_too_late_to_start();
             let mut waker = Some(cx.waker().clone());
-            let mut status = group.lock();
-            if let Some(cause) = group.ctx.marked() {
+            let mut state = group.lock();
+            if let Some(cause) = group.ctx.stored_cause() {
                 return Poll::Ready(Err(cause.clone()));
             }
             claim.group.get_or_insert_with(|| Arc::clone(&group));
-            status
+            state
                 .limit
                 .poll_reserve(&mut claim.ticket, &mut waker)
                 .map(Ok)
@@ -68,15 +68,15 @@ impl Drop for Reservation {
             return;
         };
         let mut waker = None;
-        let wakeups = group.change(|status| {
+        let wakeups = group.change(|state| {
             waker = self
                 .ticket
-                .and_then(|ticket| status.limit.leave_line(ticket));
-            if waker.is_some() || group.ctx.marked().is_some() {
+                .and_then(|ticket| state.limit.leave_line(ticket));
+            if waker.is_some() || group.ctx.stored_cause().is_some() {
                 return None;
             }
-            status.limit.unreserve();
-            status.release_slot()
+            state.limit.unreserve();
+            state.release_slot()
         });
         wakeups.deliver();
     }
@@ -84,11 +84,11 @@ impl Drop for Reservation {
 
 /// Keeps the group's wait from returning, even after a cancellation, for clean-up that is not a
 /// task's. A wait with a deadline gives up on it as it does on a task.
-pub(crate) struct Hold(Arc<Group>);
+pub(crate) struct KeepOpen(Arc<Group>);
 
-impl Hold {
+impl KeepOpen {
     pub(crate) fn new(group: Arc<Group>) -> Self {
-        group.lock().holds += 1;
+        group.lock().kept_open += 1;
         Self(group)
     }
 
@@ -98,10 +98,10 @@ impl Hold {
     }
 }
 
-impl Drop for Hold {
+impl Drop for KeepOpen {
     fn drop(&mut self) {
-        let wakeups = self.0.change(|status| {
-            status.holds -= 1;
+        let wakeups = self.0.change(|state| {
+            state.kept_open -= 1;
             None
         });
         wakeups.deliver();

@@ -8,7 +8,7 @@ use tokio::task::coop;
 use crate::console::ConsoleName;
 use crate::shim::{self, Handle, Mutex};
 
-type Start = Box<dyn FnOnce(Option<&Handle>) + Send>;
+type StartFn = Box<dyn FnOnce(Option<&Handle>) + Send>;
 
 /// Dropping it ends the task as stopped, which runs the destructor of the user's future.
 pub(crate) struct Unstarted {
@@ -17,7 +17,7 @@ pub(crate) struct Unstarted {
     runtime: Option<Handle>,
     /// It is yet to be sent to the blocking pool, which works even if nobody drives the runtime.
     pub(super) is_for_blocking_pool: bool,
-    start: Start,
+    start: StartFn,
 }
 
 impl Unstarted {

@@ -5,9 +5,9 @@ use std::task::Poll;
 
 use super::{Driver, DynPlan, Stopped};
 use crate::ctx::Cancelled;
-use crate::error::{Error, Panic, Stop, quietly};
+use crate::error::{Error, Panic, Stop, catch_and_log};
+use crate::in_place::incidents::{Incident, into_outcomes};
 use crate::in_place::plan::Position;
-use crate::in_place::setbacks::{Setback, into_outcomes};
 use crate::snapshot::{Below, Overdue, Snapshot};
 use crate::task::{Name, TaskInfo};
 use crate::tree::{OwnerKind, PieceId};
@@ -33,8 +33,8 @@ impl Driver {
             (Outcome::Stopped, Some(task)) => {
                 self.counts.stopped += 1;
                 // Otherwise its handle has cancelled it.
-                if self.ctx().marked().is_some() {
-                    self.setbacks.push(Setback::Stopped(task));
+                if self.ctx().stored_cause().is_some() {
+                    self.incidents.push(Incident::Stopped(task));
                 }
             }
             _ => {}
@@ -57,10 +57,10 @@ impl Driver {
     fn keep(&mut self, plan: DynPlan<'_, '_>, error: Error<LocalError>) {
         let cause = (error.task().cloned()).map_or(Cancelled::PLAIN, Cancelled::by_failure_of);
         plan.failures().push(error);
-        self.setbacks.push(Setback::Failure);
+        self.incidents.push(Incident::Failure);
         if self.settings.on_error == OnError::Cancel {
-            self.ctx().mark(&cause);
-            self.ctx().announce();
+            self.ctx().set_cause(&cause);
+            self.ctx().propagate();
         }
     }
 
@@ -77,8 +77,8 @@ impl Driver {
         let error =
             Error::<LocalError>::missed_deadline(unfinished.clone()).overdue(Some(&overdue));
         error.in_group(self.settings.name.as_ref()).log_occurred();
-        self.setbacks
-            .push(Setback::MissedDeadline(Box::new((unfinished, overdue))));
+        self.incidents
+            .push(Incident::MissedDeadline(Box::new((unfinished, overdue))));
     }
 
     #[cold]
@@ -109,7 +109,7 @@ impl Driver {
     pub(super) fn stop(&mut self, plan: DynPlan<'_, '_>) {
         // A handle can outlive the call, and must not keep the caller's task in memory.
         self.scope.iter().for_each(|its| drop(its.call.take()));
-        let cause = self.ctx().marked().cloned();
+        let cause = self.ctx().stored_cause().cloned();
         // Not left to the outcomes: a destructor's panic replaces `Stopped`, and may be only logged.
         let is_cut_short = self.slots.running() > 0 || (!self.input_ended && plan.has_input_left());
         if let Some(cause) = &cause {
@@ -128,7 +128,7 @@ impl Driver {
             is_cut_short,
             ..
         } = self.stopped.take().expect("it has been stopped");
-        let mut outcomes = into_outcomes(mem::take(&mut self.setbacks), plan.failures());
+        let mut outcomes = into_outcomes(mem::take(&mut self.incidents), plan.failures());
         if self.counts.succeeded > 0 {
             // Only a race asks, and only whether there is one.
             outcomes.push_value();
@@ -140,8 +140,8 @@ impl Driver {
 
     #[cold]
     fn drop_tasks(&mut self, mut plan: DynPlan<'_, '_>, cause: &Cancelled) {
-        // The cause may be set and not yet announced: let the tasks' destructors see it.
-        self.ctx().announce();
+        // The cause may be set and not yet propagated: let the tasks' destructors see it.
+        self.ctx().propagate();
         let waiting = plan.as_mut().close();
         let unstarted = waiting.len();
         if cause.is_timeout() {
@@ -156,7 +156,7 @@ impl Driver {
                 self.end_task(plan.as_mut(), slot, outcome);
             }
         }
-        (self.owner).dropping(PieceId::OWNER, || quietly(|| plan.drop_input()));
+        (self.owner).dropping(PieceId::OWNER, || catch_and_log(|| plan.drop_input()));
     }
 
     fn drop_task(&mut self, mut plan: DynPlan<'_, '_>, slot: usize) {

@@ -11,7 +11,7 @@ use tracing::Span;
 
 use super::framing::{Framing, can_have_body};
 use super::{FrameResult, Hints};
-use crate::error::{BoxError, quietly};
+use crate::error::{BoxError, catch_and_log};
 use crate::layers::refusal::{Refusal, has_failed_status};
 use crate::layers::request::{Cutoff, RunningRequest};
 
@@ -51,13 +51,13 @@ pub(super) struct RunningBody {
 }
 
 /// What one poll of the user's body gave.
-pub(super) enum Step {
+pub(super) enum BodyStep {
     /// More may follow.
     Data(Bytes, SizeHint),
-    End(End),
+    End(BodyEnd),
 }
 
-pub(super) struct End {
+pub(super) struct BodyEnd {
     data: Option<Bytes>,
     /// Trailers or an error.
     last: Option<FrameResult>,
@@ -109,7 +109,7 @@ impl RunningBody {
         Some(cutoff.refusal)
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
+    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
         let body = self.body.as_mut().expect("it has not been dropped");
         let _entered = self.span.enter();
         let polled = self.request.enter(|| {
@@ -122,7 +122,7 @@ impl RunningBody {
             })
         });
         self.is_awaited = polled.is_pending();
-        let end = |data, last| Step::End(End { data, last });
+        let end = |data, last| BodyStep::End(BodyEnd { data, last });
         Poll::Ready(match ready!(polled) {
             Ok((data, hints)) => match self.framing.after(&data) {
                 None => end(None, Some(Ok(Frame::data(data)))),
@@ -130,7 +130,7 @@ impl RunningBody {
                     self.framing = framing;
                     match hints.is_end {
                         true => end(Some(data), None),
-                        false => Step::Data(data, hints.size),
+                        false => BodyStep::Data(data, hints.size),
                     }
                 }
             },
@@ -139,7 +139,7 @@ impl RunningBody {
     }
 
     /// Ends a body that has come to its end by itself.
-    pub(super) fn end(self: Box<Self>, end: End) -> LastFrames {
+    pub(super) fn end(self: Box<Self>, end: BodyEnd) -> LastFrames {
         self.end_after(LastFrames::new(), end)
     }
 
@@ -150,11 +150,11 @@ impl RunningBody {
         let may_end = self.is_awaited || self.framing.has_all_bytes();
         let polls = if may_end { 2 } else { 0 };
         // This may be our own task, where a panic would reach nobody.
-        quietly(|| {
+        catch_and_log(|| {
             for _ in 0..polls {
                 match self.poll(&mut Context::from_waker(Waker::noop())) {
-                    Poll::Ready(Step::Data(data, _)) => frames.push_back(Ok(Frame::data(data))),
-                    Poll::Ready(Step::End(its_end)) => return end = Some(its_end),
+                    Poll::Ready(BodyStep::Data(data, _)) => frames.push_back(Ok(Frame::data(data))),
+                    Poll::Ready(BodyStep::End(its_end)) => return end = Some(its_end),
                     Poll::Pending => return,
                 }
             }
@@ -166,7 +166,7 @@ impl RunningBody {
         }
     }
 
-    fn end_after(mut self: Box<Self>, mut frames: LastFrames, end: End) -> LastFrames {
+    fn end_after(mut self: Box<Self>, mut frames: LastFrames, end: BodyEnd) -> LastFrames {
         frames.extend(end.data.map(Frame::data).map(Ok));
         // The deadline cancels the context, and a body may take that for its end.
         if !self.framing.has_all_bytes() && self.request.is_past_deadline() {
@@ -192,7 +192,7 @@ impl RunningBody {
         };
         let _entered = self.span.clone().entered();
         (self.request).cut(refusal, replaced.as_ref().is_some_and(is_failure));
-        self.request.enter(|| quietly(|| drop(replaced)));
+        self.request.enter(|| catch_and_log(|| drop(replaced)));
         frames.push_back(self.framing.cut(refusal));
         frames
     }
@@ -206,6 +206,6 @@ impl Drop for RunningBody {
             true => self.request.finish(),
             false => self.request.abandon(),
         }
-        self.request.enter(|| quietly(|| self.body = None));
+        self.request.enter(|| catch_and_log(|| self.body = None));
     }
 }

@@ -17,33 +17,33 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use http_body::{Frame, SizeHint};
 
-use super::running::{LastFrames, RunningBody, Step};
+use super::running::{BodyStep, LastFrames, RunningBody};
 use super::{FrameResult, Hints, is_cut};
 use crate::console::ConsoleName;
-use crate::group::{Group, Hold};
+use crate::group::{Group, KeepOpen};
 use crate::layers::refusal::Refusal;
 use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::time::{Callback, CallbackTimer};
 use crate::tree::{PieceId, adopt};
 
 pub(super) struct SharedBody {
-    state: Mutex<State>,
+    state: Mutex<BodyState>,
     server: AtomicWaker,
     runtime: Handle,
     /// Stands for our tasks. Most bodies end without one.
     adopter: OnceLock<Arc<Group>>,
 }
 
-struct State {
-    slot: Slot,
+struct BodyState {
+    slot: BodySlot,
     /// The cutoff may have changed or come.
     look_again: bool,
     /// Set if the server dropped its end while the slot was `Taken`. It goes when we do, which is
     /// once the holder has dropped the body.
-    abandoned: Option<Hold>,
+    abandoned: Option<KeepOpen>,
 }
 
-enum Slot {
+enum BodySlot {
     Idle(Watched),
     Taken,
     Ended(LastFrames),
@@ -54,10 +54,10 @@ struct Watched {
     timer: Option<(Instant, CallbackTimer)>,
 }
 
-impl State {
+impl BodyState {
     fn take(&mut self) -> Option<Watched> {
-        match mem::replace(&mut self.slot, Slot::Taken) {
-            Slot::Idle(watched) => Some(watched),
+        match mem::replace(&mut self.slot, BodySlot::Taken) {
+            BodySlot::Idle(watched) => Some(watched),
             other => {
                 self.slot = other;
                 None
@@ -72,20 +72,20 @@ impl SharedBody {
         // `put_back` registers our own waker.
         body.poll_cutoff(&Context::from_waker(Waker::noop()));
         let Some(refusal) = body.overdue() else {
-            let shared = Self::new(Slot::Taken);
+            let shared = Self::new(BodySlot::Taken);
             shared.put_back(Watched { body, timer: None });
             return Ok(shared);
         };
         let frames = body.cut(refusal);
         match frames.back().is_some_and(is_cut) {
             true => Err(refusal),
-            false => Ok(Self::new(Slot::Ended(frames))),
+            false => Ok(Self::new(BodySlot::Ended(frames))),
         }
     }
 
-    fn new(slot: Slot) -> Arc<Self> {
+    fn new(slot: BodySlot) -> Arc<Self> {
         Arc::new(Self {
-            state: Mutex::new(State {
+            state: Mutex::new(BodyState {
                 slot,
                 look_again: true,
                 abandoned: None,
@@ -114,8 +114,8 @@ impl SharedBody {
         let frames = match watched.body.overdue() {
             Some(refusal) => watched.body.cut(refusal),
             None => match watched.body.poll(cx) {
-                Poll::Ready(Step::End(end)) => watched.body.end(end),
-                Poll::Ready(Step::Data(data, size)) => {
+                Poll::Ready(BodyStep::End(end)) => watched.body.end(end),
+                Poll::Ready(BodyStep::Data(data, size)) => {
                     hints.size = size;
                     self.put_back(watched);
                     return Poll::Ready(Some(Ok(Frame::data(data))));
@@ -126,13 +126,13 @@ impl SharedBody {
                 }
             },
         };
-        self.state.lock().slot = Slot::Ended(frames);
+        self.state.lock().slot = BodySlot::Ended(frames);
         self.poll_last_frames(hints)
     }
 
     /// If the body has not ended, someone else had taken it, and wakes the server afterwards.
     fn poll_last_frames(&self, hints: &mut Hints) -> Poll<Option<FrameResult>> {
-        let Slot::Ended(frames) = &mut self.state.lock().slot else {
+        let BodySlot::Ended(frames) = &mut self.state.lock().slot else {
             return Poll::Pending;
         };
         let frame = frames.pop_front();
@@ -148,9 +148,9 @@ impl SharedBody {
     /// The server has dropped its end.
     pub(super) fn abandon(&self) {
         let mut state = self.state.lock();
-        let slot = mem::replace(&mut state.slot, Slot::Taken);
-        if matches!(slot, Slot::Taken) {
-            state.abandoned = Some(Hold::new(Arc::clone(self.adopter())));
+        let slot = mem::replace(&mut state.slot, BodySlot::Taken);
+        if matches!(slot, BodySlot::Taken) {
+            state.abandoned = Some(KeepOpen::new(Arc::clone(self.adopter())));
         }
         drop(state);
         drop(slot);
@@ -185,7 +185,7 @@ impl SharedBody {
             );
             return;
         }
-        state.slot = Slot::Idle(watched);
+        state.slot = BodySlot::Idle(watched);
         drop(state);
         if is_overdue {
             let shared = Arc::clone(self);
@@ -217,7 +217,7 @@ impl SharedBody {
         if let Some(Watched { body, .. }) = taken {
             let refusal = body.overdue().expect("a cutoff never moves later");
             let frames = self.dropping(|| body.cut(refusal));
-            self.state.lock().slot = Slot::Ended(frames);
+            self.state.lock().slot = BodySlot::Ended(frames);
             self.server.wake();
         }
     }

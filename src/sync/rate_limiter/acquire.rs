@@ -2,20 +2,20 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
 use super::RateLimiter;
-use crate::sync::wait_list::{Answer, Key};
+use crate::sync::wait_list::{Answer, WaitKey};
 use crate::time::Timer;
 
 /// The wait of a request that is in the queue.
-pub(super) struct Acquire<'a> {
+pub(super) struct AcquireTokens<'a> {
     limiter: &'a RateLimiter,
     /// `None` once the caller has the answer.
-    key: Option<Key>,
+    key: Option<WaitKey>,
     tokens: usize,
     timer: Timer,
 }
 
-impl<'a> Acquire<'a> {
-    pub(super) fn new(limiter: &'a RateLimiter, key: Key, tokens: usize) -> Self {
+impl<'a> AcquireTokens<'a> {
+    pub(super) fn new(limiter: &'a RateLimiter, key: WaitKey, tokens: usize) -> Self {
         Self {
             limiter,
             key: Some(key),
@@ -25,7 +25,7 @@ impl<'a> Acquire<'a> {
     }
 }
 
-impl Future for Acquire<'_> {
+impl Future for AcquireTokens<'_> {
     type Output = Answer;
 
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answer> {
@@ -54,7 +54,7 @@ impl Future for Acquire<'_> {
     }
 }
 
-impl Drop for Acquire<'_> {
+impl Drop for AcquireTokens<'_> {
     fn drop(&mut self) {
         if let Some(key) = self.key {
             self.limiter

@@ -11,8 +11,8 @@ use std::time::Duration;
 use super::rate::Rate;
 use crate::shim::Instant;
 use crate::sync::AcquireError;
-use crate::sync::wait_list::{Answer, Key, WaitList};
-use crate::sync::wakeups::Wakeups;
+use crate::sync::wait_list::{Answer, WaitKey, WaitList};
+use crate::sync::wakeups::Wakers;
 use crate::time::{deadline_after, earlier};
 
 /// tokio's timers fire a tick or two late. For this long after a waiter is served, the tokens
@@ -27,13 +27,13 @@ pub(super) struct Bucket {
     updated: Option<Instant>,
     /// Room above the capacity, and when it lapses.
     slack: Option<(u128, Instant)>,
-    pub(super) queue: WaitList<Waiter>,
+    pub(super) queue: WaitList<RateWaiter>,
     queued_tokens: u128,
     /// How many waiters have left without their tokens.
     withdrawals: u64,
 }
 
-pub(super) struct Waiter {
+pub(super) struct RateWaiter {
     tokens: usize,
     /// The latest that it will be served. `None` is never.
     due: Option<Instant>,
@@ -62,7 +62,7 @@ impl Bucket {
 
     /// Adds what has come in by `now`, and serves the waiters that it covers.
     #[inline]
-    pub(super) fn refill(&mut self, now: Instant, wakeups: &mut Wakeups) {
+    pub(super) fn refill(&mut self, now: Instant, wakeups: &mut Wakers) {
         // If the clock went back, as between two paused runtimes, this counts on from `now`.
         let then = self.updated.replace(now).unwrap_or(now);
         let gained = self.rate.units_in(now.saturating_duration_since(then));
@@ -80,7 +80,7 @@ impl Bucket {
         self.level = self.level.min(self.rate.capacity() + slack);
     }
 
-    fn serve(&mut self, now: Instant, wakeups: &mut Wakeups) {
+    fn serve(&mut self, now: Instant, wakeups: &mut Wakers) {
         while let Some(key) = self.queue.front() {
             let waiter = self.queue.request(key);
             let tokens = waiter.tokens as u128;
@@ -132,13 +132,13 @@ impl Bucket {
         tokens: usize,
         timeout: Duration,
         now: Instant,
-    ) -> Result<Key, AcquireError> {
+    ) -> Result<WaitKey, AcquireError> {
         let wait = self.time_to_cover(self.queued_tokens + tokens as u128);
         if wait > timeout {
             return Err(AcquireError::TimedOut);
         }
         self.queued_tokens += tokens as u128;
-        let waiter = Waiter {
+        let waiter = RateWaiter {
             tokens,
             due: deadline_after(now, wait),
             deadline: deadline_after(now, timeout),
@@ -148,7 +148,7 @@ impl Bucket {
     }
 
     /// When a waiter that is still in the queue has to look again. `None` is never.
-    pub(super) fn due(&mut self, key: Key, now: Instant) -> Option<Instant> {
+    pub(super) fn due(&mut self, key: WaitKey, now: Instant) -> Option<Instant> {
         // Unserved past its time only if another runtime's clock has rebased the bucket.
         let is_overdue = self.queue.request(key).due.is_some_and(|due| due <= now);
         if is_overdue || self.queue.front() == Some(key) {
@@ -161,10 +161,10 @@ impl Bucket {
     /// Takes back a waiter's place, or its tokens if it was served. Returns its waker to drop.
     pub(super) fn withdraw(
         &mut self,
-        key: Key,
+        key: WaitKey,
         tokens: usize,
         now: Instant,
-        wakeups: &mut Wakeups,
+        wakeups: &mut Wakers,
     ) -> Option<Waker> {
         let tokens = tokens as u128;
         let (answer, waker) = self.queue.remove(key);
@@ -182,7 +182,7 @@ impl Bucket {
     }
 
     /// Changes the rate from `now` on, and judges each waiter again as `enqueue` would.
-    pub(super) fn set_rate(&mut self, rate: Rate, now: Instant, wakeups: &mut Wakeups) {
+    pub(super) fn set_rate(&mut self, rate: Rate, now: Instant, wakeups: &mut Wakers) {
         self.refill(now, wakeups);
         let old = mem::replace(&mut self.rate, rate);
         self.level = rate.convert(self.level, old).min(rate.capacity());
@@ -200,8 +200,8 @@ impl Bucket {
     }
 
     /// Puts a waiter's tokens back into `queued_tokens`, which covers only those ahead of it.
-    fn reschedule(&mut self, key: Key, now: Instant, wakeups: &mut Wakeups) -> Answer {
-        let Waiter {
+    fn reschedule(&mut self, key: WaitKey, now: Instant, wakeups: &mut Wakers) -> Answer {
+        let RateWaiter {
             tokens, deadline, ..
         } = *self.queue.request(key);
         self.check(tokens)?;

@@ -3,13 +3,13 @@ use std::task::{Context, Poll, ready};
 
 use tokio::task::coop;
 
-use super::counter::{Counter, State};
+use super::counter::{PermitCounter, SemaphoreState};
 use crate::sync::AcquireError;
-use crate::sync::wait_list::{Answer, Key};
+use crate::sync::wait_list::{Answer, WaitKey};
 
 /// One request for permits. If it ends with `Ok`, its caller has to release them.
 pub(super) struct Acquire<'a> {
-    counter: &'a Counter,
+    counter: &'a PermitCounter,
     permits: usize,
     stage: Stage,
 }
@@ -18,14 +18,14 @@ pub(super) struct Acquire<'a> {
 enum Stage {
     /// Not started, or finished.
     Idle,
-    Queued(Key),
+    Queued(WaitKey),
     /// The permits are taken, but the task has to yield before it gets them.
     Granted,
 }
 
 impl<'a> Acquire<'a> {
     #[inline]
-    pub(super) fn new(counter: &'a Counter, permits: usize) -> Self {
+    pub(super) fn new(counter: &'a PermitCounter, permits: usize) -> Self {
         Self {
             counter,
             permits,
@@ -55,7 +55,7 @@ impl<'a> Acquire<'a> {
 }
 
 /// Closing also fails a request that has been granted but not yet polled.
-fn take_answer(state: &mut State, key: Key, permits: usize) -> Option<Answer> {
+fn take_answer(state: &mut SemaphoreState, key: WaitKey, permits: usize) -> Option<Answer> {
     let answer = state.queue.take_answer(key)?;
     if answer.is_ok() && state.closed {
         state.held -= permits;

@@ -4,7 +4,7 @@
 //! dropped waiter go to the next one even when a lowered capacity should take them back.
 //!
 //! Invariants:
-//! 1. While `free` is not `USE_LOCK`, it is the number of free permits, and `State::held` is out
+//! 1. While `free` is not `USE_LOCK`, it is the number of free permits, and `SemaphoreState::held` is out
 //!    of date. Nobody waits, the semaphore is open, and no more is held than the capacity.
 //! 2. Only the holder of the lock changes `free` to or from `USE_LOCK`.
 //! 3. Whenever the lock is released, the request at the front of the queue does not fit.
@@ -14,25 +14,25 @@ use std::task::Waker;
 use crate::shim::Mutex;
 use crate::shim::atomic::{AtomicUsize, Ordering};
 use crate::sync::AcquireError;
-use crate::sync::wait_list::{Answer, Key, WaitList};
-use crate::sync::wakeups::Wakeups;
+use crate::sync::wait_list::{Answer, WaitKey, WaitList};
+use crate::sync::wakeups::Wakers;
 
 /// The most permits that one request can take.
 const MAX_REQUEST: usize = u32::MAX as usize;
 /// Above any capacity.
 const USE_LOCK: usize = usize::MAX;
 
-pub(super) struct Counter {
+pub(super) struct PermitCounter {
     /// Giving permits back is a Release, which pairs with the Acquire of taking them, and with
     /// that of moving the count under the lock.
     free: AtomicUsize,
     /// A copy of the queue's `granted_below`, so that a request that is woken needs no lock. It is
     /// 0 once the semaphore is closed. Its Release store pairs with the load in `has_granted`.
     granted_below: AtomicUsize,
-    state: Mutex<State>,
+    state: Mutex<SemaphoreState>,
 }
 
-pub(super) struct State {
+pub(super) struct SemaphoreState {
     pub(super) capacity: usize,
     /// Includes what has been granted to requests that have yet to be polled. It is above the
     /// capacity while a lowered capacity waits for permits to return.
@@ -44,12 +44,12 @@ pub(super) struct State {
     largest_request: usize,
 }
 
-impl Counter {
+impl PermitCounter {
     pub(super) fn new(capacity: usize) -> Self {
         Self {
             free: AtomicUsize::new(capacity),
             granted_below: AtomicUsize::new(0),
-            state: Mutex::new(State {
+            state: Mutex::new(SemaphoreState {
                 capacity,
                 held: 0,
                 closed: false,
@@ -59,14 +59,14 @@ impl Counter {
         }
     }
 
-    /// Takes free permits. If it does not, only [`State::try_take`] can tell why.
+    /// Takes free permits. If it does not, only [`SemaphoreState::try_take`] can tell why.
     #[inline]
     pub(super) fn take_without_lock(&self, permits: usize) -> bool {
         permits <= MAX_REQUEST && self.update_without_lock(|free| free.checked_sub(permits))
     }
 
     /// If this is false, only the queue can tell.
-    pub(super) fn has_granted(&self, key: Key) -> bool {
+    pub(super) fn has_granted(&self, key: WaitKey) -> bool {
         key.ticket < self.granted_below.load(Ordering::Acquire) as u64
     }
 
@@ -96,8 +96,11 @@ impl Counter {
     }
 
     /// Runs `action` on the state, brought up to date, and then serves the requests that fit.
-    pub(super) fn locked<R>(&self, action: impl FnOnce(&mut State, &mut Wakeups) -> R) -> R {
-        let mut wakeups = Wakeups::default();
+    pub(super) fn locked<R>(
+        &self,
+        action: impl FnOnce(&mut SemaphoreState, &mut Wakers) -> R,
+    ) -> R {
+        let mut wakeups = Wakers::default();
         let mut state = self.state.lock();
         // Relaxed is enough to see `USE_LOCK`, by invariant 2.
         if self.free.load(Ordering::Relaxed) != USE_LOCK {
@@ -119,7 +122,7 @@ impl Counter {
     }
 }
 
-impl State {
+impl SemaphoreState {
     fn unheld(&self) -> usize {
         self.capacity.saturating_sub(self.held)
     }
@@ -160,13 +163,13 @@ impl State {
         }
     }
 
-    pub(super) fn enqueue(&mut self, permits: usize, waker: Option<Waker>) -> Key {
+    pub(super) fn enqueue(&mut self, permits: usize, waker: Option<Waker>) -> WaitKey {
         self.largest_request = self.largest_request.max(permits);
         self.queue.push(permits, waker)
     }
 
     /// Fails the waiting requests that would be refused if they were made now.
-    pub(super) fn recheck_queue(&mut self, wakeups: &mut Wakeups) {
+    pub(super) fn recheck_queue(&mut self, wakeups: &mut Wakers) {
         if self.check(self.largest_request).is_ok() {
             return;
         }
@@ -182,7 +185,7 @@ impl State {
         }
     }
 
-    fn serve(&mut self, wakeups: &mut Wakeups) {
+    fn serve(&mut self, wakeups: &mut Wakers) {
         while let Some(key) = self.queue.front() {
             let permits = *self.queue.request(key);
             if permits > self.unheld() {

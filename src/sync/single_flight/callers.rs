@@ -24,13 +24,13 @@ per_thread! {
 
 /// The callers of one load. Its address also stands for the load, whatever the load's types.
 pub(super) struct Callers {
-    state: Mutex<State>,
+    state: Mutex<CallersState>,
     /// The load's task, woken when it has to look at its callers again.
     pub(super) task: AtomicWaker,
 }
 
 #[derive(Default)]
-struct State {
+struct CallersState {
     /// The number of callers that are not loads.
     outside: usize,
     /// The callers that are loads, by ticket.
@@ -50,18 +50,18 @@ pub(super) enum Change {
 
 /// What a caller hands back when it leaves.
 #[derive(Clone, Copy)]
-pub(super) enum Ticket {
+pub(super) enum CallerId {
     Outside,
     Load(u64),
 }
 
 /// Loads by address.
-type Loads = BTreeMap<*const Callers, Arc<Callers>>;
+type LoadsByAddress = BTreeMap<*const Callers, Arc<Callers>>;
 
 impl Callers {
     /// The callers of a new load, with the one that starts it.
-    pub(super) fn with_first() -> (Arc<Self>, Ticket) {
-        let mut state = State::default();
+    pub(super) fn with_first() -> (Arc<Self>, CallerId) {
+        let mut state = CallersState::default();
         let ticket = state.add_current_caller();
         // It waits for nothing yet, so it is in no cycle, and need not search the loads above it.
         state.change = None;
@@ -72,21 +72,21 @@ impl Callers {
         (Arc::new(callers), ticket)
     }
 
-    /// Adds a caller, unless the load is closed. For a [`Ticket::Load`], wake the task next.
-    pub(super) fn join(&self) -> Option<Ticket> {
+    /// Adds a caller, unless the load is closed. For a [`CallerId::Load`], wake the task next.
+    pub(super) fn join(&self) -> Option<CallerId> {
         let mut state = self.state.lock();
         (!state.closed).then(|| state.add_current_caller())
     }
 
     /// Removes a caller. Returns whether the load may now be abandoned.
-    pub(super) fn leave(&self, ticket: Ticket) -> bool {
+    pub(super) fn leave(&self, ticket: CallerId) -> bool {
         let mut state = self.state.lock();
         let (change, _load) = match ticket {
-            Ticket::Outside => {
+            CallerId::Outside => {
                 state.outside -= 1;
                 (Change::LastOutsideCallerLeft, None)
             }
-            Ticket::Load(ticket) => (Change::LoadJoinedOrLeft, state.loads.remove(&ticket)),
+            CallerId::Load(ticket) => (Change::LoadJoinedOrLeft, state.loads.remove(&ticket)),
         };
         let may_be_abandoned = state.outside == 0 && !state.closed;
         if may_be_abandoned {
@@ -147,8 +147,8 @@ impl Callers {
     ///
     /// A load with no callers at all is lingering or about to be dropped. It keeps what it waits
     /// for until then.
-    fn abandoned_cycle(self: &Arc<Self>) -> Option<Loads> {
-        let mut found = Loads::new();
+    fn abandoned_cycle(self: &Arc<Self>) -> Option<LoadsByAddress> {
+        let mut found = LoadsByAddress::new();
         // Depth first, since the first path nearly always ends at an outside caller.
         let mut path = vec![(Arc::clone(self), 0)];
         while let Some((load, first_ticket)) = path.pop() {
@@ -183,12 +183,12 @@ impl Callers {
     }
 }
 
-impl State {
+impl CallersState {
     fn has_callers(&self) -> bool {
         self.outside > 0 || !self.loads.is_empty()
     }
 
-    fn add_current_caller(&mut self) -> Ticket {
+    fn add_current_caller(&mut self) -> CallerId {
         let current = CURRENT_LOAD.try_with(|current| {
             let load = current.take();
             current.set(load.clone());
@@ -196,11 +196,11 @@ impl State {
         });
         let Ok(Some(load)) = current else {
             self.outside += 1;
-            return Ticket::Outside;
+            return CallerId::Outside;
         };
         self.next_ticket += 1;
         self.loads.insert(self.next_ticket, load);
         self.change = self.change.max(Some(Change::LoadJoinedOrLeft));
-        Ticket::Load(self.next_ticket)
+        CallerId::Load(self.next_ticket)
     }
 }

@@ -43,7 +43,7 @@ impl LoadEnd {
     }
 
     /// The key is free.
-    pub(super) fn announce(&self) {
+    pub(super) fn free_key(&self) {
         _ = self.has_come.set(());
         _ = self.adopter.set(None);
     }

@@ -12,7 +12,7 @@ use tracing::Instrument;
 use super::callers::Change;
 use super::table::{Caller, Load, LoadOutcome, SharedOutcome, Table};
 use crate::console::ConsoleName;
-use crate::error::{Error, Unseen, catch, quietly};
+use crate::error::{Error, LogOnDrop, catch, catch_and_log};
 use crate::group::GiveUpTimer;
 use crate::shim::{Instant, Mutex};
 use crate::task::TaskInfo;
@@ -91,7 +91,7 @@ impl<F: Future<Output = Result<V, E>>, K, V, E: Debug + 'static> Future for Load
         }
         if this.future.is_some() {
             let Loader { owner, piece, .. } = this.loader;
-            owner.stop_with(piece, || quietly(|| this.future.set(None)));
+            owner.stop_with(piece, || catch_and_log(|| this.future.set(None)));
             this.loader.close(LoadOutcome::Dropped);
         }
         let give_up = &mut GiveUpTimer::default();
@@ -156,7 +156,7 @@ impl<K, V, E: Debug> Loader<K, V, E> {
                     .in_task(TaskInfo::new(0, None, self.location))
                     .map(&Arc::new);
                 error.log_occurred();
-                LoadOutcome::Failure(error.duplicate(), Mutex::new(Some(Unseen::new(error))))
+                LoadOutcome::Failure(error.duplicate(), Mutex::new(Some(LogOnDrop::new(error))))
             }
         });
     }

@@ -12,10 +12,10 @@ use hashbrown::HashTable;
 use hashbrown::hash_table::Entry;
 use tokio::sync::SetOnce;
 
-use super::callers::{Callers, Ticket};
+use super::callers::{CallerId, Callers};
 use super::end::LoadEnd;
 use crate::capacity::ShrinkIfEmpty;
-use crate::error::{Error, Unseen, drop_each};
+use crate::error::{Error, LogOnDrop, drop_each};
 use crate::shim::Mutex;
 
 pub(super) struct Table<K, V, E> {
@@ -49,7 +49,7 @@ pub(super) type SharedOutcome<V, E> = Arc<SetOnce<LoadOutcome<V, E>>>;
 pub(super) enum LoadOutcome<V, E> {
     Value(V),
     /// A copy to copy from, and the original, which is logged unless some caller takes it.
-    Failure(Error<Arc<E>>, Mutex<Option<Unseen<Arc<E>>>>),
+    Failure(Error<Arc<E>>, Mutex<Option<LogOnDrop<Arc<E>>>>),
     /// The load was dropped: by its callers leaving, or with its runtime.
     Dropped,
 }
@@ -59,7 +59,7 @@ pub(super) struct Caller<'a, K, V, E> {
     table: &'a Table<K, V, E>,
     pub(super) load: Arc<Load<K>>,
     pub(super) outcome: SharedOutcome<V, E>,
-    ticket: Ticket,
+    ticket: CallerId,
 }
 
 impl<K, V, E> Table<K, V, E> {
@@ -87,7 +87,7 @@ impl<K, V, E> Table<K, V, E> {
         loads.ending -= usize::from(removed.as_ref().is_some_and(|it| it.outcome.is_none()));
         loads.by_key.shrink_if_empty();
         drop(loads);
-        removed.inspect(|it| it.load.end.announce());
+        removed.inspect(|it| it.load.end.free_key());
     }
 
     /// A closed load no longer counts as loading.
@@ -129,7 +129,7 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
             if let Some((outcome, ticket)) = joined {
                 let caller = caller(Arc::clone(load), Arc::clone(outcome), ticket);
                 drop(loads);
-                if let Ticket::Load(_) = ticket {
+                if let CallerId::Load(_) = ticket {
                     caller.load.callers.task.wake();
                 }
                 return Ok(caller);
@@ -160,7 +160,7 @@ impl<K: Hash + Eq, V, E> Table<K, V, E> {
         };
         drop(loads);
         // A panic here would keep the new load from being started.
-        drop_each(closed.inspect(|it| it.load.end.announce()));
+        drop_each(closed.inspect(|it| it.load.end.free_key()));
         Ok(caller(load, outcome, ticket))
     }
 
@@ -176,7 +176,9 @@ impl<K, V: Clone, E> Caller<'_, K, V, E> {
             LoadOutcome::Value(value) => Some(Ok(value.clone())),
             LoadOutcome::Failure(error, unseen) => {
                 let first = unseen.lock().take();
-                Some(Err(first.map_or_else(|| error.duplicate(), Unseen::deliver)))
+                Some(Err(
+                    first.map_or_else(|| error.duplicate(), LogOnDrop::deliver)
+                ))
             }
             LoadOutcome::Dropped => None,
         }

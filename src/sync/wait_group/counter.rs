@@ -12,7 +12,7 @@ use std::task::{Context, Poll, Waker};
 
 use crate::shim::Mutex;
 use crate::shim::atomic::{AtomicUsize, Ordering};
-use crate::sync::wakeups::Wakeups;
+use crate::sync::wakeups::Wakers;
 
 const DRAINING: usize = 0b001;
 /// Someone waits for the count to reach zero.
@@ -23,7 +23,7 @@ const WATCH_EVERY: usize = 0b100;
 const MEMBER: usize = 0b1000;
 
 #[derive(Default)]
-pub(super) struct Counter {
+pub(super) struct MemberCounter {
     /// Every change is a Release and every read an Acquire, so a waiter sees the members' work.
     state: AtomicUsize,
     waiters: Mutex<Waiters>,
@@ -32,18 +32,18 @@ pub(super) struct Counter {
 #[derive(Default)]
 struct Waiters {
     /// By the count to get below, then by ticket.
-    map: BTreeMap<(usize, u64), Waiter>,
+    map: BTreeMap<(usize, u64), GroupWaiter>,
     next_ticket: u64,
     /// How many of them drain the group as it reaches zero.
     drainers: usize,
 }
 
-struct Waiter {
+struct GroupWaiter {
     waker: Waker,
     drains: bool,
 }
 
-impl Counter {
+impl MemberCounter {
     pub(super) fn len(&self) -> usize {
         self.state.load(Ordering::Acquire) / MEMBER
     }
@@ -98,7 +98,7 @@ impl Counter {
         let count = before / MEMBER - 1;
 
         // By threshold and then in order of arrival, from the lowest that the count is below.
-        let mut wakeups = Wakeups::default();
+        let mut wakeups = Wakers::default();
         while let Some((&key, _)) = waiters.map.range((count + 1, 0)..).next() {
             wakeups.push(waiters.remove(key));
         }
@@ -127,7 +127,7 @@ impl Waiters {
 }
 
 pub(super) struct Wait<'a> {
-    counter: &'a Counter,
+    counter: &'a MemberCounter,
     below: usize,
     drains: bool,
     ticket: Option<u64>,
@@ -170,7 +170,7 @@ impl Future for Wait<'_> {
         let ticket = *self.ticket.insert(waiters.next_ticket);
         waiters
             .map
-            .insert((below, ticket), Waiter { waker, drains });
+            .insert((below, ticket), GroupWaiter { waker, drains });
         Poll::Pending
     }
 }

@@ -8,7 +8,7 @@ use std::thread;
 use pin_project_lite::pin_project;
 
 use super::WaitGuard;
-use crate::error::{Error, Panic, catch, quietly};
+use crate::error::{Error, Panic, catch, catch_and_log};
 
 pin_project! {
     /// The task of a spawned member. The guard is dropped only after the future is gone.
@@ -59,6 +59,8 @@ impl<F: Future> Future for Member<F> {
 /// Every panic is logged, because tokio does not tell a task whether its handle is still held.
 fn log(panic: Panic, location: &Location<'_>) -> Box<dyn Any + Send> {
     let error = Error::<Infallible>::panicked(panic);
-    quietly(|| tracing::error!(%location, error = error.to_string(), "wait group member panicked"));
+    catch_and_log(
+        || tracing::error!(%location, error = error.to_string(), "wait group member panicked"),
+    );
     error.try_into_panic().expect("it was made from a panic")
 }

@@ -12,7 +12,7 @@ use crate::task::TaskInfo;
 use crate::work::{Hides, LocalError, Outcomes};
 
 /// A queue of failures that have their own type.
-pub(super) trait Failures {
+pub(super) trait FailureQueue {
     fn push(&mut self, failure: Error<LocalError>);
 
     fn pop(&mut self) -> Option<Error<LocalError>>;
@@ -20,7 +20,7 @@ pub(super) trait Failures {
 
 pub(super) type TypedFailures<E> = VecDeque<Error<E>>;
 
-impl<E: Debug + 'static> Failures for TypedFailures<E> {
+impl<E: Debug + 'static> FailureQueue for TypedFailures<E> {
     fn push(&mut self, failure: Error<LocalError>) {
         self.push_back(failure.typed());
     }
@@ -30,26 +30,26 @@ impl<E: Debug + 'static> Failures for TypedFailures<E> {
     }
 }
 
-pub(super) enum Setback {
-    /// The next of the plan's [`Failures`].
+pub(super) enum Incident {
+    /// The next of the plan's [`FailureQueue`].
     Failure,
     Stopped(TaskInfo),
     MissedDeadline(Box<(Vec<TaskInfo>, Overdue)>),
 }
 
 pub(super) fn into_outcomes(
-    setbacks: Vec<Setback>,
-    failures: &mut dyn Failures,
+    incidents: Vec<Incident>,
+    failures: &mut dyn FailureQueue,
 ) -> Outcomes<LocalError> {
     let mut outcomes = Outcomes::new();
-    for setback in setbacks {
-        match setback {
-            Setback::Failure => failures
+    for incident in incidents {
+        match incident {
+            Incident::Failure => failures
                 .pop()
                 .into_iter()
                 .for_each(|it| outcomes.push_failure(it)),
-            Setback::Stopped(task) => outcomes.push_stopped(task),
-            Setback::MissedDeadline(missed) => {
+            Incident::Stopped(task) => outcomes.push_stopped(task),
+            Incident::MissedDeadline(missed) => {
                 outcomes.push_missed_deadline(missed.0);
                 outcomes.overdue = Some(missed.1);
             }
