@@ -15,24 +15,8 @@ use std::fmt::Display;
 
 pub(crate) use spawn::ConsoleName;
 
-use crate::group::{Group, TaskKey};
-
 impl ConsoleName {
     pub(crate) fn of(what: impl Display) -> Self {
         Self::new(|| what.to_string())
-    }
-}
-
-impl Group {
-    /// The group's name if it has one, and the task's name or else the line that spawned it.
-    pub(crate) fn name_for_console(&self, key: TaskKey) -> String {
-        let task = self.info(key);
-        let own = (task.name()).map_or_else(|| task.location().to_string(), str::to_owned);
-        let name = match &self.settings.name {
-            Some(group) => format!("{}/{own}", group.as_str()),
-            None => own,
-        };
-        // The console writes it to a terminal.
-        name.replace(char::is_control, "\u{fffd}")
     }
 }

@@ -14,10 +14,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use listing::{Listing, Moment};
-pub(crate) use overdue::Overdue;
 
 use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Counts, OwnerKind};
+use crate::tree::{Counts, OwnerKind, Path};
 
 /// What was running at one time: an owner of work or a piece of work, and all that is below it.
 ///
@@ -245,6 +244,10 @@ impl Below {
         Self { children, is_cut }
     }
 
+    pub(crate) fn only(child: Snapshot) -> Self {
+        Self::new(vec![child], false)
+    }
+
     fn children(&self) -> &[Snapshot] {
         self.children.as_deref().unwrap_or_default()
     }
@@ -257,6 +260,28 @@ impl Drop for Below {
             let unshared = Arc::get_mut(&mut siblings).unwrap_or_default();
             later.extend((unshared.iter_mut()).filter_map(|it| it.below.children.take()));
             next = later.pop();
+        }
+    }
+}
+
+/// What an owner had not finished at its deadline, and where that owner was.
+pub(crate) struct Overdue {
+    pub(crate) snapshot: Arc<Snapshot>,
+    pub(crate) above: Path,
+}
+
+impl Overdue {
+    /// The part that is about one of the owner's tasks.
+    pub(crate) fn of_task(&self, task: &TaskInfo) -> Self {
+        let mut pieces = self.snapshot.children().iter();
+        let found = pieces.find(|piece| piece.id() == Some(task.id())).cloned();
+        let left_out = || {
+            let below = Below::new(Vec::new(), self.snapshot.below.is_cut);
+            Snapshot::piece(PieceKind::Task, task, State::Waiting).above(below)
+        };
+        Self {
+            snapshot: Arc::new(found.unwrap_or_else(left_out)),
+            above: self.above.clone(),
         }
     }
 }

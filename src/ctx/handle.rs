@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio_util::sync::CancellationToken;
 
 use super::cancelled::Cancelled;
-use super::node::{CtxNode, Listener, Observer};
+use super::node::{CtxNode, DeadlineObserver, Listener, Observer};
 use crate::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
@@ -293,9 +293,9 @@ impl Ctx {
     }
 
     /// Makes `work` hear of the deadline, unless other work or a listener already does.
-    pub(crate) fn observe_deadline(&self, work: &Arc<crate::tree::TreeNode>) {
+    pub(crate) fn observe_deadline(&self, work: &Arc<impl DeadlineObserver + 'static>) {
         if let Observer::Work(cell) = &self.0.observer {
-            cell.get_or_init(|| Arc::downgrade(work));
+            cell.get_or_init(|| Arc::downgrade(work) as _);
         }
     }
 }

@@ -16,5 +16,5 @@ mod watchers;
 pub use cancelled::Cancelled;
 pub use guard::CtxGuard;
 pub use handle::Ctx;
-pub(crate) use node::Listener;
+pub(crate) use node::{DeadlineObserver, Listener};
 pub(crate) use waiter::Waiter;

@@ -25,7 +25,6 @@ use crate::error::{catch_and_log, wake_each};
 use crate::shim::atomic::{AtomicBool, Ordering};
 use crate::shim::{Instant, OnceLock};
 use crate::time::{CallbackTimer, earlier};
-use crate::tree;
 
 /// Acts on a context's events as they happen, with no task. Any call may be repeated. A call may
 /// come from tokio's time driver or from under a user's lock, so it must not drop users' values.
@@ -40,12 +39,17 @@ pub(crate) trait Listener: Send + Sync {
     fn cancelled(&self) {}
 }
 
+/// Hears of a deadline before any listener does, so that it can look at the work that is left.
+pub(crate) trait DeadlineObserver: Send + Sync {
+    fn deadline_passed(self: Arc<Self>);
+}
+
 /// Who hears of a context's events. No context needs both, and each byte counts in every task.
 pub(super) enum Observer {
     Listener(Weak<dyn Listener>),
     /// The place of the work whose context this is, which hears only that a deadline has passed,
     /// and before any listener does. It is set when that work first makes an owner.
-    Work(OnceLock<Weak<tree::TreeNode>>),
+    Work(OnceLock<Weak<dyn DeadlineObserver>>),
 }
 
 pub(super) struct CtxNode {

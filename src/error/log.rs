@@ -2,7 +2,6 @@
 
 use std::fmt::Debug;
 use std::mem;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tracing::{Level, field};
@@ -11,11 +10,11 @@ use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::{Error, ErrorKind, Origin, Reason, Record, catch_and_log, drop_each};
 use crate::task::{Name, TaskInfo};
-use crate::tree::{Path, TreeNode};
+use crate::tree::Path;
 
 // Macros, because the level and the message of an event are constants.
 macro_rules! origin_event {
-    ($level:ident, $origin:expr, $owner:expr, $($rest:tt)+) => {
+    ($level:ident, $origin:expr, $above:expr, $($rest:tt)+) => {
         catch_and_log(|| {
             let origin @ Origin { group, task, .. } = $origin;
             tracing::event!(
@@ -24,7 +23,7 @@ macro_rules! origin_event {
                 task = task.as_ref().and_then(TaskInfo::name),
                 task_id = task.as_ref().map(|task| task.id().index()),
                 location = task.as_ref().map(|task| field::display(task.location())),
-                path = origin.path($owner),
+                path = origin.path($above),
                 $($rest)+
             );
         })
@@ -36,7 +35,7 @@ macro_rules! error_event {
         origin_event!(
             $level,
             &$part.record.origin,
-            $part.owner,
+            $part.above,
             kind = ?$part.record.kind(),
             error = $part.event_text(Level::$level),
             $($rest)+
@@ -45,9 +44,8 @@ macro_rules! error_event {
 }
 
 impl Origin {
-    /// With `owner`, the work above it is looked up now.
-    fn path(&self, owner: Option<&Arc<TreeNode>>) -> Option<String> {
-        let above = owner.map_or_else(|| self.above.clone(), |_| Path::above(owner));
+    fn path(&self, above: Option<&dyn Fn() -> Path>) -> Option<String> {
+        let above = above.map_or_else(|| self.above.clone(), |look_up| look_up());
         above.text(self.group.as_ref(), self.task.as_ref())
     }
 }
@@ -165,12 +163,14 @@ impl<E: Debug> Error<E> {
 
     /// Logs everything here, as no caller will see it.
     pub(crate) fn log_unseen(&self) {
-        self.log_unseen_in(None);
+        self.log_unseen_below(None);
     }
 
-    fn log_unseen_in(&self, owner: Option<&Arc<TreeNode>>) {
+    fn log_unseen_below(&self, above: Option<&dyn Fn() -> Path>) {
         let mut parts = self.debug_parts();
-        parts.iter_mut().for_each(|part| part.owner = owner);
+        parts
+            .iter_mut()
+            .for_each(|part| part.above = above.map(|it| it as _));
         parts[0].log_unseen();
         all_but_the_first(&parts);
     }
@@ -186,13 +186,14 @@ impl<E: Debug> Error<E> {
 
     /// Logs and drops an error that no caller will see.
     pub(crate) fn discard(self) {
-        self.discard_in(None);
+        self.log_unseen();
+        self.drop_and_log_panics();
     }
 
-    /// The same for a failure that has just happened in `owner`. Its path is looked up only if an
-    /// event is enabled.
-    pub(crate) fn discard_in(self, owner: Option<&Arc<TreeNode>>) {
-        self.log_unseen_in(owner);
+    /// The same for a failure that has just happened. Its path is looked up only if an event is
+    /// enabled.
+    pub(crate) fn discard_below(self, above: &dyn Fn() -> Path) {
+        self.log_unseen_below(Some(above));
         self.drop_and_log_panics();
     }
 

@@ -1,10 +1,9 @@
 //! An error without its type `E`, so that what reads it is compiled once and not for each `E`.
 
 use std::fmt::{Debug, Display};
-use std::sync::Arc;
 
 use super::{Error, Record};
-use crate::tree::TreeNode;
+use crate::tree::Path;
 
 /// An error or one of its others. `T` is what can be asked of the task's error.
 pub(super) struct Part<'a, T: ?Sized> {
@@ -12,8 +11,8 @@ pub(super) struct Part<'a, T: ?Sized> {
     pub(super) task_error: Option<&'a T>,
     /// How many others it has.
     pub(super) others: usize,
-    /// Where it has just happened, if the record does not have the path yet.
-    pub(super) owner: Option<&'a Arc<TreeNode>>,
+    /// Looks up the work above it, if the record does not have the path yet.
+    pub(super) above: Option<&'a dyn Fn() -> Path>,
 }
 
 pub(super) type DebugPart<'a> = Part<'a, dyn Debug + 'a>;
@@ -26,7 +25,7 @@ impl<'a> DebugPart<'a> {
             record,
             task_error,
             others: 0,
-            owner: None,
+            above: None,
         }
     }
 }
@@ -38,7 +37,7 @@ impl<E> Error<E> {
             record: &self.0.record,
             task_error: self.0.task_error.as_ref().map(erase),
             others: self.0.others.len(),
-            owner: None,
+            above: None,
         }
     }
 

@@ -2,19 +2,14 @@
 
 use std::sync::Arc;
 
-use super::{Below, NodeKind, PieceKind, Snapshot, State};
+use super::{Below, NodeKind, Overdue, PieceKind, Snapshot};
+use crate::ctx::DeadlineObserver;
 use crate::group::{Group, TaskKey};
 use crate::shim::Instant;
-use crate::task::{TaskId, TaskInfo};
+use crate::task::TaskId;
 use crate::tree::{NodeGuard, Owner, Path, Piece, PieceRole, Subject, TreeNode};
 
 const MOST_NODES: usize = 64;
-
-/// What an owner had not finished at its deadline, and where that owner was.
-pub(crate) struct Overdue {
-    pub(crate) snapshot: Arc<Snapshot>,
-    pub(crate) above: Path,
-}
 
 impl Overdue {
     pub(crate) fn of_group(group: &Group) -> Self {
@@ -34,20 +29,6 @@ impl Overdue {
             above: Path::above(node),
         }
     }
-
-    /// The part that is about one of the owner's tasks.
-    pub(crate) fn of_task(&self, task: &TaskInfo) -> Self {
-        let mut pieces = self.snapshot.children().iter();
-        let found = pieces.find(|piece| piece.id() == Some(task.id())).cloned();
-        let left_out = || {
-            let below = Below::new(Vec::new(), self.snapshot.below.is_cut);
-            Snapshot::piece(PieceKind::Task, task, State::Waiting).above(below)
-        };
-        Self {
-            snapshot: Arc::new(found.unwrap_or_else(left_out)),
-            above: self.above.clone(),
-        }
-    }
 }
 
 impl Below {
@@ -60,17 +41,13 @@ impl Below {
             })
         })
     }
-
-    pub(crate) fn only(child: Snapshot) -> Self {
-        Self::new(vec![child], false)
-    }
 }
 
-impl TreeNode {
+impl DeadlineObserver for TreeNode {
     /// A deadline cancels the groups that have inherited it before a piece or a call is polled
     /// again. So the node that those groups are below looks at them first.
-    pub(crate) fn deadline_passed(self: &Arc<Self>) {
-        Below::unfinished(Some(self));
+    fn deadline_passed(self: Arc<Self>) {
+        Below::unfinished(Some(&self));
     }
 }
 

@@ -1,17 +1,3 @@
-use std::panic::Location;
-
-use crate::shim::Instant;
-use crate::task::Name;
-
-/// What an operator is told about an owner.
-pub(crate) struct Label {
-    pub(crate) kind: OwnerKind,
-    pub(crate) name: Option<Name>,
-    pub(crate) location: &'static Location<'static>,
-    pub(crate) began: Instant,
-    pub(crate) deadline: Option<Instant>,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum OwnerKind {
     Group,

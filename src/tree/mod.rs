@@ -17,8 +17,8 @@ mod running;
 
 pub use counts::Counts;
 pub(crate) use current_ctx::with_ctx;
-pub(crate) use label::{FanOut, Label, OwnerKind};
-pub(crate) use node::{CallProgress, NodeGuard, Subject, TreeNode};
+pub(crate) use label::{FanOut, OwnerKind};
+pub(crate) use node::{CallProgress, Label, NodeGuard, Subject, TreeNode};
 pub(crate) use owner::Owner;
 pub(crate) use path::Path;
 pub(crate) use piece::{Piece, PieceId, PieceRole};

@@ -5,16 +5,18 @@
 //! 2. A node's lock is taken before its parent's, and no other lock is taken under either.
 //! 3. A node that has ended accepts no children, and passes those that it has to its parent.
 
+use std::panic::Location;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
 use slab::Slab;
 
 use super::counts::Counts;
-use super::label::Label;
+use super::label::OwnerKind;
+use super::path::{Path, Segment};
 use crate::capacity::ShrinkIfEmpty;
 use crate::group::Group;
-use crate::shim::Mutex;
+use crate::shim::{Instant, Mutex};
 use crate::snapshot::Below;
 use crate::task::{Name, TaskId};
 
@@ -33,6 +35,15 @@ pub(crate) enum Subject {
     Call(Option<Label>, CallProgress),
     /// A piece that has made an owner. Its parent is its own owner.
     Piece(TaskId, Option<Name>),
+}
+
+/// What an operator is told about an owner.
+pub(crate) struct Label {
+    pub(crate) kind: OwnerKind,
+    pub(crate) name: Option<Name>,
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) began: Instant,
+    pub(crate) deadline: Option<Instant>,
 }
 
 /// What a call publishes. Relaxed: the fields are only shown, and need not agree with each other.
@@ -214,5 +225,24 @@ impl CallProgress {
 
     pub(crate) fn is_polling(&self) -> bool {
         self.is_polling.load(Relaxed)
+    }
+}
+
+impl Path {
+    /// The path to the parent of `node`.
+    pub(crate) fn above(node: Option<&Arc<TreeNode>>) -> Self {
+        Self::to(node.and_then(|node| node.parent()))
+    }
+
+    pub(crate) fn to(node: Option<Arc<TreeNode>>) -> Self {
+        let mut lineage = std::iter::successors(node, |node| node.parent());
+        let nearest = lineage.by_ref().take(TreeNode::MOST_ANCESTORS);
+        let mut segments = Vec::from_iter(nearest.filter_map(|node| match &node.subject {
+            Subject::Group(group) => group.upgrade()?.settings.name.clone().map(Segment::Name),
+            Subject::Call(label, _) => label.as_ref()?.name.clone().map(Segment::Name),
+            Subject::Piece(id, name) => Some(name.clone().map_or(Segment::Id(*id), Segment::Name)),
+        }));
+        segments.extend(lineage.next().map(|_| Segment::More));
+        Self::new(segments)
     }
 }

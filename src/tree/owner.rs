@@ -5,8 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use super::counts::Counts;
-use super::label::{Label, OwnerKind};
-use super::node::{CallProgress, NodeGuard, Subject, TreeNode};
+use super::label::OwnerKind;
+use super::node::{CallProgress, Label, NodeGuard, Subject, TreeNode};
 use super::running::{adopt, node_of_running_piece};
 use crate::ctx::{Cancelled, Ctx};
 use crate::group::{GiveUpTimer, Group};

@@ -3,14 +3,13 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use super::node::{Subject, TreeNode};
 use crate::task::{Name, TaskId, TaskInfo};
 
 /// The work above an owner. It is a copy, so it stays right when that work has ended.
 #[derive(Clone, Default)]
 pub(crate) struct Path(Option<Arc<[Segment]>>);
 
-enum Segment {
+pub(crate) enum Segment {
     Name(Name),
     /// A piece that has no name. An owner that has none is left out.
     Id(TaskId),
@@ -19,20 +18,8 @@ enum Segment {
 }
 
 impl Path {
-    /// The path to the parent of `node`.
-    pub(crate) fn above(node: Option<&Arc<TreeNode>>) -> Self {
-        Self::to(node.and_then(|node| node.parent()))
-    }
-
-    pub(crate) fn to(node: Option<Arc<TreeNode>>) -> Self {
-        let mut lineage = std::iter::successors(node, |node| node.parent());
-        let nearest = lineage.by_ref().take(TreeNode::MOST_ANCESTORS);
-        let mut segments = Vec::from_iter(nearest.filter_map(|node| match &node.subject {
-            Subject::Group(group) => group.upgrade()?.settings.name.clone().map(Segment::Name),
-            Subject::Call(label, _) => label.as_ref()?.name.clone().map(Segment::Name),
-            Subject::Piece(id, name) => Some(name.clone().map_or(Segment::Id(*id), Segment::Name)),
-        }));
-        segments.extend(lineage.next().map(|_| Segment::More));
+    /// `segments` go from the innermost work outwards.
+    pub(crate) fn new(mut segments: Vec<Segment>) -> Self {
         segments.reverse();
         Self((!segments.is_empty()).then(|| segments.into()))
     }

@@ -5,6 +5,7 @@ use std::task::{Context, Poll, ready};
 
 use super::node::NodeGuard;
 use super::owner::Owner;
+use super::running::snapshot_of_running_piece;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::catch_and_log;
 use crate::group::TaskKey;
@@ -173,5 +174,21 @@ impl Owner {
         let result = self.enter(&mut piece, code);
         piece.end();
         result
+    }
+}
+
+impl TimeLimit {
+    /// The outcome of the running piece, which has ended, or has run out of time if it has none.
+    pub(crate) fn judge<E>(self, outcome: Option<Outcome<E>>) -> Outcome<E> {
+        let timed_out =
+            || Outcome::Failure(self.exceeded().with_snapshot(snapshot_of_running_piece()));
+        match outcome {
+            None => timed_out(),
+            // Its context has the same deadline, so the work may have heard of it first.
+            Some(Outcome::Failure(echo)) if echo.is_echo() && self.deadline <= Instant::now() => {
+                timed_out().after_cleanup(|| drop(echo))
+            }
+            Some(outcome) => outcome,
+        }
     }
 }

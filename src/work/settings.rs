@@ -1,11 +1,7 @@
-use std::fmt::Debug;
-use std::sync::Arc;
 use std::time::Duration;
 
-use crate::error::Error;
 use crate::shim::Handle;
 use crate::task::Name;
-use crate::tree::{Path, TreeNode};
 
 /// What a group does when one of its tasks fails. Set it with
 /// [`Builder::on_error`](crate::Builder::on_error).
@@ -49,31 +45,6 @@ pub(crate) struct Settings {
     pub(crate) task_timeout: Option<Duration>,
     pub(crate) on_error: OnError,
     pub(crate) runtime: Option<Handle>,
-}
-
-impl Settings {
-    /// Says in an error whose work it is from, and where in the tree that is.
-    /// `owner` is the node of the group or call that has these settings.
-    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<TreeNode>>) -> Error<E> {
-        error
-            .in_group(self.name.as_ref())
-            .below(&Path::above(owner))
-    }
-
-    /// Logs a failure, and gives it back unless the policy is to log and no more.
-    pub(crate) fn apply_policy<E: Debug>(
-        &self,
-        error: Error<E>,
-        owner: Option<&Arc<TreeNode>>,
-    ) -> Option<Error<E>> {
-        if self.on_error == OnError::Log {
-            error.in_group(self.name.as_ref()).discard_in(owner);
-            return None;
-        }
-        let error = self.locate(error, owner);
-        error.log_occurred();
-        Some(error)
-    }
 }
 
 #[track_caller]

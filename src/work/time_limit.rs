@@ -3,11 +3,9 @@
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::outcome::Outcome;
 use crate::error::{Error, Reason};
 use crate::shim::Instant;
 use crate::time::{Expiry, Timer, deadline_after};
-use crate::tree::snapshot_of_running_piece;
 
 /// A task timeout or a grace that has begun to count.
 #[derive(Clone, Copy)]
@@ -41,20 +39,6 @@ impl TimeLimit {
     /// Whether the time is up by the clock. A zero limit means one try.
     pub(crate) fn has_run_out(self) -> bool {
         self.duration.is_zero() || self.deadline < Instant::now()
-    }
-
-    /// The outcome of the running piece, which has ended, or has run out of time if it has none.
-    pub(crate) fn judge<E>(self, outcome: Option<Outcome<E>>) -> Outcome<E> {
-        let timed_out =
-            || Outcome::Failure(self.exceeded().with_snapshot(snapshot_of_running_piece()));
-        match outcome {
-            None => timed_out(),
-            // Its context has the same deadline, so the work may have heard of it first.
-            Some(Outcome::Failure(echo)) if echo.is_echo() && self.deadline <= Instant::now() => {
-                timed_out().after_cleanup(|| drop(echo))
-            }
-            Some(outcome) => outcome,
-        }
     }
 
     pub(crate) fn exceeded<E>(self) -> Error<E> {

@@ -1,6 +1,7 @@
 //! Recording a task's outcome. Every task ends here.
 
 use std::convert::Infallible;
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use super::group::{FailureSink, Group};
@@ -13,11 +14,38 @@ use crate::error::{Error, ErrorKind, Stop, catch_and_log};
 use crate::shim::MutexGuard;
 use crate::snapshot::Snapshot;
 use crate::task::{TaskId, TaskInfo};
-use crate::tree::{OwnerKind, PieceId};
-use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Values};
+use crate::tree::{OwnerKind, Path, PieceId, TreeNode};
+use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Settings, Values};
 
 /// Moves a task's value to the list that it is given, under the lock, or else drops the value.
 pub(crate) type ValueOfTask<'a> = &'a mut dyn FnMut(Option<(TaskId, &mut Values)>);
+
+impl Settings {
+    /// Says in an error whose work it is from, and where in the tree that is.
+    /// `owner` is the node of the group or call that has these settings.
+    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<TreeNode>>) -> Error<E> {
+        error
+            .in_group(self.name.as_ref())
+            .below(&Path::above(owner))
+    }
+
+    /// Logs a failure, and gives it back unless the policy is to log and no more.
+    pub(crate) fn apply_policy<E: Debug>(
+        &self,
+        error: Error<E>,
+        owner: Option<&Arc<TreeNode>>,
+    ) -> Option<Error<E>> {
+        if self.on_error == OnError::Log {
+            error
+                .in_group(self.name.as_ref())
+                .discard_below(&|| Path::above(owner));
+            return None;
+        }
+        let error = self.locate(error, owner);
+        error.log_occurred();
+        Some(error)
+    }
+}
 
 impl Group {
     /// Ends a task whose future has been dropped.

@@ -129,3 +129,17 @@ impl Group {
         self.lock().tasks.never_started
     }
 }
+
+impl Group {
+    /// The group's name if it has one, and the task's name or else the line that spawned it.
+    pub(crate) fn name_for_console(&self, key: TaskKey) -> String {
+        let task = self.info(key);
+        let own = (task.name()).map_or_else(|| task.location().to_string(), str::to_owned);
+        let name = match &self.settings.name {
+            Some(group) => format!("{}/{own}", group.as_str()),
+            None => own,
+        };
+        // The console writes it to a terminal.
+        name.replace(char::is_control, "\u{fffd}")
+    }
+}
