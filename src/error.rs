@@ -1,5 +1,6 @@
 //! The error of a group, and of everything built on one.
 
+mod acquire;
 mod causes;
 mod convert;
 mod debug_form;
@@ -9,29 +10,26 @@ mod interrupted;
 mod log;
 mod message;
 mod nesting;
-mod panic;
 mod parts;
 mod returned;
-mod scoped;
 mod tidy;
 mod unread;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use crate::base::{Name, Panic, TaskInfo};
+use crate::ctx::Cancelled;
+use crate::report::{Overdue, Path, Snapshot};
 use causes::Message;
-pub(crate) use echo::Stop;
-pub use interrupted::Interrupted;
-pub(crate) use log::LogOnDrop;
 use nesting::Nesting;
-pub(crate) use panic::{Panic, catch, catch_and_log, drop_each, wake_each};
 use returned::Copied;
 use unread::UnreadFailures;
 
-use crate::ctx::Cancelled;
-use crate::snapshot::{Overdue, Snapshot};
-use crate::task::{Name, TaskInfo};
-use crate::tree::Path;
+pub use acquire::AcquireError;
+pub(crate) use echo::Stop;
+pub use interrupted::Interrupted;
+pub(crate) use log::LogOnDrop;
 
 /// A boxed error of any type. It is the default error type of a [`TaskGroup`](crate::TaskGroup)'s
 /// tasks.

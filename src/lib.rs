@@ -15,9 +15,9 @@
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
 
-mod capacity;
-mod console;
+mod base;
 mod ctx;
+mod engine;
 mod error;
 mod group;
 #[cfg(any(doc, doctest))]
@@ -29,21 +29,19 @@ mod lifecycle;
 mod misuse;
 #[cfg(all(test, taskgroup_loom))]
 mod models;
+mod report;
 mod retry;
-mod shim;
-mod snapshot;
 mod sync;
-mod task;
 mod time;
-mod tree;
 mod work;
 
 // After `group`, so that rustdoc lists the settings of `Builder` before its fan-outs.
 mod fanout;
 mod in_place;
 
+pub use base::{TaskId, TaskInfo};
 pub use ctx::{Cancelled, Ctx, CtxGuard};
-pub use error::{BoxError, Error, ErrorKind, Interrupted};
+pub use error::{AcquireError, BoxError, Error, ErrorKind, Interrupted};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, HandleBuilder, Spawner, TaskBuilder, TaskGroup, TaskHandle};
 pub use in_place::{InPlace, Scope, ScopeHandle};
@@ -56,15 +54,11 @@ pub use layers::{
 pub use lifecycle::{Lifecycle, Stages};
 #[cfg(feature = "signal")]
 pub use lifecycle::{exit_on_second_signal, shutdown_signal};
+pub use report::{Counts, Snapshot, State};
 pub use retry::{Attempts, Retry};
-pub use snapshot::{Snapshot, State};
-pub use sync::{
-    AcquireError, Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard,
-};
-pub use task::{TaskId, TaskInfo};
+pub use sync::{Draining, Permit, RateLimiter, Semaphore, SingleFlight, WaitGroup, WaitGuard};
 pub use time::{
     Elapsed, IdleTimeout, StreamTimeoutExt, Timer, WithDeadline, timeout, wait_with_deadline,
 };
 pub use tokio_util::sync::CancellationToken;
-pub use tree::Counts;
 pub use work::OnError;

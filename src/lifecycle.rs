@@ -29,7 +29,7 @@ pub use stages::Stages;
 /// Logs an event. A subscriber that panics must not keep the rest of the service from stopping.
 macro_rules! log {
     ($level:ident, $($event:tt)+) => {
-        crate::error::catch_and_log(|| tracing::event!(tracing::Level::$level, $($event)+))
+        crate::base::catch_and_log(|| tracing::event!(tracing::Level::$level, $($event)+))
     };
 }
 use log;

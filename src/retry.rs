@@ -9,10 +9,11 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::time::Duration;
 
+use crate::base::Name;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::Error;
-use crate::task::Name;
 use crate::work::assert_some_attempts;
+
 pub use attempts::Attempts;
 
 /// A policy for trying again: how often to try, how long to wait in between, and when to give up.

@@ -1,7 +1,7 @@
 use std::borrow::Cow;
 use std::{fmt, io};
 
-use crate::task::TaskInfo;
+use crate::base::TaskInfo;
 
 /// Why a [`Ctx`](crate::Ctx) was cancelled.
 ///

@@ -3,13 +3,17 @@
 //! tokio's timers run late when workers are busy. So whoever is about to start work, or has just
 //! ended some, compares the deadline with the clock. The comparison is strict, which leaves a tie
 //! on a paused clock to the timer.
+//!
+//! A *wait limit* is the end of a timed wait, such as `wait_timeout`, on a context or an ancestor. Work
+//! that is about to start compares it with the clock too. Unlike a deadline, it is set after the context
+//! is made, and can be withdrawn.
 
 use std::sync::Arc;
 
 use super::cancelled::Cancelled;
 use super::node::{CtxNode, Observer};
-use crate::shim::Instant;
-use crate::shim::atomic::Ordering;
+use crate::base::shim::atomic::Ordering;
+use crate::base::shim::{Instant, Mutex};
 use crate::time::{Callback, CallbackTimer, earlier};
 
 impl CtxNode {
@@ -112,5 +116,42 @@ impl Callback for CtxNode {
         self.tell_listeners(&descendants, |listener| listener.timer_lost());
         // Waiting for ever is worse than stopping early.
         self.cancel(&Cancelled::RUNTIME_GONE);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct WaitLimits(Mutex<Limits>);
+
+#[derive(Default)]
+struct Limits {
+    own: Vec<Instant>,
+    /// Of all that were ever set here or above. It only says when to look at the ancestors' `own`.
+    earliest: Option<Instant>,
+}
+
+impl WaitLimits {
+    pub(super) fn add(&self, at: Instant) {
+        self.0.lock().own.push(at);
+        self.inherit(at);
+    }
+
+    pub(super) fn withdraw(&self, at: Instant) {
+        let own = &mut self.0.lock().own;
+        if let Some(index) = own.iter().position(|&each| each == at) {
+            own.swap_remove(index);
+        }
+    }
+
+    pub(super) fn inherit(&self, at: Instant) {
+        let earliest = &mut self.0.lock().earliest;
+        *earliest = earlier(*earliest, Some(at));
+    }
+
+    pub(super) fn earliest(&self) -> Option<Instant> {
+        self.0.lock().earliest
+    }
+
+    pub(super) fn own_has_passed(&self, now: Instant) -> bool {
+        self.0.lock().own.iter().any(|&at| at < now)
     }
 }

@@ -7,7 +7,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::cancelled::Cancelled;
 use super::node::{CtxNode, DeadlineObserver, Listener, Observer};
-use crate::shim::Instant;
+use crate::base::shim::Instant;
 use crate::time::{Callback, deadline_after, reachable};
 
 /// A context, which tells work when to stop and why. It is a [`CancellationToken`] with a deadline
@@ -332,5 +332,35 @@ impl fmt::Debug for Ctx {
             .field("cause", &self.0.cause_or_tokens())
             .field("deadline", &self.deadline())
             .finish()
+    }
+}
+
+/// Cancels a [`Ctx`] when it is dropped. [`Ctx::drop_guard`] makes one.
+#[derive(Debug)]
+#[must_use = "dropping the guard cancels the context"]
+pub struct CtxGuard(Ctx);
+
+impl Ctx {
+    /// Returns a guard that cancels this context when it is dropped, like Go's `defer cancel()`.
+    ///
+    /// Without a guard, a context lives for as long as any clone or child of it does.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// let ctx = taskgroup::Ctx::new();
+    /// let guard = ctx.clone().drop_guard();
+    /// assert!(!ctx.is_cancelled());
+    /// drop(guard);
+    /// assert!(ctx.is_cancelled());
+    /// ```
+    pub fn drop_guard(self) -> CtxGuard {
+        CtxGuard(self)
+    }
+}
+
+impl Drop for CtxGuard {
+    fn drop(&mut self) {
+        self.0.cancel();
     }
 }

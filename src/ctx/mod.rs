@@ -4,17 +4,13 @@
 mod handle;
 mod waiter;
 
-mod bridge;
 mod cancelled;
 mod deadline;
-mod from_token;
-mod guard;
 mod node;
-mod wait_limits;
+mod token;
 mod watchers;
 
 pub use cancelled::Cancelled;
-pub use guard::CtxGuard;
-pub use handle::Ctx;
+pub use handle::{Ctx, CtxGuard};
 pub(crate) use node::{DeadlineObserver, Listener};
 pub(crate) use waiter::Waiter;

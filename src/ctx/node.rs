@@ -1,7 +1,7 @@
 //! The tree of contexts, and how a cancellation travels down it.
 //!
 //! A tree of `CancellationToken`s could not carry causes, and would take a mutex for every check,
-//! so tokens hang off this tree on demand (see `bridge`).
+//! so tokens hang off this tree on demand (see `token`).
 //!
 //! Invariants:
 //! 1. A node's cause is set once. A canceller sets it before it visits the watchers, and whoever
@@ -17,13 +17,13 @@ use std::task::Waker;
 
 use tokio_util::sync::CancellationToken;
 
-use super::bridge::{Bridge, Follower};
 use super::cancelled::Cancelled;
-use super::wait_limits::WaitLimits;
+use super::deadline::WaitLimits;
+use super::token::{Bridge, Follower};
 use super::watchers::{WatcherKey, Watchers};
-use crate::error::{catch_and_log, wake_each};
-use crate::shim::atomic::{AtomicBool, Ordering};
-use crate::shim::{Instant, OnceLock};
+use crate::base::shim::atomic::{AtomicBool, Ordering};
+use crate::base::shim::{Instant, OnceLock};
+use crate::base::{catch_and_log, wake_each};
 use crate::time::{CallbackTimer, earlier};
 
 /// Acts on a context's events as they happen, with no task. Any call may be repeated. A call may

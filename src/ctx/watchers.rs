@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use slab::Slab;
 
-use crate::capacity::ShrinkIfEmpty;
-use crate::shim::{Mutex, MutexGuard, OnceLock};
+use crate::base::ShrinkIfEmpty;
+use crate::base::shim::{Mutex, MutexGuard, OnceLock};
 
 /// loom takes every lock of a walk for a step, and can model only a few.
 const SHARDS: usize = if cfg!(all(test, taskgroup_loom)) {

@@ -13,10 +13,9 @@ use std::iter;
 use std::sync::Arc;
 
 use super::echo::Shape;
-use super::inquiry::{self, Detail, Question};
+use super::inquiry::{self, Detail, Question, with_value};
 use super::parts::{DisplayPart, Part};
 use super::returned::Copied;
-use super::scoped::with_value;
 use super::unread::ReadCount;
 use super::{Error, ErrorKind, Record, debug_form, tidy};
 

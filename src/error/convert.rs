@@ -10,7 +10,8 @@ use super::causes::{self, Message};
 use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::returned::Copied;
-use super::{Details, Error, ErrorKind, Reason, catch_and_log, log};
+use super::{Details, Error, ErrorKind, Reason, log};
+use crate::base::catch_and_log;
 
 impl<E: Debug> Error<E> {
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.

@@ -11,7 +11,6 @@ use std::mem::{self, ManuallyDrop};
 
 use super::echo::Stop;
 use super::nesting::Nesting;
-use super::scoped::with_value;
 
 /// What an error of ours writes when it is asked what it is.
 pub(super) const PLACEHOLDER: char = '\u{fffc}';
@@ -121,4 +120,19 @@ pub(super) fn answer(
 
 pub(super) fn note(add: impl FnOnce(&mut Answers)) {
     INQUIRY.with_borrow_mut(|current| current.as_mut().map(|(_, answers)| add(answers)));
+}
+
+/// Runs `code` with `value` in the thread-local that `replace` changes, and restores the outer value
+/// even after a panic. Also returns what `code` has left there.
+pub(super) fn with_value<T, R>(replace: fn(T) -> T, value: T, code: impl FnOnce() -> R) -> (R, T) {
+    struct Restore<T>(fn(T) -> T, Option<T>);
+    impl<T> Drop for Restore<T> {
+        fn drop(&mut self) {
+            self.1.take().map(self.0);
+        }
+    }
+    let mut outer = Restore(replace, Some(replace(value)));
+    let result = code();
+    let left = outer.1.take().map(replace);
+    (result, left.expect("nothing else takes the outer value"))
 }

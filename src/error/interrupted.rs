@@ -5,11 +5,11 @@ use std::error::Error as StdError;
 use std::fmt::{self, Debug, Display, Formatter};
 use std::sync::Arc;
 
+use super::acquire::AcquireError;
 use super::causes::Message;
 use super::echo::Stop;
 use super::{Error, ErrorKind, message};
 use crate::ctx::Cancelled;
-use crate::sync::AcquireError;
 use crate::time::Elapsed;
 
 /// Any error of this crate that is not a task's own: a cancellation, a timeout, a panic, or a

@@ -8,9 +8,9 @@ use tracing::{Level, field};
 
 use super::inquiry::Detail;
 use super::parts::DebugPart;
-use super::{Error, ErrorKind, Origin, Reason, Record, catch_and_log, drop_each};
-use crate::task::{Name, TaskInfo};
-use crate::tree::Path;
+use super::{Error, ErrorKind, Origin, Reason, Record};
+use crate::base::{Name, TaskInfo, catch_and_log, drop_each};
+use crate::report::Path;
 
 // Macros, because the level and the message of an event are constants.
 macro_rules! origin_event {

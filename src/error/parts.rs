@@ -3,7 +3,7 @@
 use std::fmt::{Debug, Display};
 
 use super::{Error, Record};
-use crate::tree::Path;
+use crate::report::Path;
 
 /// An error or one of its others. `T` is what can be asked of the task's error.
 pub(super) struct Part<'a, T: ?Sized> {

@@ -13,7 +13,8 @@ use super::inquiry::{Detail, Question};
 use super::nesting::Nesting;
 use super::parts::DebugPart;
 use super::unread::copying;
-use super::{BoxError, Error, Reason, Record, catch_and_log};
+use super::{BoxError, Error, Reason, Record};
+use crate::base::catch_and_log;
 use crate::ctx::Cancelled;
 
 /// What was copied from a task's error.

@@ -8,10 +8,10 @@ use std::fmt::Debug;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use super::inquiry::Detail;
+use super::inquiry::{Detail, with_value};
 use super::parts::DebugPart;
-use super::scoped::with_value;
-use super::{Error, ErrorKind, Origin, Record, catch_and_log, log};
+use super::{Error, ErrorKind, Origin, Record, log};
+use crate::base::catch_and_log;
 
 thread_local! {
     static IS_COPYING: Cell<bool> = const { Cell::new(false) };

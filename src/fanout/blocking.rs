@@ -5,9 +5,10 @@ use std::future::ready;
 use std::panic::Location;
 
 use crate::ctx::Ctx;
+use crate::engine::{NewTask, TaskBody};
 use crate::error::Error;
-use crate::group::{Builder, NewTask, TaskBody, TaskGroup};
-use crate::tree::{FanOut, OwnerKind};
+use crate::group::{Builder, TaskGroup};
+use crate::report::{FanOut, OwnerKind};
 
 impl Builder {
     /// Runs one closure on tokio's blocking pool, and returns its value.

@@ -11,7 +11,8 @@ use std::task::{Context, Poll, ready};
 
 use futures::Stream;
 
-use crate::error::{Error, catch};
+use crate::base::catch;
+use crate::error::Error;
 use crate::group::Builder;
 use crate::work::{Failure, InInputOrder};
 use driver::Consumer;

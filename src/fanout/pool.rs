@@ -17,17 +17,18 @@ use futures::future::BoxFuture;
 use tokio::sync::TryAcquireError;
 use tokio::task::coop;
 
-pub use ticket::{SubmitError, Ticket};
-
 use super::workers::{Jobs, Rules, spawn_worker};
+use crate::base::shim::Handle;
+use crate::engine::Group;
 use crate::error::{BoxError, Error};
-use crate::group::{Builder, Group};
-use crate::shim::Handle;
+use crate::group::Builder;
+use crate::report::OwnerKind;
 use crate::time::{Expiry, timeout};
-use crate::tree::OwnerKind;
 use crate::work::{OnError, on_own_runtime_if_outside, wait_within};
 use end::Workers;
 use intake::Intake;
+
+pub use ticket::{SubmitError, Ticket};
 
 /// A fixed number of workers that take jobs from a queue of limited size.
 ///

@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use futures::TryFutureExt;
 
-use crate::error::{Error, Panic, catch};
-use crate::group::{Builder, NewTask, OwnedGroup, Reservation, TaskBody};
+use crate::base::{Panic, catch};
+use crate::engine::{NewTask, OwnedGroup, Reservation, TaskBody};
+use crate::error::Error;
+use crate::group::Builder;
+use crate::report::{FanOut, OwnerKind};
 use crate::time::Timer;
-use crate::tree::{FanOut, OwnerKind};
 use crate::work::{Failure, OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
 
 impl Builder {

@@ -3,10 +3,12 @@ use std::fmt::Debug;
 use std::panic::Location;
 
 use futures::TryFutureExt;
+use sealed::{AnyValue, Sealed};
 
+use crate::engine::{NewTask, TaskBody};
 use crate::error::Error;
-use crate::group::{Builder, NewTask, TaskBody, TaskGroup};
-use crate::tree::{FanOut, OwnerKind};
+use crate::group::{Builder, TaskGroup};
+use crate::report::{FanOut, OwnerKind};
 
 impl Builder {
     /// Runs a tuple of 2 to 12 futures in parallel, each as a task, and returns a tuple of their
@@ -82,7 +84,6 @@ mod sealed {
     #[derive(Debug)]
     pub struct AnyValue(pub(super) Box<dyn std::any::Any + Send>);
 }
-use sealed::{AnyValue, Sealed};
 
 fn next_value<T: Any>(values: &mut impl Iterator<Item = AnyValue>) -> T {
     let value = values.next().and_then(|value| value.0.downcast().ok());

@@ -1,7 +1,6 @@
 //! The queue and the workers of a map or a pool. The workers are the tasks of a group, and each runs
 //! one job after another. A map's items count as jobs here.
 
-mod list;
 mod queue;
 mod worker;
 

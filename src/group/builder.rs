@@ -4,14 +4,13 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::owned::OwnedGroup;
-use super::state::Group;
 use super::task_group::TaskGroup;
+use crate::base::Name;
+use crate::base::shim::{self, Handle, Instant};
 use crate::ctx::Ctx;
-use crate::shim::{self, Handle, Instant};
-use crate::task::Name;
+use crate::engine::{Group, OwnedGroup, TreeNode, node_of_running_piece};
+use crate::report::OwnerKind;
 use crate::time::{deadline_after, earlier, reachable};
-use crate::tree::{OwnerKind, TreeNode, node_of_running_piece};
 use crate::work::{OnError, Settings};
 
 /// The settings for a group of tasks, or for a fan-out. [`TaskGroup::builder`] makes one.

@@ -12,15 +12,15 @@ use std::time::Duration;
 use pin_project_lite::pin_project;
 use tokio::task::coop;
 
-use super::run::TaskBody;
 use super::spawn::{Spawner, TaskBuilder, Types};
-use super::state::{Completion, Group, NewTask, Reservation, TaskKey};
 use super::task_group::TaskGroup;
+use crate::base::shim::Mutex;
+use crate::base::{Name, TaskId};
 use crate::ctx::{Cancelled, Ctx};
+use crate::engine::{
+    Completion, Group, NewTask, Reservation, TaskBody, TaskKey, with_running_task,
+};
 use crate::error::BoxError;
-use crate::shim::Mutex;
-use crate::task::{Name, TaskId};
-use crate::tree::with_running_task;
 
 impl<E: Debug + Send + 'static> TaskGroup<(), E> {
     /// Starts a task whose value goes to a [`TaskHandle`], as in

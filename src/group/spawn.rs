@@ -8,13 +8,11 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::run::TaskBody;
-use super::state::{Group, NewTask, Reservation};
+use crate::base::{Name, TaskId};
 use crate::ctx::{Cancelled, Ctx};
+use crate::engine::{Group, NewTask, Reservation, TaskBody};
 use crate::error::BoxError;
-use crate::snapshot::Snapshot;
-use crate::task::{Name, TaskId};
-use crate::tree::Counts;
+use crate::report::{Counts, Snapshot};
 
 /// Gives a handle to a group the auto traits and the variance that it would have if it held the
 /// values and errors.
@@ -307,8 +305,8 @@ impl<T, E> Spawner<T, E> {
 #[cfg(feature = "tower")]
 impl<E> Spawner<(), E> {
     #[track_caller]
-    pub(crate) fn for_external_tasks(&self, grace: Duration) -> super::ExternalSpawner {
-        super::ExternalSpawner::new(&self.group, grace)
+    pub(crate) fn for_external_tasks(&self, grace: Duration) -> crate::engine::ExternalSpawner {
+        crate::engine::ExternalSpawner::new(&self.group, grace)
     }
 }
 

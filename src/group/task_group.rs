@@ -10,17 +10,14 @@ use std::time::Duration;
 use futures::Stream;
 use tokio_util::sync::CancellationToken;
 
-use super::owned::OwnedGroup;
-use super::run::TaskBody;
 use super::spawn::{Spawner, TaskBuilder, Types, spawn_methods, spawner_methods};
-use super::state::{Ended, NewTask, Reservation};
+use crate::base::shim::Instant;
+use crate::base::{TaskId, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
+use crate::engine::{Ended, NewTask, OwnedGroup, Reservation, TaskBody};
 use crate::error::{BoxError, Error};
-use crate::shim::Instant;
-use crate::snapshot::Snapshot;
-use crate::task::{TaskId, TaskInfo};
+use crate::report::{Counts, Snapshot};
 use crate::time::Expiry;
-use crate::tree::Counts;
 use crate::work::{Collected, Failure};
 
 /// A group of tokio tasks that fail together and end together.

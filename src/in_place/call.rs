@@ -10,9 +10,10 @@ use pin_project_lite::pin_project;
 
 use super::driver::Driver;
 use super::plan::{Plan, PlanOutput};
-use crate::error::{Error, catch_and_log};
+use crate::base::catch_and_log;
+use crate::error::Error;
 use crate::group::Builder;
-use crate::tree::FanOut;
+use crate::report::FanOut;
 use crate::work::LocalError;
 
 pin_project! {

@@ -17,12 +17,13 @@ use super::round::Round;
 use super::scope_handle::Signals;
 use super::slots::Slots;
 use super::task::{Start, Taken};
+use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx, Waiter};
+use crate::engine::{GiveUpTimer, Owner, PieceRole};
 use crate::error::Error;
-use crate::group::{Builder, GiveUpTimer};
-use crate::shim::Instant;
+use crate::group::Builder;
+use crate::report::{Counts, FanOut, OwnerKind};
 use crate::time::{Timer, earlier};
-use crate::tree::{Counts, FanOut, Owner, OwnerKind, PieceRole};
 use crate::work::{LocalError, Outcome, Settings};
 
 type DynPlan<'a, 'b> = Pin<&'a mut (dyn Plan + 'b)>;

@@ -6,9 +6,9 @@
 use std::collections::VecDeque;
 use std::fmt::Debug;
 
+use crate::base::TaskInfo;
 use crate::error::Error;
-use crate::snapshot::Overdue;
-use crate::task::TaskInfo;
+use crate::report::Overdue;
 use crate::work::{Hides, LocalError, Outcomes};
 
 /// A queue of failures that have their own type.

@@ -8,7 +8,7 @@ use futures::{Stream, stream};
 use pin_project_lite::pin_project;
 
 use super::task::{Start, Taken};
-use crate::error::{Panic, catch, catch_and_log};
+use crate::base::{Panic, catch, catch_and_log};
 
 pin_project! {
     pub(super) struct Input<S> {

@@ -14,7 +14,7 @@ use super::input::Input;
 use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
 use crate::error::Error;
-use crate::tree::FanOut;
+use crate::report::FanOut;
 use crate::work::{InInputOrder, LocalError, Work};
 
 impl InPlace {

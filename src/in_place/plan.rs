@@ -10,7 +10,7 @@ use std::task::Context;
 
 use super::incidents::FailureQueue;
 use super::task::{Start, Taken};
-use crate::task::TaskInfo;
+use crate::base::TaskInfo;
 use crate::work::{LocalError, Slot, Work};
 
 /// A task's slot, and its place in the input unless it is a scope's body.

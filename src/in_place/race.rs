@@ -15,10 +15,10 @@ use super::incidents::{FailureQueue, TypedFailures};
 use super::input::Input;
 use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
+use crate::base::shim::Instant;
 use crate::error::Error;
-use crate::shim::Instant;
+use crate::report::FanOut;
 use crate::time::deadline_after;
-use crate::tree::FanOut;
 use crate::work::{LocalError, OnError, Work, assert_some_attempts};
 
 impl InPlace {

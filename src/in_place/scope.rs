@@ -13,11 +13,11 @@ use super::call::CallFuture;
 use super::handle::InPlace;
 use super::scope_handle::{ScopeHandle, Signals, ToScopeHandle};
 use super::scope_plan::ScopePlan;
+use crate::base::TaskInfo;
+use crate::base::shim::Mutex;
 use crate::ctx::Ctx;
 use crate::error::{BoxError, Error};
-use crate::shim::Mutex;
-use crate::task::TaskInfo;
-use crate::tree::FanOut;
+use crate::report::FanOut;
 use crate::work::OnError;
 
 impl InPlace {

@@ -10,9 +10,9 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
 
+use crate::base::shim::{AtomicWaker, Mutex};
 use crate::ctx::Ctx;
-use crate::shim::{AtomicWaker, Mutex};
-use crate::tree::running_task_of_call;
+use crate::engine::running_task_of_call;
 
 /// A future that gives the value of a task in a [`Scope`](crate::Scope). Dropping it leaves the
 /// task running.

@@ -12,10 +12,8 @@ use super::incidents::{FailureQueue, TypedFailures};
 use super::plan::{Plan, PlanOutput, Position, compact};
 use super::scope::{Scope, TaskFuture, Tasks};
 use super::task::{Start, Taken};
-use crate::capacity::ShrinkIfEmpty;
-use crate::error::drop_each;
-use crate::task::TaskInfo;
-use crate::tree::{PieceId, PieceRole};
+use crate::base::{ShrinkIfEmpty, TaskInfo, drop_each};
+use crate::engine::{PieceId, PieceRole};
 use crate::work::{LocalError, Slot, Work};
 
 pin_project! {

@@ -6,8 +6,8 @@ use std::task::Waker;
 use super::plan::compact;
 use super::task::InPlaceTask;
 use super::wakers::SlotWakers;
-use crate::shim::Instant;
-use crate::task::TaskInfo;
+use crate::base::TaskInfo;
+use crate::base::shim::Instant;
 
 /// Up to this many slots share the call's own waker, and are all polled at each wake-up. That costs
 /// less than making a waker for each. `futures::future::join_all` draws the same line.

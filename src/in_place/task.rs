@@ -10,10 +10,10 @@ use std::task::{Context, Poll, Waker};
 use tokio::task::coop;
 
 use super::scope_handle::Signals;
-use crate::error::Panic;
-use crate::shim::Instant;
-use crate::task::TaskInfo;
-use crate::tree::{Counts, Owner, Piece, PieceId, PieceRole};
+use crate::base::shim::Instant;
+use crate::base::{Panic, TaskInfo};
+use crate::engine::{Owner, Piece, PieceId, PieceRole};
+use crate::report::Counts;
 use crate::work::{LocalError, Outcome, Settings, Slot, TimeLimit, Work};
 
 /// What a call knows of a task, apart from its future. A slot keeps one for all its tasks in turn.

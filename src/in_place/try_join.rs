@@ -13,9 +13,9 @@ use super::incidents::{FailureQueue, TypedFailures};
 use super::plan::{self, Plan, Position};
 use super::task::{Start, Taken};
 use super::tuple::{List, Tuple};
+use crate::base::TaskInfo;
 use crate::error::Error;
-use crate::task::TaskInfo;
-use crate::tree::FanOut;
+use crate::report::FanOut;
 use crate::work::{LocalError, Work};
 
 impl InPlace {

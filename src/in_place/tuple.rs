@@ -7,7 +7,7 @@ use std::pin::Pin;
 
 use pin_project_lite::pin_project;
 
-use crate::error::drop_each;
+use crate::base::drop_each;
 use crate::work::{LocalError, Slot, Work};
 
 #[diagnostic::on_unimplemented(

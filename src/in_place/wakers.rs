@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::mem;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Wake, Waker};
 
 use super::plan::compact;
-use crate::shim::Mutex;
+use crate::base::shim::Mutex;
 
 pub(super) struct SlotWakers {
     wakers: Vec<(Arc<SlotWaker>, Waker)>,

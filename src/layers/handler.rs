@@ -7,7 +7,7 @@ use pin_project_lite::pin_project;
 
 use super::refusal::Refusal;
 use super::request::RunningRequest;
-use crate::error::catch_and_log;
+use crate::base::catch_and_log;
 use crate::time::Timer;
 use crate::work::TimeLimit;
 

@@ -5,10 +5,8 @@ mod client;
 mod future;
 mod handler;
 mod headers;
-mod nesting;
 mod refusal;
 mod request;
-mod request_line;
 mod server;
 mod streaming;
 

@@ -3,20 +3,21 @@
 use std::mem;
 use std::panic::Location;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use http::{Extensions, Method};
+use http::{Extensions, Method, Request};
 
-use super::nesting::CutMark;
 use super::refusal::Refusal;
-use super::request_line::RequestLine;
+use crate::base::shim::Instant;
+use crate::base::{Name, catch_and_log};
 use crate::ctx::Ctx;
-use crate::error::catch_and_log;
-use crate::group::{ExternalEnd, ExternalSpawner, ExternalTask};
-use crate::shim::Instant;
-use crate::snapshot::Below;
-use crate::tree::{NodeGuard, Owner, OwnerKind, Piece, TreeNode, is_any_running};
+use crate::engine::{
+    ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, TreeNode, is_any_running,
+};
+use crate::report::{Below, OwnerKind};
 use crate::work::TimeLimit;
 
 /// The handler holds this, and then a streamed body does. The holder ends it with `finish`, `cut`
@@ -254,4 +255,69 @@ fn log_overrun(line: &RequestLine, node: Option<&Arc<TreeNode>>) {
             "request overran its grace"
         );
     });
+}
+
+/// Whether any layer has cut a body. It goes from the innermost layer to the others as an extension
+/// of the response. Relaxed: it guards no other data.
+#[derive(Clone, Default)]
+pub(super) struct CutMark(Arc<AtomicBool>);
+
+impl CutMark {
+    /// Returns whether this is the first cut.
+    pub(super) fn set(&self) -> bool {
+        !self.0.swap(true, Relaxed)
+    }
+
+    pub(super) fn is_set(&self) -> bool {
+        self.0.load(Relaxed)
+    }
+}
+
+const SHORT_PATH: usize = 62;
+
+/// A request's method and path. It leaves out the query, which often holds secrets.
+pub(super) struct RequestLine {
+    method: Method,
+    path: UriPath,
+}
+
+/// A copy, because a clone of the `Uri` may allocate, and keeps the server's read buffer alive.
+enum UriPath {
+    Short { len: u8, bytes: [u8; SHORT_PATH] },
+    Long(Box<str>),
+}
+
+impl RequestLine {
+    pub(super) fn of<B>(request: &Request<B>) -> Self {
+        let (method, path) = (request.method().clone(), UriPath::new(request.uri().path()));
+        Self { method, path }
+    }
+
+    pub(super) fn method(&self) -> &Method {
+        &self.method
+    }
+
+    pub(super) fn path(&self) -> &str {
+        match &self.path {
+            UriPath::Short { len, bytes } => {
+                std::str::from_utf8(&bytes[..usize::from(*len)]).expect("it was a whole `str`")
+            }
+            UriPath::Long(path) => path,
+        }
+    }
+
+    pub(super) fn to_name(&self) -> Name {
+        Name::new([self.method.as_str(), self.path()].join(" "))
+    }
+}
+
+impl UriPath {
+    fn new(path: &str) -> Self {
+        if path.len() > SHORT_PATH {
+            return Self::Long(path.into());
+        }
+        let (len, mut bytes) = (path.len() as u8, [0; SHORT_PATH]);
+        bytes[..path.len()].copy_from_slice(path.as_bytes());
+        Self::Short { len, bytes }
+    }
 }

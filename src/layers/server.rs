@@ -11,13 +11,13 @@ use super::future::DeadlineFuture;
 use super::handler::Handler;
 use super::headers::TimeoutHeaders;
 use super::refusal::{Protocol, Refusal};
-use super::request::RunningRequest;
-use super::request_line::RequestLine;
+use super::request::{RequestLine, RunningRequest};
 use super::streaming::StreamingDeadlineLayer;
+use crate::base::catch_and_log;
+use crate::base::shim::Instant;
 use crate::ctx::Ctx;
-use crate::error::catch_and_log;
-use crate::group::{ExternalSpawner, Spawner};
-use crate::shim::Instant;
+use crate::engine::ExternalSpawner;
+use crate::group::Spawner;
 use crate::time::{deadline_after, earlier};
 
 /// Gives each request of an HTTP or gRPC server a [`Ctx`] with a deadline. This needs the feature

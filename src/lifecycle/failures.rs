@@ -2,10 +2,10 @@
 
 use std::fmt::Debug;
 
+use crate::base::TaskInfo;
+use crate::base::shim::Mutex;
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, LogOnDrop};
-use crate::shim::Mutex;
-use crate::task::TaskInfo;
 
 /// A service can outlive any number of failures under `OnError::Continue`. Past this many, they
 /// are logged instead of kept, until the stop begins.

@@ -6,10 +6,10 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use super::log;
-use crate::error::catch;
-use crate::group::Group;
-use crate::shim::Instant;
-use crate::snapshot::Snapshot;
+use crate::base::catch;
+use crate::base::shim::Instant;
+use crate::engine::Group;
+use crate::report::Snapshot;
 use crate::time::Timer;
 
 const PERIOD: Duration = Duration::from_secs(5);

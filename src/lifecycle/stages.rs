@@ -10,13 +10,13 @@ use tracing::Span;
 
 use super::failures::Failures;
 use super::step::{CleanUpTask, Step, StepKind};
+use crate::base::shim::Mutex;
+use crate::base::{Name, drop_each};
 use crate::ctx::Ctx;
-use crate::error::{BoxError, drop_each};
+use crate::engine::TreeNode;
+use crate::error::BoxError;
 use crate::group::{Builder, Spawner};
-use crate::shim::Mutex;
-use crate::snapshot::{Snapshot, State};
-use crate::task::Name;
-use crate::tree::TreeNode;
+use crate::report::{Snapshot, State};
 
 /// Adds stages and clean-ups to a running [`Lifecycle`](crate::Lifecycle). They end in the reverse
 /// of the order in which they were added. `E` is the error type of their tasks.

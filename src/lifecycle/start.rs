@@ -13,11 +13,12 @@ use super::failures::Failures;
 use super::log;
 use super::stages::Stages;
 use super::step::{Step, StepKind};
+use crate::base::shim::Instant;
+use crate::base::{Name, TaskId, TaskInfo};
 use crate::ctx::Waiter;
+use crate::engine::{NodeGuard, Owner, Piece, PieceId, PieceRole, Subject};
 use crate::group::Builder;
-use crate::shim::Instant;
-use crate::task::{Name, TaskId, TaskInfo};
-use crate::tree::{Counts, NodeGuard, Owner, OwnerKind, Piece, PieceId, PieceRole, Subject};
+use crate::report::{Counts, OwnerKind};
 use crate::work::{BorrowedSlot, Outcome, poll_guarded};
 
 /// Makes a service: the handle for its start, the owner of that start and of the steps, and the

@@ -14,14 +14,14 @@ use tracing::Span;
 use super::failures::Failures;
 use super::log;
 use super::progress::{Reminders, log_end_of_stage};
+use crate::base::shim::Instant;
+use crate::base::{Name, TaskInfo, catch_and_log};
 use crate::ctx::Ctx;
-use crate::error::{Error, Stop, catch_and_log};
-use crate::group::{Builder, FailureSink, NewTask, OwnedGroup, TaskBody};
-use crate::shim::Instant;
-use crate::snapshot::{PieceKind, Snapshot, State};
-use crate::task::{Name, TaskInfo};
+use crate::engine::{FailureSink, NewTask, OwnedGroup, TaskBody, TreeNode, with_ctx};
+use crate::error::{Error, Stop};
+use crate::group::Builder;
+use crate::report::{OwnerKind, PieceKind, Snapshot, State};
 use crate::time::Expiry;
-use crate::tree::{OwnerKind, TreeNode, with_ctx};
 use crate::work::{AnyError, Ending, Failure, OnError, Outcome, Settings};
 
 pub(super) struct Step<E> {

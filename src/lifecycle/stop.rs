@@ -9,8 +9,8 @@ use super::log;
 use super::progress::Reminders;
 use super::stages::Stages;
 use super::step::Step;
+use crate::base::shim::Instant;
 use crate::error::Error;
-use crate::shim::Instant;
 use crate::time::deadline_after;
 
 /// Ends `first`, and then the steps of `stages`.

@@ -18,8 +18,8 @@ use std::future::pending;
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::shim::atomic::{AtomicUsize, Ordering::Relaxed};
-use crate::shim::{Clock, Instant, block_on, thread};
+use crate::base::shim::atomic::{AtomicUsize, Ordering::Relaxed};
+use crate::base::shim::{Clock, Instant, block_on, thread};
 use crate::{ErrorKind, TaskGroup};
 
 type Done<T = ()> = Result<T, &'static str>;

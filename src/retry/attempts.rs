@@ -9,15 +9,13 @@ use tokio::task::coop;
 
 use super::Retry;
 use super::running::RunningAttempt;
+use crate::base::shim::Instant;
+use crate::base::{Name, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
+use crate::engine::{NodeGuard, Owner, Piece, ctx_of_running_piece, node_of_running_piece};
 use crate::error::{Error, Reason, Stop};
-use crate::shim::Instant;
-use crate::snapshot::{Below, Overdue, PieceKind, Snapshot, State};
-use crate::task::{Name, TaskInfo};
+use crate::report::{Below, Counts, Overdue, OwnerKind, Path, PieceKind, Snapshot, State};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
-use crate::tree::{
-    Counts, NodeGuard, Owner, OwnerKind, Path, Piece, ctx_of_running_piece, node_of_running_piece,
-};
 
 /// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
 ///

@@ -2,7 +2,8 @@
 
 use std::pin::Pin;
 
-use crate::tree::{Counts, Owner, Piece, PieceId, PieceRole};
+use crate::engine::{Owner, Piece, PieceId, PieceRole};
+use crate::report::Counts;
 
 /// Dropping it drops the future as a piece of work, if that has not ended.
 pub(super) struct RunningAttempt<'a, F> {

@@ -9,11 +9,11 @@ use std::time::Duration;
 
 use super::running::RunningAttempt;
 use super::{Attempts, Retry};
+use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx, Waiter};
+use crate::engine::{GiveUpTimer, Owner};
 use crate::error::{Error, Stop};
-use crate::group::GiveUpTimer;
-use crate::shim::Instant;
-use crate::tree::{Owner, OwnerKind};
+use crate::report::OwnerKind;
 use crate::work::{BorrowedSlot, Outcome, TimeLimit};
 
 impl Retry {

@@ -1,14 +1,11 @@
 //! Primitives with timeouts. Each is a cheap `Clone` handle.
 
-mod acquire_error;
 mod rate_limiter;
 mod semaphore;
 mod single_flight;
 mod wait_group;
 mod wait_list;
-mod wakeups;
 
-pub use acquire_error::AcquireError;
 pub use rate_limiter::RateLimiter;
 pub use semaphore::{Permit, Semaphore};
 pub use single_flight::SingleFlight;

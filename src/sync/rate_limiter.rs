@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use tokio::task::coop;
 
-use super::AcquireError;
-use super::wakeups::Wakers;
-use crate::shim::{Instant, Mutex};
+use super::wait_list::Wakers;
+use crate::base::shim::{Instant, Mutex};
+use crate::error::AcquireError;
 use acquire::AcquireTokens;
 use bucket::Bucket;
 use rate::Rate;

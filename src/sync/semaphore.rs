@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use tokio::task::coop;
 
-use super::AcquireError;
-use crate::shim::Instant;
+use crate::base::shim::Instant;
+use crate::error::AcquireError;
 use crate::time::{Expiry, within};
 use acquire::Acquire;
 use counter::PermitCounter;
+
 pub use permit::Permit;
 
 const MAX_PERMITS: usize = tokio::sync::Semaphore::MAX_PERMITS;

@@ -9,9 +9,9 @@ use std::{fmt, io};
 use tokio::task::{JoinHandle, coop};
 use tracing::Instrument;
 
-use crate::console::ConsoleName;
+use crate::base::ConsoleName;
+use crate::base::shim::Instant;
 use crate::error::{ErrorKind, Interrupted};
-use crate::shim::Instant;
 use crate::time::{Elapsed, timeout, wait_with_deadline};
 use counter::MemberCounter;
 use member::Member;

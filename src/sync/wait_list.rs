@@ -9,9 +9,8 @@ use std::{iter, mem};
 
 use slab::Slab;
 
-use super::AcquireError;
-use super::wakeups::Wakers;
-use crate::capacity::ShrinkIfEmpty;
+use crate::base::{ShrinkIfEmpty, wake_each};
+use crate::error::AcquireError;
 
 pub(super) type Answer = Result<(), AcquireError>;
 
@@ -156,5 +155,28 @@ impl<R> WaitList<R> {
         }
         self.entries.shrink_if_empty();
         waker
+    }
+}
+
+/// Wakers to wake, in order, once a lock is released. The first needs no allocation.
+#[derive(Default)]
+pub(super) struct Wakers {
+    first: Option<Waker>,
+    rest: Vec<Waker>,
+}
+
+impl Wakers {
+    pub(super) fn push(&mut self, waker: Option<Waker>) {
+        match self.first {
+            None => self.first = waker,
+            Some(_) => self.rest.extend(waker),
+        }
+    }
+
+    #[inline]
+    pub(super) fn wake(self) {
+        if let Some(first) = self.first {
+            wake_each(std::iter::once(first).chain(self.rest));
+        }
     }
 }

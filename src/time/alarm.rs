@@ -11,7 +11,7 @@ use std::task::{Context, Poll, Waker};
 use tokio::task::coop;
 
 use super::clock::reachable;
-use crate::shim::{Instant, RuntimeId, Sleep, sleep_until};
+use crate::base::shim::{Instant, RuntimeId, Sleep, sleep_until};
 
 /// Makes a `Sleep` on the current runtime.
 #[track_caller]

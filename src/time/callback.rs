@@ -16,7 +16,7 @@ use std::task::{Context, Wake, Waker};
 
 use super::alarm::{new_sleep, poll_without_budget};
 use super::spares::Spares;
-use crate::shim::{self, Handle, Instant, Mutex, MutexGuard, RuntimeId, Sleep, per_thread};
+use crate::base::shim::{self, Handle, Instant, Mutex, MutexGuard, RuntimeId, Sleep, per_thread};
 
 /// What a [`CallbackTimer`] calls, once. The call may come from inside tokio's time driver, so it
 /// must only set flags and wake.

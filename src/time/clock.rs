@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::shim::Instant;
+use crate::base::shim::Instant;
 
 /// Anything further off than a century is never. tokio's timers overflow near the largest
 /// `Instant`, and a paused clock would leap towards it.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::coop;
 
 use super::{Elapsed, Timer, deadline_after};
-use crate::shim::Instant;
+use crate::base::shim::Instant;
 
 /// The time limit of one wait.
 #[derive(Clone, Copy, Debug)]

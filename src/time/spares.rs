@@ -8,7 +8,7 @@ use std::mem;
 use std::task::Waker;
 
 use super::alarm::Alarm;
-use crate::shim::{RuntimeId, per_thread};
+use crate::base::shim::{RuntimeId, per_thread};
 
 const MAX_SPARES: usize = 64;
 /// The latest few are left to the tasks that they are armed for, which are likely to be back.

@@ -8,7 +8,7 @@ use futures::stream::{FusedStream, Stream};
 use pin_project_lite::pin_project;
 
 use super::{Elapsed, Expiry, Timer};
-use crate::shim::Instant;
+use crate::base::shim::Instant;
 
 /// Adds timeouts to any [`Stream`].
 ///

@@ -9,7 +9,7 @@ use std::{fmt, io, mem};
 use pin_project_lite::pin_project;
 
 use super::{Expiry, Timer};
-use crate::shim::Instant;
+use crate::base::shim::Instant;
 
 /// Waits for `future` for at most `duration`.
 ///

@@ -9,7 +9,7 @@ use tokio::task::coop;
 use super::alarm::Alarm;
 use super::timeout::Timeout;
 use super::{Elapsed, Expiry, reachable, spares};
-use crate::shim::{Handle, Instant};
+use crate::base::shim::{Handle, Instant};
 
 /// A reusable timer, for a loop that needs a timeout on every turn.
 ///

@@ -2,26 +2,20 @@
 //! future lies, and how the outcomes become one result.
 
 mod any_error;
-mod ending;
-mod input_order;
-mod outcome;
 mod outcomes;
 mod settings;
 mod slot;
 mod time_limit;
 mod tuples;
 mod values;
-mod wait;
 
 pub(crate) use any_error::{AnyError, Failure, Hides, LocalError};
-pub(crate) use ending::Ending;
-pub(crate) use input_order::InInputOrder;
-pub(crate) use outcome::Outcome;
-pub(crate) use outcomes::{Collected, Outcomes};
+pub(crate) use outcomes::{Collected, Ending, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts};
-pub(crate) use slot::{BorrowedSlot, Deferred, Maker, Slot, Work, poll_guarded, poll_to_end};
-pub(crate) use time_limit::TimeLimit;
+pub(crate) use slot::{
+    BorrowedSlot, Deferred, Maker, Outcome, Slot, Work, poll_guarded, poll_to_end,
+};
+pub(crate) use time_limit::{TimeLimit, on_own_runtime_if_outside, wait_within};
 pub(crate) use tuples::for_each_tuple;
-pub(crate) use values::Values;
-pub(crate) use wait::{on_own_runtime_if_outside, wait_within};
+pub(crate) use values::{InInputOrder, Values};

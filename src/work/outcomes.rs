@@ -1,12 +1,13 @@
-//! What finished tasks left behind.
+//! What finished work has left behind, and how that is ranked into one result.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt::Debug;
 
-use crate::capacity::ShrinkIfEmpty;
+use super::settings::OnError;
+use crate::base::{Name, ShrinkIfEmpty, TaskId, TaskInfo};
 use crate::ctx::Cancelled;
-use crate::error::Error;
-use crate::snapshot::Overdue;
-use crate::task::TaskInfo;
+use crate::error::{Error, ErrorKind, Reason};
+use crate::report::Overdue;
 
 /// Outcomes that nobody has collected, in the order they happened. Values are only counted.
 pub(crate) struct Outcomes<E> {
@@ -119,5 +120,187 @@ impl<E> StoredError<E> {
             Self::Stopped(task) => Error::stopped(cause.clone()).in_task(task),
             Self::StoppedAlone(stop) => Error::stopped(stop.1).in_task(stop.0),
         }
+    }
+}
+
+/// All there is to know about a group that has ended, or that its wait has given up on.
+pub(crate) struct Ending<E> {
+    pub(crate) outcomes: Outcomes<E>,
+    pub(crate) cause: Cancelled,
+    pub(crate) group: Option<Name>,
+    pub(crate) on_error: OnError,
+    pub(crate) spawned: usize,
+    /// The group's own tasks, then those of its descendants.
+    pub(crate) still_running: Vec<TaskInfo>,
+    pub(crate) own_still_running: usize,
+    /// Some work never became a task, so a stop is an error even if it stopped no task.
+    pub(crate) is_cut_short: bool,
+}
+
+impl<E: Debug> Ending<E> {
+    pub(crate) fn new(outcomes: Outcomes<E>, cause: Cancelled, group: Option<Name>) -> Self {
+        Self {
+            outcomes,
+            cause,
+            group,
+            on_error: OnError::default(),
+            spawned: 0,
+            still_running: Vec::new(),
+            own_still_running: 0,
+            is_cut_short: false,
+        }
+    }
+
+    /// The result of a race, which is `Ok` if the value that came first has won. It has not if it
+    /// came after the deadline, or a loser could not be stopped. If it has, the losers' failures
+    /// are logged.
+    pub(crate) fn into_race_result(self) -> Result<(), Error<E>> {
+        let was_in_time = !self.cause.is_timeout() && self.still_running.is_empty();
+        let has_value = self.outcomes.values > 0;
+        match self.into_result() {
+            Ok(()) if has_value => Ok(()),
+            Ok(()) => Err(Error::new(Reason::EmptyRace)),
+            Err(losers) if has_value && was_in_time => {
+                losers.log_superseded();
+                losers.drop_and_log_panics();
+                Ok(())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Logs the failures, for a group that nobody will wait for. `outer` is the cause of the
+    /// enclosing work, if that has been cancelled.
+    pub(crate) fn discard(self, outer: Option<Cancelled>) {
+        let group = self.group.clone();
+        match (self.into_shutdown_result(), outer) {
+            (Err(error), _) => error.discard(),
+            (Ok(()), Some(cause)) => Error::<E>::stopped(cause)
+                .in_group(group.as_ref())
+                .log_stop(),
+            (Ok(()), None) => {}
+        }
+    }
+
+    /// The result of a wait, without the values.
+    pub(crate) fn into_result(self) -> Result<(), Error<E>> {
+        let is_complete = self.still_running.is_empty() && !self.is_cut_short;
+        if is_complete && self.outcomes.errors.is_empty() && self.outcomes.missed.is_none() {
+            return Ok(());
+        }
+        self.rank().map_or(Ok(()), Err)
+    }
+
+    /// Takes in how the groups that the work dropped have ended.
+    pub(crate) fn add_dropped_groups<Never>(&mut self, dropped: Ending<Never>) {
+        match (&mut self.outcomes.missed, dropped.outcomes.missed) {
+            (Some((_, ours)), Some((_, theirs))) => ours.extend(theirs),
+            (None, Some((_, theirs))) => self.outcomes.push_missed_deadline(theirs),
+            (_, None) => {}
+        }
+        self.still_running.extend(dropped.still_running);
+    }
+
+    /// The result of a shutdown, for which being cancelled is success.
+    pub(crate) fn into_shutdown_result(self) -> Result<(), Error<E>> {
+        match self.into_result() {
+            Err(error) if error.kind() == ErrorKind::Cancelled => Ok(()),
+            result => result,
+        }
+    }
+
+    /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
+    fn rank(self) -> Option<Error<E>> {
+        let Outcomes {
+            errors,
+            errors_taken,
+            mut missed,
+            overdue,
+            ..
+        } = self.outcomes;
+        let missed_deadline = |tasks| {
+            let error = Error::missed_deadline(tasks).overdue(overdue.as_ref());
+            error.in_group(self.group.as_ref())
+        };
+        let deadline_is_listed = missed.is_some();
+        let (mut failures, mut stopped, mut any_stopped) =
+            (Vec::new(), Vec::new(), self.is_cut_short);
+        for (position, (_, stored)) in (errors_taken..).zip(errors) {
+            let due = missed.take_if(|(after, _)| *after <= position);
+            failures.extend(due.map(|(_, tasks)| missed_deadline(tasks)));
+            match stored {
+                StoredError::Failure(error) => failures.push(error),
+                StoredError::Stopped(task) if self.cause.is_timeout() => stopped.push(task),
+                StoredError::Stopped(_) => any_stopped = true,
+                StoredError::StoppedAlone(_) => {}
+            }
+        }
+        failures.extend(missed.map(|(_, tasks)| missed_deadline(tasks)));
+        // Tasks refused after the deadline missed it too, as did those left over by `join_next`.
+        stopped.extend_from_slice(&self.still_running);
+        // So did work that was never taken, even if the deadline came while nothing was running.
+        let left_work = self.is_cut_short && self.cause.is_timeout();
+        if !deadline_is_listed && (left_work || !stopped.is_empty()) {
+            failures.push(missed_deadline(stopped));
+        }
+
+        let mut failures = failures.into_iter();
+        let error = match failures.next() {
+            Some(first) => Some(
+                first
+                    .followed_by(failures)
+                    .with_still_running(self.still_running),
+            ),
+            None => any_stopped.then(|| Error::stopped(self.cause).in_group(self.group.as_ref())),
+        };
+        // A sibling's reaction to a failure can come first, and so hide it.
+        match self.on_error {
+            OnError::Cancel => error.map(Error::warning_of_unread_others),
+            _ => error,
+        }
+    }
+
+    /// Each task's outcome in spawn order, then one error for descendants that are still running.
+    /// `ids` are those of the values, in order, unless the values are zero-sized.
+    pub(crate) fn into_each(mut self, ids: &[TaskId]) -> Vec<Collected<E>> {
+        let descendants = self.still_running.split_off(self.own_still_running);
+        let (group, overdue) = (self.group.as_ref(), self.outcomes.overdue.as_ref());
+        let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
+        for (_, stored) in self.outcomes.errors {
+            let error = stored.into_error(&self.cause, overdue).in_group(group);
+            errors.insert(error.task().map(TaskInfo::id), error);
+        }
+        for task in self.still_running {
+            let id = Some(task.id());
+            let timed_out =
+                || StoredError::Stopped(task.clone()).into_error(&Cancelled::DEADLINE, overdue);
+            let error = errors.remove(&id).unwrap_or_else(timed_out).in_group(group);
+            errors.insert(id, error.with_still_running(vec![task]));
+        }
+
+        let values = self.outcomes.values;
+        // Zero-sized values have lost their places. Take the tasks that are absent, because they
+        // were handed out or logged, to be the earliest.
+        let absent = self.spawned - values - errors.len();
+        let mut each = Vec::with_capacity(values + errors.len());
+        let mut values = (0..values).map(|_| Collected::Value);
+        for (errors_before, (id, error)) in errors.into_iter().enumerate() {
+            let id = id.expect("only a task's failure is stored");
+            let values_before = if ids.is_empty() {
+                id.index().saturating_sub(errors_before + absent)
+            } else {
+                ids.partition_point(|value| *value < id)
+            };
+            let missing = (errors_before + values_before).saturating_sub(each.len());
+            each.extend(values.by_ref().take(missing));
+            each.push(Collected::Error(error));
+        }
+        each.extend(values);
+        if !descendants.is_empty() {
+            let error = Error::missed_deadline(descendants.clone()).in_group(group);
+            let error = error.overdue(overdue).with_still_running(descendants);
+            each.push(Collected::Error(error));
+        }
+        each
     }
 }

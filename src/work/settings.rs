@@ -1,7 +1,7 @@
 use std::time::Duration;
 
-use crate::shim::Handle;
-use crate::task::Name;
+use crate::base::Name;
+use crate::base::shim::Handle;
 
 /// What a group does when one of its tasks fails. Set it with
 /// [`Builder::on_error`](crate::Builder::on_error).

@@ -1,11 +1,10 @@
-//! The values of a group's tasks, with their type hidden.
+//! The values of finished work: a group's, with their type hidden, and a map's, in input order.
 
 use std::any::Any;
 use std::collections::VecDeque;
+use std::mem;
 
-use crate::capacity::ShrinkIfEmpty;
-use crate::error::catch_and_log;
-use crate::task::TaskId;
+use crate::base::{KEPT_CAPACITY, ShrinkIfEmpty, TaskId, catch_and_log, drop_each};
 
 /// Oldest first. Dropping this drops them one at a time.
 #[derive(Default)]
@@ -116,5 +115,57 @@ impl Drop for Values {
         if let Some(list) = &mut self.list {
             (0..list.left_to_drop()).for_each(|_| catch_and_log(|| list.drop_oldest()));
         }
+    }
+}
+
+/// The values so far, by their items' indices.
+pub(crate) struct InInputOrder<U> {
+    values: Vec<Option<U>>,
+    /// How many of `values` are in use.
+    len: usize,
+    expected: usize,
+}
+
+impl<U> InInputOrder<U> {
+    pub(crate) fn expecting(items: usize) -> Self {
+        Self {
+            values: Vec::new(),
+            len: 0,
+            // An endless input promises `usize::MAX`.
+            expected: items.min(KEPT_CAPACITY),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn insert(&mut self, index: usize, value: U) {
+        if self.values.len() <= index {
+            self.grow(index);
+        }
+        self.values[index] = Some(value);
+        self.len = self.len.max(index + 1);
+    }
+
+    #[cold]
+    fn grow(&mut self, index: usize) {
+        let len = self
+            .expected
+            .max(index + 1)
+            .max(self.values.len() + self.values.len() / 2);
+        self.values.reserve_exact(len - self.values.len());
+        self.values.resize_with(len, || None);
+    }
+
+    pub(crate) fn take_all(&mut self) -> Vec<U> {
+        self.values.truncate(self.len);
+        let values = mem::take(&mut self.values).into_iter();
+        values
+            .map(|value| value.expect("a map that is `Ok` has every value"))
+            .collect()
+    }
+}
+
+impl<U> Drop for InInputOrder<U> {
+    fn drop(&mut self) {
+        drop_each(self.values.drain(..));
     }
 }

@@ -7,11 +7,12 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
-use crate::error::{Error, catch, catch_and_log};
+use crate::base::{TaskInfo, catch, catch_and_log};
+use crate::engine::{Group, OwnedGroup, Reservation};
+use crate::error::Error;
 use crate::fanout::workers::{Jobs, Queue, QueueState, Rules, spawn_worker};
-use crate::group::{Builder, Group, OwnedGroup, Reservation};
-use crate::task::TaskInfo;
-use crate::tree::{FanOut, OwnerKind};
+use crate::group::Builder;
+use crate::report::{FanOut, OwnerKind};
 use crate::work::{Failure, OnError};
 
 /// The most items pulled in one poll, so that other tasks get their turn.

@@ -13,9 +13,11 @@ use futures::Stream;
 use pin_project_lite::pin_project;
 
 use super::driver::{Consumer, MapDriver, MapInput};
-use crate::error::{LogOnDrop, drop_each};
+use crate::base::drop_each;
+use crate::engine::Group;
+use crate::error::LogOnDrop;
 use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState};
-use crate::group::{Builder, Group};
+use crate::group::Builder;
 use crate::work::{Deferred, Failure, Work};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.

@@ -10,7 +10,8 @@ use tokio::task::coop;
 
 use super::driver::Consumer;
 use super::items::SpawnedMap;
-use crate::error::{Error, LogOnDrop, drop_each};
+use crate::base::drop_each;
+use crate::error::{Error, LogOnDrop};
 use crate::group::Builder;
 use crate::work::OnError;
 

@@ -2,10 +2,9 @@
 
 use std::sync::{Arc, Weak};
 
-use crate::console::ConsoleName;
-use crate::error::drop_each;
-use crate::group::KeepOpen;
-use crate::shim::{self, Handle, Mutex};
+use crate::base::shim::{self, Handle, Mutex};
+use crate::base::{ConsoleName, drop_each};
+use crate::engine::KeepOpen;
 
 /// The pool's wait lasts until this has been dropped.
 pub(super) struct Abandoned<J> {

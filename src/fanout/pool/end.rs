@@ -9,8 +9,8 @@ use tokio::sync::{Notify, SetOnce};
 
 use super::intake::Intake;
 use crate::ctx::Ctx;
+use crate::engine::{GiveUpTimer, Group, OwnedGroup};
 use crate::error::Error;
-use crate::group::{GiveUpTimer, Group, OwnedGroup};
 use crate::work::Failure;
 
 pub(super) struct Workers {

@@ -12,11 +12,11 @@ use tracing::Span;
 
 use super::abandoned::Abandoned;
 use super::ticket::{Reply, SubmitError, Ticket};
+use crate::base::TaskInfo;
+use crate::base::shim::{Handle, Mutex};
 use crate::ctx::{Cancelled, Ctx, Listener};
+use crate::engine::{Group, KeepOpen};
 use crate::fanout::workers::{Backlog, Queue};
-use crate::group::{Group, KeepOpen};
-use crate::shim::{Handle, Mutex};
-use crate::task::TaskInfo;
 
 pub(super) struct Job<J, T, E> {
     pub(super) input: J,

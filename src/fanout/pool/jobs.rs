@@ -13,7 +13,7 @@ use tracing::Span;
 use super::abandoned::Dropping;
 use super::intake::{Intake, QueuedJobs};
 use super::ticket::Reply;
-use crate::capacity::ShrinkIfEmpty;
+use crate::base::ShrinkIfEmpty;
 use crate::error::LogOnDrop;
 use crate::fanout::workers::{JobMaker, Jobs, QueueState};
 use crate::work::{Deferred, Failure, Work};

@@ -5,13 +5,14 @@ use std::sync::Weak;
 use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
-use tokio::sync::oneshot::{self, error::RecvError};
+use tokio::sync::oneshot;
+use tokio::sync::oneshot::error::RecvError;
 
 use super::abandoned::Dropping;
+use crate::base::TaskInfo;
 use crate::ctx::Cancelled;
+use crate::engine::Group;
 use crate::error::{BoxError, Error, ErrorKind, Interrupted, LogOnDrop};
-use crate::group::Group;
-use crate::task::TaskInfo;
 
 /// A future for the result of a job in a [`WorkerPool`](crate::WorkerPool).
 ///

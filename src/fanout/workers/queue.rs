@@ -11,11 +11,10 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 
-use crate::group::{Group, KeepOpen, WorkOf, WorkerStates};
-use crate::shim::{Mutex, MutexGuard};
-use crate::snapshot::{Listing, PieceKind};
-use crate::task::{TaskId, TaskInfo};
-use crate::tree::Counts;
+use crate::base::shim::{Mutex, MutexGuard};
+use crate::base::{TaskId, TaskInfo};
+use crate::engine::{Group, KeepOpen, Listing, WorkOf, WorkerStates};
+use crate::report::{Counts, PieceKind, Snapshot, State};
 
 /// Every worker takes the lock for every job, so a map's speed is set by how many cache lines move
 /// between cores. The layout puts the lock beside the fields that change under it each time.
@@ -160,5 +159,38 @@ impl<B: Backlog + 'static> WorkOf for Queue<B> {
     fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts {
         let state: &QueueState = &*self.0.lock();
         state.list(workers, kind, listing)
+    }
+}
+
+impl QueueState {
+    pub(super) fn list(
+        &self,
+        workers: &WorkerStates,
+        kind: PieceKind,
+        listing: &mut Listing,
+    ) -> Counts {
+        let in_hand = || {
+            let slots = self.workers.iter().enumerate();
+            slots.filter_map(|(worker, slot)| slot.in_hand.as_ref().zip(workers.of(TaskId(worker))))
+        };
+        let mut add = |job: &TaskInfo, state| {
+            listing.add_piece(job.id(), || Snapshot::piece(kind, job, state))
+        };
+        let queued = State::of(false, workers.are_stopping(), true);
+        if in_hand().all(|(job, state)| add(job, state)) {
+            (self.queued_jobs()).all(|job| add(&job, queued));
+        }
+        let unfinished = self.taken - self.finished();
+        let running = match workers.are_stopping() {
+            true => in_hand().count(),
+            false => unfinished,
+        };
+        Counts {
+            running: running as u64,
+            queued: self.queued() as u64,
+            succeeded: self.succeeded as u64,
+            failed: self.failed as u64,
+            stopped: (unfinished - running) as u64,
+        }
     }
 }

@@ -11,13 +11,12 @@ use tokio::task::coop;
 use tracing::Span;
 
 use super::queue::{Queue, QueueState};
+use crate::base::shim::{self, MutexGuard};
+use crate::base::{TaskId, TaskInfo, catch, catch_and_log, wake_each};
 use crate::ctx::Ctx;
-use crate::error::{Error, ErrorKind, Stop, catch, catch_and_log, wake_each};
-use crate::group::{Group, TaskBody, TaskWork};
-use crate::shim::{self, MutexGuard};
-use crate::task::{TaskId, TaskInfo};
+use crate::engine::{Group, Owner, Piece, PieceId, PieceRole, TaskBody, TaskWork};
+use crate::error::{Error, ErrorKind, Stop};
 use crate::time::Timer;
-use crate::tree::{Owner, Piece, PieceId, PieceRole};
 use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
 
 /// The part of a worker that knows the types of its jobs. The methods come in the order of a job's

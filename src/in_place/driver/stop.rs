@@ -4,13 +4,13 @@ use std::mem;
 use std::task::Poll;
 
 use super::{Driver, DynPlan, Stopped};
+use crate::base::{Name, Panic, TaskInfo, catch_and_log};
 use crate::ctx::Cancelled;
-use crate::error::{Error, Panic, Stop, catch_and_log};
+use crate::engine::PieceId;
+use crate::error::{Error, Stop};
 use crate::in_place::incidents::{Incident, into_outcomes};
 use crate::in_place::plan::Position;
-use crate::snapshot::{Below, Overdue, Snapshot};
-use crate::task::{Name, TaskInfo};
-use crate::tree::{OwnerKind, PieceId};
+use crate::report::{Below, Overdue, OwnerKind, Snapshot};
 use crate::work::{Ending, LocalError, OnError, Outcome};
 
 impl Driver {

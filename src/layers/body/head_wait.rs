@@ -8,7 +8,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use super::{FrameResult, is_cut};
-use crate::shim::{Handle, Instant};
+use crate::base::shim::{Handle, Instant};
 use crate::time::Timer;
 
 /// A single `Pending` is not enough, because another task writes for an HTTP/2 stream.

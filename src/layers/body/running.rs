@@ -11,7 +11,8 @@ use tracing::Span;
 
 use super::framing::{Framing, can_have_body};
 use super::{FrameResult, Hints};
-use crate::error::{BoxError, catch_and_log};
+use crate::base::catch_and_log;
+use crate::error::BoxError;
 use crate::layers::refusal::{Refusal, has_failed_status};
 use crate::layers::request::{Cutoff, RunningRequest};
 

@@ -19,12 +19,11 @@ use http_body::{Frame, SizeHint};
 
 use super::running::{BodyStep, LastFrames, RunningBody};
 use super::{FrameResult, Hints, is_cut};
-use crate::console::ConsoleName;
-use crate::group::{Group, KeepOpen};
+use crate::base::ConsoleName;
+use crate::base::shim::{AtomicWaker, Handle, Instant, Mutex};
+use crate::engine::{Group, KeepOpen, PieceId, adopt};
 use crate::layers::refusal::Refusal;
-use crate::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::time::{Callback, CallbackTimer};
-use crate::tree::{PieceId, adopt};
 
 pub(super) struct SharedBody {
     state: Mutex<BodyState>,

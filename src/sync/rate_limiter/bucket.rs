@@ -9,10 +9,9 @@ use std::task::Waker;
 use std::time::Duration;
 
 use super::rate::Rate;
-use crate::shim::Instant;
-use crate::sync::AcquireError;
-use crate::sync::wait_list::{Answer, WaitKey, WaitList};
-use crate::sync::wakeups::Wakers;
+use crate::base::shim::Instant;
+use crate::error::AcquireError;
+use crate::sync::wait_list::{Answer, WaitKey, WaitList, Wakers};
 use crate::time::{deadline_after, earlier};
 
 /// tokio's timers fire a tick or two late. For this long after a waiter is served, the tokens

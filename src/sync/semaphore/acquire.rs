@@ -4,7 +4,7 @@ use std::task::{Context, Poll, ready};
 use tokio::task::coop;
 
 use super::counter::{PermitCounter, SemaphoreState};
-use crate::sync::AcquireError;
+use crate::error::AcquireError;
 use crate::sync::wait_list::{Answer, WaitKey};
 
 /// One request for permits. If it ends with `Ok`, its caller has to release them.

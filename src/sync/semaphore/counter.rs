@@ -11,11 +11,10 @@
 
 use std::task::Waker;
 
-use crate::shim::Mutex;
-use crate::shim::atomic::{AtomicUsize, Ordering};
-use crate::sync::AcquireError;
-use crate::sync::wait_list::{Answer, WaitKey, WaitList};
-use crate::sync::wakeups::Wakers;
+use crate::base::shim::Mutex;
+use crate::base::shim::atomic::{AtomicUsize, Ordering};
+use crate::error::AcquireError;
+use crate::sync::wait_list::{Answer, WaitKey, WaitList, Wakers};
 
 /// The most permits that one request can take.
 const MAX_REQUEST: usize = u32::MAX as usize;

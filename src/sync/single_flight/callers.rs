@@ -15,7 +15,7 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::shim::{AtomicWaker, Mutex, per_thread};
+use crate::base::shim::{AtomicWaker, Mutex, per_thread};
 
 per_thread! {
     /// The callers of the load that this thread is polling.

@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use tokio::sync::SetOnce;
 
-use crate::group::Group;
-use crate::shim::{self, RuntimeId};
+use crate::base::shim::{self, RuntimeId};
+use crate::engine::Group;
 
 pub(super) struct LoadEnd {
     has_come: SetOnce<()>,

@@ -11,13 +11,11 @@ use tracing::Instrument;
 
 use super::callers::Change;
 use super::table::{Caller, Load, LoadOutcome, SharedOutcome, Table};
-use crate::console::ConsoleName;
-use crate::error::{Error, LogOnDrop, catch, catch_and_log};
-use crate::group::GiveUpTimer;
-use crate::shim::{Instant, Mutex};
-use crate::task::TaskInfo;
+use crate::base::shim::{Instant, Mutex};
+use crate::base::{ConsoleName, TaskInfo, catch, catch_and_log};
+use crate::engine::{GiveUpTimer, Owner, Piece};
+use crate::error::{Error, LogOnDrop};
 use crate::time::{Timer, deadline_after};
-use crate::tree::{Owner, Piece};
 use crate::work::poll_guarded;
 
 /// Starts a load that has just been added to the table.

@@ -14,9 +14,9 @@ use tokio::sync::SetOnce;
 
 use super::callers::{CallerId, Callers};
 use super::end::LoadEnd;
-use crate::capacity::ShrinkIfEmpty;
-use crate::error::{Error, LogOnDrop, drop_each};
-use crate::shim::Mutex;
+use crate::base::shim::Mutex;
+use crate::base::{ShrinkIfEmpty, drop_each};
+use crate::error::{Error, LogOnDrop};
 
 pub(super) struct Table<K, V, E> {
     loads: Mutex<Loads<K, V, E>>,

@@ -10,9 +10,9 @@ use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker};
 
-use crate::shim::Mutex;
-use crate::shim::atomic::{AtomicUsize, Ordering};
-use crate::sync::wakeups::Wakers;
+use crate::base::shim::Mutex;
+use crate::base::shim::atomic::{AtomicUsize, Ordering};
+use crate::sync::wait_list::Wakers;
 
 const DRAINING: usize = 0b001;
 /// Someone waits for the count to reach zero.

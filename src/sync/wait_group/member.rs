@@ -8,7 +8,8 @@ use std::thread;
 use pin_project_lite::pin_project;
 
 use super::WaitGuard;
-use crate::error::{Error, Panic, catch, catch_and_log};
+use crate::base::{Panic, catch, catch_and_log};
+use crate::error::Error;
 
 pin_project! {
     /// The task of a spawned member. The guard is dropped only after the future is gone.

@@ -1,0 +1,13 @@
+//! What every other module builds on: locks and the clock, ids, catching panics, and spawning.
+
+mod capacity;
+mod panic;
+pub(crate) mod shim;
+mod spawn;
+mod task;
+
+pub(crate) use capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
+pub(crate) use panic::{Panic, catch, catch_and_log, drop_each, wake_each};
+pub(crate) use spawn::ConsoleName;
+pub(crate) use task::Name;
+pub use task::{TaskId, TaskInfo};

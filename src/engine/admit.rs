@@ -1,0 +1,218 @@
+//! Adding a task, which is then started, queued or refused.
+
+use std::iter;
+use std::panic::Location;
+use std::sync::Arc;
+
+use tokio::task::coop;
+
+use super::finish::Completion;
+use super::limit::Reservation;
+use super::live_tasks::{TaskKey, TaskKind, TaskRecord};
+use super::state::Group;
+use crate::base::shim::{self, Handle, Instant, JoinHandle, Mutex, RuntimeId};
+use crate::base::{ConsoleName, Name, TaskId};
+use crate::work::Outcome;
+
+/// What a spawn says about its task.
+pub(crate) struct NewTask {
+    pub(crate) name: Option<Name>,
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) reservation: Option<Reservation>,
+    pub(crate) completion: Option<Arc<Completion>>,
+}
+
+impl NewTask {
+    pub(crate) fn at(location: &'static Location<'static>) -> Self {
+        Self {
+            name: None,
+            location,
+            reservation: None,
+            completion: None,
+        }
+    }
+
+    pub(super) fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
+        (self.name.is_some() || self.completion.is_some() || kind != TaskKind::Plain).then(|| {
+            Box::new(TaskRecord {
+                spawned_at: self.name.is_some().then(Instant::now),
+                name: self.name.take(),
+                completion: self.completion.take(),
+                kind,
+                ..TaskRecord::default()
+            })
+        })
+    }
+}
+
+/// A task that is ready to start. Dropping it instead ends it as stopped.
+pub(crate) trait Launch: Send + 'static {
+    const NEEDS_RUNTIME: bool = true;
+
+    /// `runtime` is `None` for the current one.
+    #[track_caller]
+    fn launch(self, runtime: Option<&Handle>) -> Launched;
+}
+
+/// How to stop a task that has been launched.
+pub(crate) enum Launched {
+    Task(JoinHandle<()>),
+    /// In the queue of tokio's blocking pool, from which dropping this takes it back.
+    Blocking(Unstarted),
+    /// There is nothing to stop, or the spawner has the handle.
+    Nothing,
+}
+
+impl Group {
+    /// Starts, queues or refuses a task. `assemble` runs under the lock, and only moves values.
+    /// What it makes must call `finish` once.
+    #[track_caller]
+    pub(crate) fn admit<L: Launch>(
+        self: &Arc<Self>,
+        mut new: NewTask,
+        kind: TaskKind,
+        assemble: impl FnOnce(TaskKey) -> L,
+    ) -> Option<(TaskKey, TaskId)> {
+        let record = new.take_record(kind);
+        let mut state = self.lock();
+        let (key, id) = state.tasks.insert(new.location, record);
+        if id.0 == 0 {
+            state.adoptions.runs_on = self.current_thread_runtime();
+        }
+        let task = assemble(key);
+        let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut state.limit));
+
+        if self.is_cancelled() {
+            drop(state);
+            drop(task);
+            return None;
+        }
+        if kind == TaskKind::Blocking {
+            state.tasks.set_queued(key, true);
+        }
+        if reserved.is_none() && !state.limit.try_take() {
+            let runtime = self.settings.runtime.clone();
+            let runtime = runtime.or_else(|| Handle::try_current().ok());
+            if runtime.is_some() || !L::NEEDS_RUNTIME {
+                let group = Arc::clone(self);
+                let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
+                let mut task = Unstarted::new(runtime, start);
+                task.is_for_blocking_pool = kind == TaskKind::Blocking;
+                state.tasks.set_queued(key, true);
+                state.limit.enqueue(id, key, task);
+                return Some((key, id));
+            }
+            // With no runtime at all, `launch` raises tokio's panic, which says so.
+        }
+        let _freed = state.unfreed.take_batch();
+        drop(state);
+        self.attach(key, id, task.launch(self.settings.runtime.as_ref()));
+        Some((key, id))
+    }
+
+    /// Counts a task that ended before it could be spawned. It has a reserved slot, unless the
+    /// group has been cancelled.
+    pub(crate) fn admit_ended(self: &Arc<Self>, new: NewTask, outcome: Outcome) {
+        let mut state = self.lock();
+        let (key, _) = state.tasks.insert(new.location, None);
+        if let Some(slot) = new.reservation {
+            slot.pass_to_task(&mut state.limit);
+        }
+        drop(state);
+        self.finish(key, outcome, None);
+    }
+
+    /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
+    pub(crate) fn attach(&self, key: TaskKey, id: TaskId, launched: Launched) {
+        let mut state = self.lock();
+        if !state.tasks.contains(key, id) {
+            drop(state);
+            return;
+        }
+        let entry = state.tasks.entry(key);
+        let is_stopping = self.is_cancelled() || entry.is(|its| its.is_cancelled_alone);
+        let has_grace = entry.kind() != TaskKind::Plain && !state.deadline.graces_are_cut();
+        match launched {
+            Launched::Task(handle) if is_stopping && !has_grace => {
+                drop(state);
+                handle.abort();
+            }
+            Launched::Task(handle) => *state.tasks.handle_mut(key) = Some(handle),
+            Launched::Blocking(task) if is_stopping => {
+                drop(state);
+                Unstarted::drop_on_their_runtimes([task]);
+            }
+            Launched::Blocking(task) => {
+                state.tasks.record_mut(key).unstarted = Some(Box::new(task))
+            }
+            Launched::Nothing => {}
+        }
+    }
+
+    /// The runtime that a task would be spawned on, if it is a current-thread one.
+    fn current_thread_runtime(&self) -> Option<RuntimeId> {
+        match &self.settings.runtime {
+            Some(runtime) => shim::is_current_thread(runtime).then(|| runtime.id()),
+            None => shim::current_thread_runtime(),
+        }
+    }
+}
+
+type StartFn = Box<dyn FnOnce(Option<&Handle>) + Send>;
+
+/// Dropping it ends the task as stopped, which runs the destructor of the user's future.
+pub(crate) struct Unstarted {
+    /// The task's turn may come on a thread with no runtime. `None` is for a task that needs none,
+    /// and whose future is kept elsewhere.
+    runtime: Option<Handle>,
+    /// It is yet to be sent to the blocking pool, which works even if nobody drives the runtime.
+    pub(super) is_for_blocking_pool: bool,
+    start: StartFn,
+}
+
+impl Unstarted {
+    pub(crate) fn new(
+        runtime: Option<Handle>,
+        start: impl FnOnce(Option<&Handle>) + Send + 'static,
+    ) -> Self {
+        Self {
+            runtime,
+            is_for_blocking_pool: false,
+            start: Box::new(start),
+        }
+    }
+
+    pub(super) fn start(self) {
+        (self.start)(self.runtime.as_ref());
+    }
+
+    /// Drops the tasks on their runtimes. Whoever cancels them may hold a lock that their
+    /// destructors take, or may be tokio's time driver.
+    pub(super) fn drop_on_their_runtimes(tasks: impl IntoIterator<Item = Self>) {
+        let mut tasks = tasks.into_iter().peekable();
+        while let Some(first) = tasks.next() {
+            let Some(runtime) = first.runtime.clone() else {
+                continue;
+            };
+            let shares_it =
+                |next: &Self| next.runtime.as_ref().map(Handle::id) == Some(runtime.id());
+            let rest = iter::from_fn(|| tasks.next_if(shares_it));
+            let batch = Vec::from_iter(iter::once(first).chain(rest));
+            let any_blocking = batch.iter().any(|task| task.is_for_blocking_pool);
+            let batch = Arc::new(Mutex::new(batch.into_iter()));
+            let next = move || batch.lock().next();
+            let name = || ConsoleName::of("taskgroup drops queued tasks");
+            // The runtime may be idle and its blocking pool may be full, so both take part.
+            if any_blocking && shim::is_current_thread(&runtime) {
+                let tasks = iter::from_fn(next.clone());
+                name().spawn_blocking(&runtime, move || tasks.for_each(drop));
+            }
+            name().spawn(Some(&runtime), async move {
+                while let Some(task) = next() {
+                    drop(task);
+                    coop::consume_budget().await;
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! Tasks that a group counts and that someone else polls, as a server does its requests.
+//!
+//! The group cannot abort one. It only signals, and the task's poller does the dropping.
+
+use std::fmt::Debug;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::admit::{NewTask, Unstarted};
+use super::graceful::Grace;
+use super::live_tasks::{TaskKey, TaskKind};
+use super::owner::Owner;
+use super::polling::PollingTask;
+use super::running::{Piece, PieceId};
+use super::state::Group;
+use crate::base::Name;
+use crate::base::shim::Handle;
+use crate::ctx::{Ctx, Waiter};
+use crate::work::{Outcome, TimeLimit};
+
+/// Adds external tasks to a group, whatever the types of its own tasks.
+pub(crate) struct ExternalSpawner {
+    group: Arc<Group>,
+    grace: Duration,
+    location: &'static Location<'static>,
+    pub(crate) task_timeout: Option<Duration>,
+}
+
+impl ExternalSpawner {
+    #[track_caller]
+    pub(crate) fn new(group: &Arc<Group>, grace: Duration) -> Self {
+        Self {
+            group: group.clone(),
+            grace,
+            location: Location::caller(),
+            task_timeout: group.settings.task_timeout,
+        }
+    }
+
+    /// Gives `None` if the group has been cancelled.
+    pub(crate) fn admit(&self, name: Name) -> Option<ExternalTask> {
+        if self.group.ctx.is_cancelled() {
+            return None;
+        }
+        let stop = self.group.ctx.child();
+        let new = NewTask {
+            name: Some(name),
+            ..NewTask::at(self.location)
+        };
+        let member = ExternalMember::admit(&self.group, new, self.grace, &stop)?;
+        let grace = Grace::NotBegun(self.grace, Waiter::new(stop.clone()));
+        Some(ExternalTask {
+            member,
+            stop,
+            grace,
+        })
+    }
+}
+
+impl Debug for ExternalSpawner {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Group")
+            .field("grace", &self.grace)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Counts in its group until it is dropped, which must come after its future has been dropped.
+pub(crate) struct ExternalTask {
+    member: ExternalMember,
+    stop: Ctx,
+    grace: Grace,
+}
+
+impl ExternalTask {
+    /// The end of the grace, once the task has been told to stop. `cx` is woken when that changes.
+    pub(crate) fn poll_grace(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
+        let limit = self.grace.poll_limit(cx);
+        if matches!(self.grace, Grace::Begun(_)) && self.member.is_grace_cut(cx) {
+            return TimeLimit::start(Duration::ZERO);
+        }
+        limit
+    }
+
+    /// Waits for a slot, and returns whether the task may start. Call `poll_grace` first, which
+    /// sees to the wake-up for a stop.
+    pub(crate) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
+        if self.stop.is_cancelled() {
+            return Poll::Ready(false);
+        }
+        let Some(turn) = &mut self.member.turn else {
+            return Poll::Ready(true);
+        };
+        let has_slot = ready!(Pin::new(turn).poll(cx)).is_ok();
+        self.member.turn = None;
+        Poll::Ready(has_slot)
+    }
+
+    /// What the task's code is to run as.
+    pub(crate) fn as_piece(&self) -> (Owner, Piece) {
+        let ExternalMember { group, key, .. } = &self.member;
+        (
+            Owner::Group(Arc::clone(group)),
+            Piece::new(PieceId::task(*key)),
+        )
+    }
+
+    pub(crate) fn begin_poll(&self) -> PollingTask {
+        PollingTask::begin(&self.member.group, self.member.key)
+    }
+
+    /// Sets how the task will be counted, and returns what that was.
+    pub(crate) fn set_end(&mut self, end: ExternalEnd) -> ExternalEnd {
+        std::mem::replace(&mut self.member.end, end)
+    }
+}
+
+/// The task is live until this is dropped. It is counted, and leaves nothing to collect.
+pub(crate) struct ExternalMember {
+    pub(crate) group: Arc<Group>,
+    pub(crate) key: TaskKey,
+    /// Set while the task waits for a slot. The sender is dropped if it will never get one.
+    pub(crate) turn: Option<oneshot::Receiver<()>>,
+    pub(crate) end: ExternalEnd,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum ExternalEnd {
+    Stopped,
+    Succeeded,
+    Failed,
+    OverranGrace,
+}
+
+impl ExternalMember {
+    /// Adds a graceful task, which `stop` tells to stop. A cancelled group gives `None`.
+    pub(crate) fn admit(
+        group: &Arc<Group>,
+        mut new: NewTask,
+        grace: Duration,
+        stop: &Ctx,
+    ) -> Option<Self> {
+        let (runtime, record) = (
+            Handle::current(),
+            new.take_record(TaskKind::Graceful(grace)),
+        );
+        let mut state = group.lock();
+        if group.is_cancelled() {
+            return None;
+        }
+        let (key, id) = state.tasks.insert(new.location, record);
+        let record = state.tasks.record_mut(key);
+        (record.stop, record.is_external) = (Some(stop.clone()), true);
+        state.tasks.mark_reported(key);
+        let turn = (!state.limit.try_take()).then(|| {
+            let (begin, turn) = oneshot::channel();
+            let start = Unstarted::new(Some(runtime.clone()), move |_| _ = begin.send(()));
+            state.tasks.set_queued(key, true);
+            state.limit.enqueue(id, key, start);
+            turn
+        });
+        Some(Self {
+            group: Arc::clone(group),
+            key,
+            turn,
+            end: ExternalEnd::Stopped,
+        })
+    }
+
+    /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
+    pub(crate) fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
+        let mut waker = Some(Box::new(cx.waker().clone()));
+        let mut state = self.group.lock();
+        std::mem::swap(&mut state.tasks.record_mut(self.key).poller, &mut waker);
+        state.deadline.graces_are_cut()
+    }
+}
+
+impl Drop for ExternalMember {
+    fn drop(&mut self) {
+        // While the task is still live, so that it is among those that missed the deadline.
+        self.group.ctx.expire_if_overdue();
+        let outcome = match self.end {
+            ExternalEnd::Stopped => Outcome::Stopped,
+            ExternalEnd::Succeeded => Outcome::Value,
+            ExternalEnd::Failed => Outcome::Reported,
+            ExternalEnd::OverranGrace => {
+                self.group.cut_graces_below(self.key);
+                Outcome::Reported
+            }
+        };
+        self.group.finish(self.key, outcome, None);
+    }
+}

@@ -1,0 +1,358 @@
+//! Recording a task's outcome. Every task ends here.
+
+use std::convert::Infallible;
+use std::fmt::Debug;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use super::adopt::{Dropper, PieceEnd};
+use super::limit::KeepOpen;
+use super::live_tasks::{CountedAs, LiveTask, TaskKey, TaskRecord};
+use super::node::TreeNode;
+use super::running::PieceId;
+use super::state::{FailureSink, Group, GroupState};
+use crate::base::shim::{Mutex, MutexGuard};
+use crate::base::{TaskId, TaskInfo, catch_and_log};
+use crate::ctx::{Cancelled, Ctx};
+use crate::error::{Error, ErrorKind, Stop};
+use crate::report::{OwnerKind, Path, Snapshot};
+use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Settings, Values};
+
+/// Moves a task's value to the list that it is given, under the lock, or else drops the value.
+pub(crate) type ValueOfTask<'a> = &'a mut dyn FnMut(Option<(TaskId, &mut Values)>);
+
+impl Settings {
+    /// Says in an error whose work it is from, and where in the tree that is.
+    /// `owner` is the node of the group or call that has these settings.
+    pub(crate) fn locate<E>(&self, error: Error<E>, owner: Option<&Arc<TreeNode>>) -> Error<E> {
+        error
+            .in_group(self.name.as_ref())
+            .below(&Path::above(owner))
+    }
+
+    /// Logs a failure, and gives it back unless the policy is to log and no more.
+    pub(crate) fn apply_policy<E: Debug>(
+        &self,
+        error: Error<E>,
+        owner: Option<&Arc<TreeNode>>,
+    ) -> Option<Error<E>> {
+        if self.on_error == OnError::Log {
+            error
+                .in_group(self.name.as_ref())
+                .discard_below(&|| Path::above(owner));
+            return None;
+        }
+        let error = self.locate(error, owner);
+        error.log_occurred();
+        Some(error)
+    }
+}
+
+impl Group {
+    /// Ends a task whose future has been dropped.
+    pub(crate) fn finish(
+        self: &Arc<Self>,
+        key: TaskKey,
+        mut outcome: Outcome,
+        mut value: Option<ValueOfTask<'_>>,
+    ) {
+        if let Outcome::Failure(error) = outcome {
+            outcome = self.dropping(PieceId::task(key), || self.classify(key, error));
+        }
+        if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
+            self.report_lost_runtime(key, &**sink);
+        }
+        let mut state = self.lock();
+        let entry = state.tasks.entry(key);
+        let end = match outcome {
+            _ if entry.is(|its| its.is_reported && !its.is_external) => CountedAs::Failed,
+            Outcome::Value => CountedAs::Succeeded,
+            Outcome::Failure(_) | Outcome::Reported => CountedAs::Failed,
+            Outcome::Stopped => CountedAs::Stopped,
+        };
+        let is_unwanted = state.outcomes.is_none()
+            || entry.is(|its| its.is_reported || (its.is_dismissed && end != CountedAs::Failed));
+        if is_unwanted {
+            let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
+            let value = value.take().filter(|_| matches!(unwanted, Outcome::Value));
+            if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
+                // While the task is still live, so that a wait covers the destructors.
+                drop(state);
+                self.dropping(PieceId::task(key), || match unwanted {
+                    Outcome::Failure(error) => error.discard(),
+                    _ => catch_and_log(|| value.into_iter().for_each(|it| it(None))),
+                });
+                state = self.lock();
+            }
+        }
+
+        let mut entry = state.tasks.remove(key, end);
+        let (spawned, running) = (state.tasks.spawned(), state.tasks.len());
+        let _freed = state.unfreed.add(&mut entry.handle, spawned, running);
+        let must_propagate = self.store_outcome(&mut state, &entry, outcome, value);
+        let queued = entry
+            .is(|its| its.is_queued)
+            .then(|| state.limit.dequeue(entry.id));
+        let has_slot =
+            queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
+        if queued.is_some() && self.is_cancelled() && !entry.is(|its| its.is_cancelled_alone) {
+            state.tasks.never_started += 1;
+        }
+        let completion = entry.record.as_mut().and_then(|its| its.completion.take());
+        let mut piece_end = PieceEnd {
+            has_slot,
+            handle: completion.map(|its| (its, self.result_for_handle(&entry, end))),
+            worker: None,
+        };
+        if let Some(later) = state.adoptions.deferred_end(Dropper::Task(entry.id)) {
+            std::mem::swap(later, &mut piece_end);
+        }
+        let wakeups = self.wakeups_at(piece_end, &mut state);
+        drop(state);
+        if must_propagate {
+            self.ctx.propagate();
+        }
+        wakeups.deliver();
+    }
+
+    /// Returns whether the caller must go on to propagate the cause.
+    fn store_outcome(
+        &self,
+        state: &mut GroupState,
+        entry: &LiveTask,
+        outcome: Outcome,
+        value: Option<ValueOfTask<'_>>,
+    ) -> bool {
+        let Some(outcomes) = &mut state.outcomes else {
+            return false;
+        };
+        let has_sink = || self.sink.get().is_some();
+        match outcome {
+            Outcome::Value => {
+                outcomes.push_value();
+                value
+                    .into_iter()
+                    .for_each(|it| it(Some((entry.id, &mut state.values))));
+            }
+            Outcome::Failure(error) => return self.store_failure(outcomes, error),
+            Outcome::Stopped if entry.is(TaskRecord::was_stopped_alone) => {
+                // A group that only logs may live for ever, so a failure must leave nothing in it.
+                let is_only_logged = self.settings.on_error == OnError::Log
+                    && entry.is(|its| its.has_passed_on_a_failure);
+                if !has_sink() && !is_only_logged {
+                    outcomes.push_stopped_alone(entry.info(), self.cause_of_stop(entry));
+                }
+            }
+            Outcome::Stopped => {
+                // Only a runtime that is going away drops a task that we did not stop.
+                let is_new = !self.is_cancelled();
+                self.ctx.set_cause(&Cancelled::RUNTIME_GONE);
+                let is_wanted = !has_sink() || !outcomes.has_errors();
+                if let Some(task) = state.tasks.describe(entry).filter(|_| is_wanted) {
+                    outcomes.push_stopped(task);
+                }
+                return is_new;
+            }
+            Outcome::Reported => {}
+        }
+        false
+    }
+
+    fn result_for_handle(&self, entry: &LiveTask, end: CountedAs) -> Result<(), Cancelled> {
+        match end {
+            CountedAs::Succeeded => Ok(()),
+            CountedAs::Failed => Err(Cancelled::by_failure_of(entry.info())),
+            CountedAs::Stopped => Err(self.cause_of_stop(entry)),
+        }
+    }
+
+    fn cause_of_stop(&self, entry: &LiveTask) -> Cancelled {
+        let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
+        let cause = self.ctx.stored_cause().or_else(heard_of);
+        let cause = cause.filter(|_| !entry.is(|its| its.is_cancelled_alone));
+        cause.cloned().unwrap_or(Cancelled::PLAIN)
+    }
+
+    /// A sink's owner reads no outcomes until it stops the group, so it must be told of this.
+    fn report_lost_runtime(&self, key: TaskKey, sink: &dyn FailureSink) {
+        let state = self.lock();
+        let entry = state.tasks.entry(key);
+        let is_expected = entry.is(|its| its.was_stopped_alone() || its.is_reported);
+        if self.is_cancelled() || is_expected {
+            return;
+        }
+        let task = entry.info();
+        self.ctx.set_cause(&Cancelled::RUNTIME_GONE);
+        drop(state);
+        sink.task_failed(Error::stopped(Cancelled::RUNTIME_GONE).in_task(task));
+        self.ctx.propagate();
+    }
+
+    /// Decides what a task's failure is: an echo, one to log and no more, or one to keep.
+    fn classify(&self, key: TaskKey, error: Failure) -> Outcome {
+        let state = self.lock();
+        let entry = state.tasks.entry(key);
+        let task = state.tasks.describe(entry).unwrap_or_else(|| entry.info());
+        let heard = entry
+            .is(|its| its.heard_of.is_some())
+            .then_some(Stop::FailureElsewhere);
+        let cancelled = entry
+            .is(|its| its.is_cancelled_alone)
+            .then_some(Stop::Cancellation);
+        let timed_out = entry.is(|its| its.is_reported).then_some(Stop::Timeout);
+        let alone = timed_out.or(cancelled).or(heard);
+        drop(state);
+        match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
+            Outcome::Failure(error) => {
+                // A clean-up's timeout is its grace.
+                if self.kind == OwnerKind::CleanUp && error.kind() == ErrorKind::TimedOut {
+                    self.cut_graces_below(key);
+                }
+                let error = error.in_task(task);
+                if let Some(sink) = self.sink.get() {
+                    sink.task_failed(error);
+                    return Outcome::Reported;
+                }
+                let kept = self.settings.apply_policy(error, self.existing_node());
+                kept.map_or(Outcome::Reported, Outcome::Failure)
+            }
+            stopped => {
+                // The group has that failure, or has logged it, and goes on.
+                if alone == Some(Stop::FailureElsewhere) && !self.is_cancelled() {
+                    self.lock().tasks.record_mut(key).has_passed_on_a_failure = true;
+                }
+                stopped
+            }
+        }
+    }
+
+    /// Notes that a handle has told the task that one of its siblings failed.
+    pub(crate) fn tell_of_a_failure(&self, key: TaskKey, news: &Cancelled) {
+        self.lock().tasks.record_mut(key).heard_of = Some(Box::new(news.clone()));
+    }
+
+    /// Invariant 3. Returns whether the caller must go on to propagate the cause.
+    fn store_failure(&self, outcomes: &mut Outcomes<AnyError>, error: Failure) -> bool {
+        let cancels = self.settings.on_error == OnError::Cancel;
+        if cancels {
+            let task = error.task().cloned();
+            self.ctx
+                .set_cause(&task.map_or(Cancelled::PLAIN, Cancelled::by_failure_of));
+        }
+        outcomes.push_failure(error);
+        cancels
+    }
+
+    /// Says in an error that it happened in this group, and where in the tree that is.
+    pub(crate) fn locate<E>(&self, error: Error<E>) -> Error<E> {
+        self.settings.locate(error, self.existing_node())
+    }
+
+    /// Stores a failure that does not end a task, and cancels the group if that is its policy.
+    pub(crate) fn keep(&self, error: Failure) {
+        let unwanted = self.keep_under(self.lock(), error);
+        unwanted.into_iter().for_each(Error::discard);
+    }
+
+    /// Gives the error back if the group has ended.
+    fn keep_under(&self, mut state: MutexGuard<'_, GroupState>, error: Failure) -> Option<Failure> {
+        let Some(outcomes) = &mut state.outcomes else {
+            return Some(error);
+        };
+        let must_propagate = self.store_failure(outcomes, error);
+        let wakeups = self.wakeups(&mut state, None);
+        drop(state);
+        if must_propagate {
+            self.ctx.propagate();
+        }
+        wakeups.deliver();
+        None
+    }
+
+    /// Makes `failure` the outcome of a task that goes on running, unless it has one or has ended.
+    /// `stop` is the task's own context, whose cause becomes the timeout in the same step.
+    pub(crate) fn report_timeout(
+        self: &Arc<Self>,
+        key: TaskKey,
+        task: &TaskInfo,
+        stop: &Ctx,
+        error: Error<Infallible>,
+    ) {
+        let snapshot = Snapshot::of_overdue_task(self, key, task.id());
+        let error = self.locate(error.with_snapshot(snapshot).in_task(task.clone()));
+        let failure = || error.duplicate().map(&|never| match never {});
+        // Should the task end meanwhile, the wait still returns only once this has been logged.
+        let _logging = KeepOpen::new(Arc::clone(self));
+        let mut state = self.lock();
+        if !state.tasks.contains(key, task.id()) || !state.tasks.mark_reported(key) {
+            return;
+        }
+        // Or the task would see the group's cause, which is its own failure.
+        stop.set_cause(&Cancelled::DEADLINE);
+        if let Some(sink) = self.sink.get() {
+            drop(state);
+            return sink.task_failed(failure());
+        }
+        let unseen = if self.settings.on_error == OnError::Log {
+            drop(state);
+            Some(failure())
+        } else {
+            self.keep_under(state, failure())
+        };
+        match unseen {
+            Some(error) => error.discard(),
+            None => failure().log_occurred(),
+        }
+    }
+}
+
+/// `V` is where the task leaves its value. Dropping this never drops one: the handle does.
+pub(crate) struct Completion<V: ?Sized = dyn Send + Sync> {
+    pub(crate) progress: TaskResult,
+    pub(crate) value: V,
+}
+
+/// Changed under the group's lock, so that a handle is finished when its group's wait returns.
+#[derive(Default)]
+pub(crate) struct TaskResult(Mutex<CompletionState>);
+
+#[derive(Default)]
+struct CompletionState {
+    result: Option<Result<(), Cancelled>>,
+    handle: Option<Waker>,
+}
+
+impl<V> Completion<V> {
+    pub(crate) fn new(value: V) -> Self {
+        let progress = TaskResult::default();
+        Self { progress, value }
+    }
+}
+
+impl TaskResult {
+    /// Returns the waker that is to be woken once the group's lock is released.
+    pub(super) fn finish(&self, result: Result<(), Cancelled>) -> Option<Waker> {
+        let mut state = self.0.lock();
+        state.result = Some(result);
+        state.handle.take()
+    }
+
+    pub(crate) fn is_finished(&self) -> bool {
+        self.0.lock().result.is_some()
+    }
+
+    pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<Result<(), Cancelled>> {
+        let mut waker = Some(cx.waker().clone());
+        let mut state = self.0.lock();
+        if let Some(result) = &state.result {
+            return Poll::Ready(result.clone());
+        }
+        std::mem::swap(&mut state.handle, &mut waker);
+        Poll::Pending
+    }
+
+    /// A waker must not keep its task in memory once the handle has gone.
+    pub(crate) fn forget_waker(&self) {
+        let _waker = self.0.lock().handle.take();
+    }
+}

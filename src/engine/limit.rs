@@ -1,0 +1,240 @@
+//! The limit: who holds a slot, and who gets the next one.
+
+use std::collections::BTreeMap;
+use std::future::poll_fn;
+use std::mem;
+use std::sync::Arc;
+use std::task::{Poll, Waker};
+
+use tokio::task::coop;
+
+use super::admit::Unstarted;
+use super::live_tasks::TaskKey;
+use super::running::PieceId;
+use super::state::Group;
+use crate::base::TaskId;
+use crate::ctx::Cancelled;
+
+const UNLIMITED: usize = usize::MAX;
+
+/// A freed slot goes straight to its next holder, so `free` is 0 while anyone waits. Queued tasks
+/// come before reservers, which is what makes `reserve` back-pressure. Once the group is
+/// cancelled, the counts mean nothing.
+pub(crate) struct Limit {
+    free: usize,
+    /// Slots that are held for a task that has not been spawned yet.
+    reserved: usize,
+    queue: BTreeMap<TaskId, (TaskKey, Unstarted)>,
+    /// By ticket. A reserver whose ticket is gone has been given a slot.
+    reservers: BTreeMap<u64, Waker>,
+    next_ticket: u64,
+}
+
+/// Whoever is to be told about a slot, once the lock is released.
+pub(crate) enum NextInLine {
+    Task(TaskKey, Unstarted),
+    Reserver(Waker),
+}
+
+impl NextInLine {
+    pub(super) fn tell(self) {
+        match self {
+            Self::Task(_, task) => task.start(),
+            Self::Reserver(waker) => waker.wake(),
+        }
+    }
+}
+
+impl Limit {
+    pub(super) fn new(limit: Option<usize>) -> Self {
+        Self {
+            free: limit.unwrap_or(UNLIMITED),
+            reserved: 0,
+            queue: BTreeMap::new(),
+            reservers: BTreeMap::new(),
+            next_ticket: 0,
+        }
+    }
+
+    pub(super) fn try_take(&mut self) -> bool {
+        match self.free {
+            0 => return false,
+            UNLIMITED => {}
+            _ => self.free -= 1,
+        }
+        true
+    }
+
+    pub(super) fn try_reserve(&mut self) -> bool {
+        let taken = self.try_take();
+        self.reserved += usize::from(taken);
+        taken
+    }
+
+    /// Reserves a slot or waits in line for one. Swaps `waker` with the stored one, for the caller
+    /// to drop outside the lock.
+    pub(super) fn poll_reserve(
+        &mut self,
+        ticket: &mut Option<u64>,
+        waker: &mut Option<Waker>,
+    ) -> Poll<()> {
+        let ticket = match *ticket {
+            None if self.try_reserve() => return Poll::Ready(()),
+            Some(ticket) if !self.reservers.contains_key(&ticket) => return Poll::Ready(()),
+            Some(ticket) => ticket,
+            None => {
+                self.next_ticket += 1;
+                *ticket.insert(self.next_ticket)
+            }
+        };
+        *waker = waker
+            .take()
+            .and_then(|waker| self.reservers.insert(ticket, waker));
+        Poll::Pending
+    }
+
+    /// Returns the reserver's waker, unless it has been given a slot.
+    pub(super) fn leave_line(&mut self, ticket: u64) -> Option<Waker> {
+        self.reservers.remove(&ticket)
+    }
+
+    /// Ends a reservation. Its slot is still held, for a task or for `release`.
+    pub(super) fn unreserve(&mut self) {
+        self.reserved -= 1;
+    }
+
+    pub(super) fn any_reserved(&self) -> bool {
+        self.reserved > 0
+    }
+
+    pub(super) fn enqueue(&mut self, id: TaskId, key: TaskKey, task: Unstarted) {
+        self.queue.insert(id, (key, task));
+    }
+
+    pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
+        self.queue.remove(&id).map(|(_, task)| task)
+    }
+
+    pub(super) fn release(&mut self) -> Option<NextInLine> {
+        if self.free == UNLIMITED {
+            return None;
+        }
+        if let Some((_, (key, task))) = self.queue.pop_first() {
+            return Some(NextInLine::Task(key, task));
+        }
+        if let Some((_, waker)) = self.reservers.pop_first() {
+            self.reserved += 1;
+            return Some(NextInLine::Reserver(waker));
+        }
+        self.free += 1;
+        None
+    }
+
+    /// Takes everyone who waits, at a cancellation.
+    pub(super) fn evict(
+        &mut self,
+    ) -> (
+        impl Iterator<Item = Unstarted> + use<>,
+        BTreeMap<u64, Waker>,
+    ) {
+        let queued = mem::take(&mut self.queue).into_values();
+        (queued.map(|(_, task)| task), mem::take(&mut self.reservers))
+    }
+}
+
+/// A slot held for a task to come, or a place in line for one. It keeps the group's wait from
+/// returning until it is used or dropped, or the group is cancelled.
+pub(crate) struct Reservation {
+    /// `None` once it is used.
+    group: Option<Arc<Group>>,
+    ticket: Option<u64>,
+}
+
+impl Reservation {
+    pub(crate) fn try_new(group: Arc<Group>) -> Option<Self> {
+        group.ctx.expire_if_too_late_to_start();
+        let mut state = group.lock();
+        let is_reserved = !group.is_cancelled() && state.limit.try_reserve();
+        drop(state);
+        is_reserved.then(|| Self {
+            group: Some(group),
+            ticket: None,
+        })
+    }
+
+    pub(crate) async fn new(group: Arc<Group>) -> Result<Self, Cancelled> {
+        // Without this, a producer that always finds a slot would never let its tasks run.
+        coop::consume_budget().await;
+        let mut claim = Self {
+            group: None,
+            ticket: None,
+        };
+        poll_fn(|cx| {
+            group.ctx.expire_if_too_late_to_start();
+            let mut waker = Some(cx.waker().clone());
+            let mut state = group.lock();
+            if let Some(cause) = group.ctx.stored_cause() {
+                return Poll::Ready(Err(cause.clone()));
+            }
+            claim.group.get_or_insert_with(|| Arc::clone(&group));
+            state
+                .limit
+                .poll_reserve(&mut claim.ticket, &mut waker)
+                .map(Ok)
+        })
+        .await?;
+        Ok(claim)
+    }
+
+    /// Passes the slot to a task. The caller holds the group's lock, and another handle to it.
+    pub(super) fn pass_to_task(mut self, limit: &mut Limit) {
+        self.group = None;
+        limit.unreserve();
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        let Some(group) = self.group.take() else {
+            return;
+        };
+        let mut waker = None;
+        let wakeups = group.change(|state| {
+            waker = self
+                .ticket
+                .and_then(|ticket| state.limit.leave_line(ticket));
+            if waker.is_some() || group.ctx.stored_cause().is_some() {
+                return None;
+            }
+            state.limit.unreserve();
+            state.release_slot()
+        });
+        wakeups.deliver();
+    }
+}
+
+/// Keeps the group's wait from returning, even after a cancellation, for clean-up that is not a
+/// task's. A wait with a deadline gives up on it as it does on a task.
+pub(crate) struct KeepOpen(Arc<Group>);
+
+impl KeepOpen {
+    pub(crate) fn new(group: Arc<Group>) -> Self {
+        group.lock().kept_open += 1;
+        Self(group)
+    }
+
+    /// Runs destructors as if they were those of one of the group's tasks.
+    pub(crate) fn dropping(&self, code: impl FnOnce()) {
+        self.0.dropping(PieceId::OWNER, code);
+    }
+}
+
+impl Drop for KeepOpen {
+    fn drop(&mut self) {
+        let wakeups = self.0.change(|state| {
+            state.kept_open -= 1;
+            None
+        });
+        wakeups.deliver();
+    }
+}

@@ -1,0 +1,54 @@
+//! What runs work: the running piece, the tree of nodes, a group's state and its tasks, and taking
+//! a snapshot. None of it depends on the types of the tasks. `docs/architecture.md` follows one task
+//! through these files.
+//!
+//! A *piece* of work is a task, an item, a job, an attempt, a request and so on, and its *owner* is
+//! the group, call or policy that runs it. Every piece runs inside [`Owner::enter`]. That is how its
+//! code finds its context, how a group that it drops finds who waits for it, and how an owner that
+//! it makes finds its place in the tree.
+
+mod admit;
+mod adopt;
+mod blocking;
+mod current_ctx;
+mod cycles;
+mod end;
+#[cfg(feature = "tower")]
+mod external;
+mod finish;
+mod graceful;
+mod limit;
+mod list;
+mod live_tasks;
+mod local;
+mod node;
+mod overdue;
+mod owner;
+mod polling;
+mod running;
+mod snapshot;
+mod state;
+mod stop;
+mod task;
+mod watchdog;
+
+pub(crate) use admit::NewTask;
+pub(crate) use current_ctx::with_ctx;
+pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
+#[cfg(feature = "tower")]
+pub(crate) use external::{ExternalEnd, ExternalSpawner, ExternalTask};
+pub(crate) use finish::Completion;
+pub(crate) use limit::{KeepOpen, Reservation};
+pub(crate) use list::WorkerStates;
+pub(crate) use live_tasks::{TaskKey, WorkOf};
+pub(crate) use node::{NodeGuard, Subject, TreeNode};
+pub(crate) use owner::Owner;
+pub(crate) use running::{
+    Piece, PieceId, PieceRole, ctx_of_running_piece, node_of_running_piece, running_task_of_call,
+    with_running_task,
+};
+#[cfg(feature = "tower")]
+pub(crate) use running::{adopt, is_any_running};
+pub(crate) use snapshot::Listing;
+pub(crate) use state::{FailureSink, Group};
+pub(crate) use task::{TaskBody, TaskWork};

@@ -1,0 +1,361 @@
+//! The state that a group's owner, spawners and tasks share, and who must hear when it changes. None of
+//! it depends on the types of the tasks.
+//!
+//! Invariants:
+//! 1. A task is live from its spawn until its future has been dropped, and its outcome is stored
+//!    under the same lock that removes it. A refused task is no exception: it is added and dropped.
+//! 2. The context's cause is the only record of being cancelled. Whoever adds a task or a task's
+//!    handle reads it under the lock, and a canceller takes the lock after setting it, so each task
+//!    is refused or is stopped.
+//! 3. A failure is stored, and the cause set, under one lock: no reaction to the cause can come
+//!    first.
+//! 4. Nothing runs under the lock that could reach user code. That includes tokio's `spawn`, which
+//!    drops the future in place on a runtime that is shutting down, and dropping a `JoinHandle`,
+//!    which may hold a panic's payload. A change returns what is left to do.
+
+use std::mem;
+use std::mem::MaybeUninit;
+use std::panic::Location;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
+use std::task::Waker;
+
+use tracing::{Span, dispatcher};
+
+use super::adopt::{AdoptionKey, Adoptions, PieceEnd};
+use super::limit::{Limit, NextInLine};
+use super::live_tasks::{LiveTask, LiveTasks, TaskKey, TaskKind, WorkOf};
+use super::node::{NodeGuard, Subject, TreeNode};
+use super::polling::PollingTask;
+use super::stop::DeadlineState;
+use crate::base::shim::{Instant, JoinHandle, Mutex, MutexGuard, OnceLock};
+use crate::base::{TaskId, TaskInfo, catch_and_log, wake_each};
+use crate::ctx::Ctx;
+use crate::report::{Counts, OwnerKind};
+use crate::work::{AnyError, Failure, Outcomes, Settings, Values};
+
+/// Every spawn and every end writes to `state`, and to the reference count before it, while each
+/// task only reads the rest. The order and the gap keep those on different cache lines.
+#[repr(C)]
+pub(crate) struct Group {
+    state: Mutex<GroupState>,
+    _gap: MaybeUninit<[u8; 56]>,
+    pub(crate) ctx: Ctx,
+    pub(crate) settings: Settings,
+    pub(crate) kind: OwnerKind,
+    pub(crate) location: &'static Location<'static>,
+    pub(crate) began: Instant,
+    pub(crate) first_span: FirstSpan,
+    pub(crate) sink: std::sync::OnceLock<Arc<dyn FailureSink>>,
+    /// Spares a worker the lock after each job. Relaxed: the worker's own job would have set it.
+    pub(super) has_ever_adopted: AtomicBool,
+    /// A root has none until one of its tasks makes an owner.
+    node: OnceLock<NodeGuard>,
+}
+
+/// Takes a group's failures as they happen, and applies the error policy in the group's place. It
+/// is called outside the lock. Such a group may live for ever, so it stores one stop at most.
+pub(crate) trait FailureSink: Send + Sync {
+    /// The group's wait returns only after this has.
+    fn task_failed(&self, error: Failure);
+
+    /// The group's wait reports this too. It may be called from tokio's time driver.
+    fn deadline_missed(&self, error: Failure);
+}
+
+impl Group {
+    pub(crate) fn new(
+        ctx: Ctx,
+        settings: Settings,
+        limit: Option<usize>,
+        kind: OwnerKind,
+        location: &'static Location<'static>,
+        began: Instant,
+    ) -> Self {
+        Self {
+            state: Mutex::new(GroupState::new(limit)),
+            _gap: MaybeUninit::uninit(),
+            ctx,
+            settings,
+            kind,
+            location,
+            began,
+            first_span: FirstSpan::new(),
+            sink: std::sync::OnceLock::new(),
+            has_ever_adopted: AtomicBool::new(false),
+            node: OnceLock::new(),
+        }
+    }
+
+    pub(super) fn lock(&self) -> MutexGuard<'_, GroupState> {
+        self.state.lock()
+    }
+
+    pub(super) fn change(
+        &self,
+        change: impl FnOnce(&mut GroupState) -> Option<NextInLine>,
+    ) -> Wakeups {
+        let mut state = self.lock();
+        let next = change(&mut state);
+        self.wakeups(&mut state, next)
+    }
+
+    /// Whether a cause has been set. This reads no clock.
+    pub(crate) fn is_cancelled(&self) -> bool {
+        self.ctx.stored_cause().is_some()
+    }
+
+    /// Counts the unfinished tasks, without those of adopted groups.
+    pub(crate) fn own_len(&self) -> usize {
+        self.lock().tasks.len()
+    }
+
+    pub(crate) fn counts(&self) -> Counts {
+        self.lock().tasks.counts()
+    }
+
+    pub(crate) fn info(&self, key: TaskKey) -> TaskInfo {
+        self.lock().tasks.info(key)
+    }
+
+    /// Whether the caller is inside the task `id`, or inside that job if our tasks are workers.
+    pub(crate) fn is_polling_here(&self, id: TaskId) -> bool {
+        PollingTask::keys_in(self).into_iter().any(|key| {
+            let tasks = &self.lock().tasks;
+            let work = tasks.get(key).and_then(|task| tasks.describe(task));
+            work.is_some_and(|work| work.id() == id)
+        })
+    }
+
+    /// Makes errors and logs name the work that each task has in hand, in place of the task.
+    pub(crate) fn name_tasks_by(&self, workers: Arc<dyn WorkOf>) {
+        self.lock().tasks.workers = Some(workers);
+    }
+
+    /// The group's node, which is made a child of `parent` if there is none yet.
+    pub(crate) fn node_under(self: &Arc<Self>, parent: Option<Arc<TreeNode>>) -> &Arc<TreeNode> {
+        let node = || NodeGuard::new(Subject::Group(Arc::downgrade(self)), parent);
+        self.node.get_or_init(node).node()
+    }
+
+    pub(crate) fn node(self: &Arc<Self>) -> &Arc<TreeNode> {
+        self.node_under(None)
+    }
+
+    pub(crate) fn existing_node(&self) -> Option<&Arc<TreeNode>> {
+        self.node.get().map(NodeGuard::node)
+    }
+
+    /// A new node for a task. A worker gets none, since its id could be taken for a job's.
+    pub(crate) fn node_for_task(self: &Arc<Self>, key: TaskKey) -> Option<NodeGuard> {
+        let state = self.lock();
+        if state.tasks.workers.is_some() {
+            return None;
+        }
+        let task = state.tasks.entry(key);
+        let name = task.record.as_ref().and_then(|its| its.name.clone());
+        let has_watchdog = task.kind() != TaskKind::Plain && self.settings.task_timeout.is_some();
+        let subject = Subject::Piece(task.id, name);
+        drop(state);
+        let node = NodeGuard::new(subject, Some(Arc::clone(self.node())));
+        if has_watchdog {
+            self.lock().tasks.record_mut(key).node = Arc::downgrade(node.node());
+        }
+        Some(node)
+    }
+}
+
+/// The fields that change for every task come first, beside the lock.
+#[repr(C)]
+pub(crate) struct GroupState {
+    pub(super) tasks: LiveTasks,
+    /// `None` once the owner has had its result, or has gone.
+    pub(super) outcomes: Option<Outcomes<AnyError>>,
+    pub(super) values: Values,
+    pub(super) limit: Limit,
+    pub(super) adoptions: Adoptions,
+    pub(super) deadline: DeadlineState,
+    /// The number of `KeepOpen`s.
+    pub(super) kept_open: usize,
+    pub(super) unfreed: Unfreed,
+    pub(super) owner: Option<(Interest, Waker)>,
+}
+
+/// What the group's owner is waiting to hear of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Interest {
+    Idle,
+    AnyChange,
+}
+
+impl GroupState {
+    pub(super) fn new(limit: Option<usize>) -> Self {
+        Self {
+            tasks: LiveTasks::default(),
+            outcomes: Some(Outcomes::new()),
+            values: Values::default(),
+            limit: Limit::new(limit),
+            adoptions: Adoptions::default(),
+            deadline: DeadlineState::default(),
+            kept_open: 0,
+            unfreed: Unfreed::default(),
+            owner: None,
+        }
+    }
+
+    /// Whether there is nothing left to wait for.
+    pub(super) fn is_idle(&self, is_cancelled: bool) -> bool {
+        self.tasks.len() == 0
+            && !self.adoptions.has_adopted_any()
+            && self.kept_open == 0
+            && (is_cancelled || !self.limit.any_reserved())
+    }
+
+    /// Frees a slot, or returns whoever is to be told that it is theirs.
+    pub(super) fn release_slot(&mut self) -> Option<NextInLine> {
+        let next = self.limit.release()?;
+        if let NextInLine::Task(key, _) = next {
+            // A blocking task goes on to wait for a thread.
+            let is_blocking = self.tasks.entry(key).kind() == TaskKind::Blocking;
+            self.tasks.set_queued(key, is_blocking);
+        }
+        Some(next)
+    }
+
+    /// Our own tasks, in spawn order. A worker with nothing in hand counts only if `idle_too`.
+    pub(super) fn list_tasks(&self, idle_too: bool) -> Vec<TaskInfo> {
+        let describe =
+            |task: &LiveTask| (self.tasks.describe(task)).or_else(|| idle_too.then(|| task.info()));
+        let mut tasks = Vec::from_iter(self.tasks.iter().filter_map(describe));
+        tasks.sort_by_key(TaskInfo::id);
+        tasks
+    }
+}
+
+impl Group {
+    /// Works out who must hear of a change. Every change that can make us idle ends with this.
+    pub(super) fn wakeups(&self, state: &mut GroupState, next: Option<NextInLine>) -> Wakeups {
+        let is_idle = state.is_idle(self.is_cancelled());
+        let wants_it = |(interest, _): &mut _| is_idle || *interest == Interest::AnyChange;
+        Wakeups {
+            next,
+            piece: None,
+            owner: state.owner.take_if(wants_it).map(|(_, waker)| waker),
+            adopter: state.adoptions.adopter.take_if(|_| is_idle),
+            ended: (is_idle && state.outcomes.is_none())
+                .then(|| self.existing_node().cloned())
+                .flatten(),
+        }
+    }
+
+    /// The same for a change that ends a piece, whose slot and handle pass on.
+    pub(super) fn wakeups_at(&self, end: PieceEnd, state: &mut GroupState) -> Wakeups {
+        let next = (end.has_slot && !self.is_cancelled()).then(|| state.release_slot());
+        let handle = end
+            .handle
+            .and_then(|(its, result)| its.progress.finish(result));
+        Wakeups {
+            piece: handle.or(end.worker),
+            ..self.wakeups(state, next.flatten())
+        }
+    }
+}
+
+/// What is left to do about a change, once the lock is released.
+#[must_use]
+#[derive(Default)]
+pub(crate) struct Wakeups {
+    next: Option<NextInLine>,
+    /// Whoever waits for the piece that has ended.
+    piece: Option<Waker>,
+    owner: Option<Waker>,
+    adopter: Option<(Arc<Group>, AdoptionKey)>,
+    /// The node of a group that was closed before, and has now become idle.
+    ended: Option<Arc<TreeNode>>,
+}
+
+impl Wakeups {
+    /// Lets the adopter go although the group is not idle.
+    pub(super) fn releasing(adopter: Option<(Arc<Group>, AdoptionKey)>) -> Self {
+        Self {
+            adopter,
+            ..Self::default()
+        }
+    }
+
+    /// Goes on up the chain of adopters, for each one that this leaves idle.
+    pub(super) fn deliver(mut self) {
+        loop {
+            self.ended.inspect(|node| node.end());
+            if let Some(next) = self.next {
+                catch_and_log(|| next.tell());
+            }
+            wake_each(self.piece.into_iter().chain(self.owner));
+            let Some((adopter, key)) = self.adopter else {
+                return;
+            };
+            let mut state = adopter.lock();
+            let end = state.adoptions.remove(key).unwrap_or_default();
+            self = adopter.wakeups_at(end, &mut state);
+        }
+    }
+}
+
+/// The span of a group's first task, for as long as some task has it. A request spawns all its
+/// tasks in one span, and sharing it costs less than asking the subscriber for a copy each time.
+pub(crate) struct FirstSpan(std::sync::OnceLock<Weak<Span>>);
+
+impl FirstSpan {
+    pub(super) fn new() -> Self {
+        Self(std::sync::OnceLock::new())
+    }
+
+    /// The span of a task that is spawned here and now.
+    pub(crate) fn or_current(&self) -> Option<Arc<Span>> {
+        let first = self.0.get().and_then(Weak::upgrade);
+        if let Some(first) = first.filter(|first| is_current(first)) {
+            return Some(first);
+        }
+        let span = Arc::new(Some(Span::current()).filter(|span| !span.is_none())?);
+        self.0.get_or_init(|| Arc::downgrade(&span));
+        Some(span)
+    }
+}
+
+fn is_current(span: &Span) -> bool {
+    let current = dispatcher::get_default(|subscriber| subscriber.current_span());
+    // Another subscriber may use the same id.
+    let both = span.metadata().zip(current.metadata());
+    span.id().as_ref() == current.id() && both.is_some_and(|(own, its)| std::ptr::eq(own, its))
+}
+
+/// A group that has spawned fewer tasks frees each one as it ends.
+const WIDE: usize = 32;
+/// The spawner frees this many at a time.
+const BATCH: usize = 64;
+/// So many may wait for the spawner, or as many as are running if that is more.
+const KEPT: usize = 256;
+
+#[derive(Default)]
+pub(crate) struct Unfreed(Vec<JoinHandle<()>>);
+
+impl Unfreed {
+    /// Takes the handle of a task that has ended, and returns those that its thread must free.
+    pub(super) fn add(
+        &mut self,
+        handle: &mut Option<JoinHandle<()>>,
+        spawned: usize,
+        running: usize,
+    ) -> Option<Self> {
+        if spawned < WIDE {
+            return None;
+        }
+        self.0.extend(handle.take());
+        (self.0.len() > running.max(KEPT)).then(|| mem::take(self))
+    }
+
+    /// Returns those that a spawner must free.
+    pub(super) fn take_batch(&mut self) -> Option<Self> {
+        (self.0.len() >= BATCH).then(|| mem::take(self))
+    }
+}

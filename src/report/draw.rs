@@ -1,0 +1,264 @@
+//! Drawing a snapshot as a tree of lines. Siblings that look alike at every depth, apart from their ids
+//! and their times, are folded into one line.
+
+use std::collections::HashMap;
+use std::fmt::{self, Display, Formatter};
+use std::panic::Location;
+use std::time::Duration;
+
+use super::snapshot::{FanOut, NodeKind, OwnerKind, PieceKind, Snapshot, State};
+
+/// Deeper lines give their depth as a number, so that the text grows only as the tree does.
+const MOST_INDENTS: usize = 32;
+
+impl Display for Snapshot {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let tree = Folded::new(self);
+        write_line(f, self, 1)?;
+        // For each node on the way down: the lines still to come below it, and whether it is cut.
+        let mut levels = vec![(tree.below(Folded::ROOT).iter(), self.below.is_cut)];
+        while let Some((lines, is_cut)) = levels.last_mut() {
+            let line = lines.next();
+            if line.is_none() && !std::mem::take(is_cut) {
+                levels.pop();
+                continue;
+            }
+            f.write_str("\n")?;
+            for (depth, (lines, is_cut)) in (1..=MOST_INDENTS).zip(&levels) {
+                let is_own = depth == levels.len();
+                f.write_str(match (is_own, lines.len() > 0 || *is_cut) {
+                    (true, true) => "├─ ",
+                    (true, false) => "└─ ",
+                    (false, true) => "│  ",
+                    (false, false) => "   ",
+                })?;
+            }
+            if levels.len() > MOST_INDENTS {
+                write!(f, "[depth {}] ", levels.len())?;
+            }
+            let Some(&Fold { oldest, count }) = line else {
+                f.write_str("and more")?;
+                continue;
+            };
+            let node = tree.node(oldest);
+            write_line(f, node, count)?;
+            levels.push((tree.below(oldest).iter(), node.below.is_cut));
+        }
+        Ok(())
+    }
+}
+
+/// Writes `count` siblings that look like `node`, which is the oldest of them.
+fn write_line(f: &mut Formatter<'_>, node: &Snapshot, count: usize) -> fmt::Result {
+    write!(f, "{}", Title { node, count })?;
+    let mut lead = ": ";
+    let mut fact = |fact: fmt::Arguments<'_>| {
+        let lead = std::mem::replace(&mut lead, ", ");
+        write!(f, "{lead}{fact}")
+    };
+    match node.state {
+        State::Waiting if node.is_owner() => Ok(()),
+        State::Waiting => fact(format_args!("waiting")),
+        State::Queued => fact(format_args!("queued")),
+        State::Polling => fact(format_args!("polling")),
+        State::Stopping => fact(format_args!("stopping")),
+    }?;
+    // A service counts only its start, which has a line of its own.
+    if node.is_owner() && node.kind != NodeKind::Owner(OwnerKind::Service) {
+        let names = ["running", "queued", "succeeded", "failed", "stopped"];
+        for (count, name) in node.counts.to_array().into_iter().zip(names) {
+            if count > 0 || name == "running" {
+                fact(format_args!("{count} {name}"))?;
+            }
+        }
+    }
+    // The age of a clean-up's group is that of the service, and says nothing about the clean-up.
+    match (node.age).filter(|_| node.kind != NodeKind::Owner(OwnerKind::CleanUp)) {
+        Some(age) if count > 1 => fact(format_args!("the oldest {}", Rounded(age))),
+        Some(age) => fact(format_args!("{}", Rounded(age))),
+        None => Ok(()),
+    }?;
+    match node.time_left {
+        Some(Duration::ZERO) => fact(format_args!("deadline passed")),
+        Some(left) => fact(format_args!("deadline in {}", Rounded(left))),
+        None => Ok(()),
+    }
+}
+
+/// What a node is, and its name or else its line of code.
+pub(super) struct Title<'a> {
+    node: &'a Snapshot,
+    count: usize,
+}
+
+impl<'a> Title<'a> {
+    pub(super) fn of_one(node: &'a Snapshot) -> Self {
+        Self { node, count: 1 }
+    }
+}
+
+impl Display for Title<'_> {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let Self { node, count } = *self;
+        if count > 1 {
+            write!(f, "{count} × ")?;
+        }
+        let (adjective, noun) = node.kind.words();
+        write!(f, "{adjective}{noun}")?;
+        if let NodeKind::Owner(OwnerKind::Service | OwnerKind::CleanUp) = node.kind {
+            return Ok(());
+        }
+        if let Some(name) = &node.name {
+            return write!(f, " {name:?}");
+        }
+        if let (Some(id), 1) = (node.id(), count) {
+            write!(f, " {id}")?;
+        }
+        node.location.map_or(Ok(()), |at| write!(f, " at {at}"))
+    }
+}
+
+impl NodeKind {
+    pub(super) fn words(self) -> (&'static str, &'static str) {
+        let noun = match self {
+            Self::Owner(OwnerKind::InPlace(method)) => return ("in-place ", method_name(method)),
+            Self::Owner(OwnerKind::FanOut(method)) => method_name(method),
+            Self::Owner(OwnerKind::Group | OwnerKind::Adopter) => "group",
+            Self::Owner(OwnerKind::Pool) => "pool",
+            Self::Owner(OwnerKind::Retry) => "retry",
+            Self::Owner(OwnerKind::Supervisor) => "supervisor",
+            #[cfg(feature = "tower")]
+            Self::Owner(OwnerKind::Request) => "request",
+            Self::Owner(OwnerKind::Service) => "service",
+            Self::Owner(OwnerKind::Stage) => "stage",
+            Self::Owner(OwnerKind::CleanUp) => "clean-up",
+            Self::Piece(PieceKind::Task, _) => "task",
+            Self::Piece(PieceKind::Item, _) => "item",
+            Self::Piece(PieceKind::Job, _) => "job",
+            Self::Piece(PieceKind::Attempt, _) => "attempt",
+            Self::Piece(PieceKind::Request, _) => "request",
+        };
+        ("", noun)
+    }
+}
+
+fn method_name(method: FanOut) -> &'static str {
+    match method {
+        FanOut::Map => "map",
+        FanOut::ForEach => "for_each",
+        FanOut::MapStream => "map_stream",
+        FanOut::TryJoin => "try_join",
+        FanOut::Race => "race",
+        FanOut::Hedge => "hedge",
+        FanOut::Scope => "scope",
+        FanOut::Blocking => "blocking",
+    }
+}
+
+/// A duration, rounded down to the largest unit of which it has at least two.
+struct Rounded(Duration);
+
+impl Display for Rounded {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        let seconds = self.0.as_secs();
+        let units = [
+            (24 * 60 * 60, "days"),
+            (60 * 60, "h"),
+            (60, "min"),
+            (1, "s"),
+        ];
+        match units.into_iter().find(|(unit, _)| seconds >= 2 * unit) {
+            Some((unit, name)) => write!(f, "{} {name}", seconds / unit),
+            None => write!(f, "{} ms", self.0.as_millis()),
+        }
+    }
+}
+
+/// A snapshot's nodes, numbered level by level, each with the lines that are drawn below it.
+pub(super) struct Folded<'a> {
+    nodes: Vec<&'a Snapshot>,
+    lines: Vec<Vec<Fold>>,
+}
+
+/// Siblings that look alike.
+#[derive(Clone, Copy)]
+pub(super) struct Fold {
+    pub(super) oldest: usize,
+    pub(super) count: usize,
+}
+
+/// Each distinct one gets a number, so that comparing two subtrees takes one step.
+#[derive(PartialEq, Eq, Hash)]
+struct SubtreeShape<'a> {
+    words: (&'static str, &'static str),
+    name: Option<&'a str>,
+    location: Option<&'static Location<'static>>,
+    state: State,
+    counts: [u64; 5],
+    is_cut: bool,
+    /// The numbers of the children's shapes, in order, and how many children have each.
+    children: Vec<(usize, usize)>,
+}
+
+impl<'a> Folded<'a> {
+    pub(super) const ROOT: usize = 0;
+
+    pub(super) fn new(root: &'a Snapshot) -> Self {
+        let (mut nodes, mut first_child) = (vec![root], Vec::new());
+        while let Some(node) = nodes.get(first_child.len()) {
+            first_child.push(nodes.len());
+            nodes.extend(node.children());
+        }
+        let (mut lines, mut shape_of) = (vec![Vec::new(); nodes.len()], vec![0; nodes.len()]);
+        let mut shapes = HashMap::new();
+        for (index, node) in nodes.iter().enumerate().rev() {
+            let children = (first_child[index]..).take(node.children().len());
+            lines[index] = fold(children, &nodes, &shape_of);
+            let counted = |fold: &Fold| (shape_of[fold.oldest], fold.count);
+            let mut children = Vec::from_iter(lines[index].iter().map(counted));
+            children.sort_unstable();
+            let shape = SubtreeShape {
+                words: node.kind.words(),
+                name: node.name(),
+                location: node.location,
+                state: node.state,
+                counts: node.counts.to_array(),
+                is_cut: node.below.is_cut,
+                children,
+            };
+            let unused = shapes.len();
+            shape_of[index] = *shapes.entry(shape).or_insert(unused);
+        }
+        Self { nodes, lines }
+    }
+
+    pub(super) fn node(&self, index: usize) -> &'a Snapshot {
+        self.nodes[index]
+    }
+
+    pub(super) fn below(&self, index: usize) -> &[Fold] {
+        &self.lines[index]
+    }
+}
+
+/// One line for each shape, in the order in which the shapes first appear.
+fn fold(
+    siblings: impl Iterator<Item = usize>,
+    nodes: &[&Snapshot],
+    shape_of: &[usize],
+) -> Vec<Fold> {
+    let (mut lines, mut line_of) = (Vec::new(), HashMap::new());
+    for sibling in siblings {
+        let line = *line_of.entry(shape_of[sibling]).or_insert_with(|| {
+            let (oldest, count) = (sibling, 0);
+            lines.push(Fold { oldest, count });
+            lines.len() - 1
+        });
+        let line = &mut lines[line];
+        line.count += 1;
+        if nodes[sibling].age > nodes[line.oldest].age {
+            line.oldest = sibling;
+        }
+    }
+    lines
+}

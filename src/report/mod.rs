@@ -1,0 +1,11 @@
+//! Snapshots, counts and paths as data, and their drawing. Nothing here looks at running work.
+
+mod counts;
+mod draw;
+mod paths;
+mod snapshot;
+
+pub use counts::Counts;
+pub(crate) use paths::{Path, Segment};
+pub(crate) use snapshot::{Below, FanOut, NodeKind, Overdue, OwnerKind, PieceKind};
+pub use snapshot::{Snapshot, State};
