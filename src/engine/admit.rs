@@ -3,12 +3,13 @@
 use std::iter;
 use std::panic::Location;
 use std::sync::Arc;
+use std::time::Duration;
 
 use tokio::task::coop;
 
 use super::finish::Completion;
 use super::limit::Reservation;
-use super::live_tasks::{TaskKey, TaskKind, TaskRecord};
+use super::live_tasks::{Phase, TaskKey, TaskKind, TaskRecord};
 use super::state::Group;
 use crate::base::shim::{self, Handle, Instant, JoinHandle, Mutex, RuntimeId};
 use crate::base::{ConsoleName, Name, TaskId};
@@ -18,6 +19,7 @@ use crate::work::Outcome;
 pub(crate) struct NewTask {
     pub(crate) name: Option<Name>,
     pub(crate) location: &'static Location<'static>,
+    pub(crate) grace: Duration,
     pub(crate) reservation: Option<Reservation>,
     pub(crate) completion: Option<Arc<Completion>>,
 }
@@ -27,18 +29,20 @@ impl NewTask {
         Self {
             name: None,
             location,
+            grace: Duration::ZERO,
             reservation: None,
             completion: None,
         }
     }
 
     pub(super) fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
-        (self.name.is_some() || self.completion.is_some() || kind != TaskKind::Plain).then(|| {
+        (self.name.is_some() || self.completion.is_some() || !kind.is_aborted()).then(|| {
             Box::new(TaskRecord {
                 spawned_at: self.name.is_some().then(Instant::now),
                 name: self.name.take(),
                 completion: self.completion.take(),
                 kind,
+                grace: self.grace,
                 ..TaskRecord::default()
             })
         })
@@ -71,7 +75,7 @@ impl Group {
         self: &Arc<Self>,
         mut new: NewTask,
         kind: TaskKind,
-        assemble: impl FnOnce(TaskKey) -> L,
+        assemble: impl FnOnce(TaskKey, TaskKind) -> L,
     ) -> Option<(TaskKey, TaskId)> {
         let record = new.take_record(kind);
         let mut state = self.lock();
@@ -79,7 +83,7 @@ impl Group {
         if id.0 == 0 {
             state.adoptions.runs_on = self.current_thread_runtime();
         }
-        let task = assemble(key);
+        let task = assemble(key, kind);
         let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut state.limit));
 
         if self.is_cancelled() {
@@ -88,7 +92,9 @@ impl Group {
             return None;
         }
         if kind == TaskKind::Blocking {
-            state.tasks.set_queued(key, true);
+            state
+                .tasks
+                .update(key, |its| its.phase = Phase::WaitsForThread);
         }
         if reserved.is_none() && !state.limit.try_take() {
             let runtime = self.settings.runtime.clone();
@@ -98,8 +104,7 @@ impl Group {
                 let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
                 let mut task = Unstarted::new(runtime, start);
                 task.is_for_blocking_pool = kind == TaskKind::Blocking;
-                state.tasks.set_queued(key, true);
-                state.limit.enqueue(id, key, task);
+                state.enqueue(key, task);
                 return Some((key, id));
             }
             // With no runtime at all, `launch` raises tokio's panic, which says so.
@@ -130,8 +135,8 @@ impl Group {
             return;
         }
         let entry = state.tasks.entry(key);
-        let is_stopping = self.is_cancelled() || entry.is(|its| its.is_cancelled_alone);
-        let has_grace = entry.kind() != TaskKind::Plain && !state.deadline.graces_are_cut();
+        let is_stopping = self.is_cancelled() || entry.is(TaskRecord::is_cancelled_alone);
+        let has_grace = !entry.kind().is_aborted() && !state.deadline.graces_are_cut();
         match launched {
             Launched::Task(handle) if is_stopping && !has_grace => {
                 drop(state);

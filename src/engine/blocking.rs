@@ -9,7 +9,7 @@ use futures::FutureExt;
 use super::admit::{Launch, Launched, NewTask, Unstarted};
 use super::live_tasks::{TaskKey, TaskKind};
 use super::state::Group;
-use super::task::{SendBody, Task, TaskRole};
+use super::task::{SendBody, Task};
 use super::watchdog::StopSignal;
 use crate::base::TaskId;
 use crate::base::shim::{Handle, Mutex};
@@ -22,8 +22,10 @@ impl Group {
         new: NewTask,
         body: SendBody,
     ) -> Option<(TaskKey, TaskId)> {
-        let assemble = Task::assembler(self, TaskRole::Blocking, body);
-        self.admit(new, TaskKind::Blocking, |key| Blocking(assemble(key)))
+        let assemble = Task::assembler(self, body);
+        self.admit(new, TaskKind::Blocking, |key, kind| {
+            Blocking(assemble(key, kind))
+        })
     }
 }
 

@@ -341,11 +341,12 @@ impl Remaining {
     fn add(&mut self, state: &GroupState) {
         self.stoppable += state.tasks.len();
         for task in state.tasks.iter() {
-            let ends = match task.kind() {
-                TaskKind::Plain => continue,
-                TaskKind::Graceful(_) if state.deadline.graces_are_cut() => continue,
-                TaskKind::Graceful(grace) => state.deadline.end_of(grace),
-                TaskKind::Blocking => None,
+            let ends = match task.record.as_deref() {
+                Some(its) if its.kind == TaskKind::Blocking => None,
+                Some(its) if !its.kind.is_aborted() && !state.deadline.graces_are_cut() => {
+                    state.deadline.end_of(its.grace)
+                }
+                _ => continue,
             };
             self.stoppable -= usize::from(ends.is_none());
             self.last_grace_ends = self.last_grace_ends.max(ends);

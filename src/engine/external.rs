@@ -50,9 +50,10 @@ impl ExternalSpawner {
         let stop = self.group.ctx.child();
         let new = NewTask {
             name: Some(name),
+            grace: self.grace,
             ..NewTask::at(self.location)
         };
-        let member = ExternalMember::admit(&self.group, new, self.grace, &stop)?;
+        let member = ExternalMember::admit(&self.group, new, &stop)?;
         let grace = Grace::NotBegun(self.grace, Waiter::new(stop.clone()));
         Some(ExternalTask {
             member,
@@ -139,29 +140,18 @@ pub(crate) enum ExternalEnd {
 
 impl ExternalMember {
     /// Adds a graceful task, which `stop` tells to stop. A cancelled group gives `None`.
-    pub(crate) fn admit(
-        group: &Arc<Group>,
-        mut new: NewTask,
-        grace: Duration,
-        stop: &Ctx,
-    ) -> Option<Self> {
-        let (runtime, record) = (
-            Handle::current(),
-            new.take_record(TaskKind::Graceful(grace)),
-        );
+    pub(crate) fn admit(group: &Arc<Group>, mut new: NewTask, stop: &Ctx) -> Option<Self> {
+        let (runtime, record) = (Handle::current(), new.take_record(TaskKind::External));
         let mut state = group.lock();
         if group.is_cancelled() {
             return None;
         }
-        let (key, id) = state.tasks.insert(new.location, record);
-        let record = state.tasks.record_mut(key);
-        (record.stop, record.is_external) = (Some(stop.clone()), true);
-        state.tasks.mark_reported(key);
+        let (key, _) = state.tasks.insert(new.location, record);
+        state.tasks.record_mut(key).stop = Some(stop.clone());
         let turn = (!state.limit.try_take()).then(|| {
             let (begin, turn) = oneshot::channel();
             let start = Unstarted::new(Some(runtime.clone()), move |_| _ = begin.send(()));
-            state.tasks.set_queued(key, true);
-            state.limit.enqueue(id, key, start);
+            state.enqueue(key, start);
             turn
         });
         Some(Self {

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, Waker};
 
 use super::adopt::{Dropper, PieceEnd};
 use super::limit::KeepOpen;
-use super::live_tasks::{CountedAs, LiveTask, TaskKey, TaskRecord};
+use super::live_tasks::{CountedAs, LiveTask, Phase, StoppedBy, TaskKey, TaskRecord};
 use super::node::TreeNode;
 use super::running::PieceId;
 use super::state::{FailureSink, Group, GroupState};
@@ -65,13 +65,14 @@ impl Group {
         let mut state = self.lock();
         let entry = state.tasks.entry(key);
         let end = match outcome {
-            _ if entry.is(|its| its.is_reported && !its.is_external) => CountedAs::Failed,
+            _ if entry.is(|its| its.has_timed_out) => CountedAs::Failed,
             Outcome::Value => CountedAs::Succeeded,
             Outcome::Failure(_) | Outcome::Reported => CountedAs::Failed,
             Outcome::Stopped => CountedAs::Stopped,
         };
         let is_unwanted = state.outcomes.is_none()
-            || entry.is(|its| its.is_reported || (its.is_dismissed && end != CountedAs::Failed));
+            || entry.is(TaskRecord::has_no_outcome_to_come)
+            || (entry.is(TaskRecord::is_left_out) && end != CountedAs::Failed);
         if is_unwanted {
             let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
             let value = value.take().filter(|_| matches!(unwanted, Outcome::Value));
@@ -90,12 +91,9 @@ impl Group {
         let (spawned, running) = (state.tasks.spawned(), state.tasks.len());
         let _freed = state.unfreed.add(&mut entry.handle, spawned, running);
         let must_propagate = self.store_outcome(&mut state, &entry, outcome, value);
-        let queued = entry
-            .is(|its| its.is_queued)
-            .then(|| state.limit.dequeue(entry.id));
-        let has_slot =
-            queued.as_ref().is_none_or(Option::is_none) && !entry.is(|its| its.was_dequeued);
-        if queued.is_some() && self.is_cancelled() && !entry.is(|its| its.is_cancelled_alone) {
+        let has_slot = !entry.is(|its| its.phase == Phase::WaitsForSlot);
+        let _unstarted = (!has_slot).then(|| state.limit.dequeue(entry.id));
+        if entry.is(|its| its.is_queued() && !its.is_cancelled_alone()) && self.is_cancelled() {
             state.tasks.never_started += 1;
         }
         let completion = entry.record.as_mut().and_then(|its| its.completion.take());
@@ -135,10 +133,10 @@ impl Group {
                     .for_each(|it| it(Some((entry.id, &mut state.values))));
             }
             Outcome::Failure(error) => return self.store_failure(outcomes, error),
-            Outcome::Stopped if entry.is(TaskRecord::was_stopped_alone) => {
+            Outcome::Stopped if entry.is(|its| its.stopped_by.is_some()) => {
                 // A group that only logs may live for ever, so a failure must leave nothing in it.
                 let is_only_logged = self.settings.on_error == OnError::Log
-                    && entry.is(|its| its.has_passed_on_a_failure);
+                    && entry.is(|its| its.stopped_by == Some(StoppedBy::SiblingsFailure));
                 if !has_sink() && !is_only_logged {
                     outcomes.push_stopped_alone(entry.info(), self.cause_of_stop(entry));
                 }
@@ -169,7 +167,7 @@ impl Group {
     fn cause_of_stop(&self, entry: &LiveTask) -> Cancelled {
         let heard_of = || entry.record.as_ref()?.heard_of.as_deref();
         let cause = self.ctx.stored_cause().or_else(heard_of);
-        let cause = cause.filter(|_| !entry.is(|its| its.is_cancelled_alone));
+        let cause = cause.filter(|_| !entry.is(TaskRecord::is_cancelled_alone));
         cause.cloned().unwrap_or(Cancelled::PLAIN)
     }
 
@@ -177,7 +175,7 @@ impl Group {
     fn report_lost_runtime(&self, key: TaskKey, sink: &dyn FailureSink) {
         let state = self.lock();
         let entry = state.tasks.entry(key);
-        let is_expected = entry.is(|its| its.was_stopped_alone() || its.is_reported);
+        let is_expected = entry.is(|its| its.stopped_by.is_some() || its.has_no_outcome_to_come());
         if self.is_cancelled() || is_expected {
             return;
         }
@@ -197,9 +195,9 @@ impl Group {
             .is(|its| its.heard_of.is_some())
             .then_some(Stop::FailureElsewhere);
         let cancelled = entry
-            .is(|its| its.is_cancelled_alone)
+            .is(TaskRecord::is_cancelled_alone)
             .then_some(Stop::Cancellation);
-        let timed_out = entry.is(|its| its.is_reported).then_some(Stop::Timeout);
+        let timed_out = entry.is(|its| its.has_timed_out).then_some(Stop::Timeout);
         let alone = timed_out.or(cancelled).or(heard);
         drop(state);
         match Outcome::Failure(error).unless_echo(|| alone.max(Stop::of(&self.ctx))) {
@@ -219,7 +217,12 @@ impl Group {
             stopped => {
                 // The group has that failure, or has logged it, and goes on.
                 if alone == Some(Stop::FailureElsewhere) && !self.is_cancelled() {
-                    self.lock().tasks.record_mut(key).has_passed_on_a_failure = true;
+                    let mut state = self.lock();
+                    state
+                        .tasks
+                        .record_mut(key)
+                        .stopped_by
+                        .get_or_insert(StoppedBy::SiblingsFailure);
                 }
                 stopped
             }
@@ -284,9 +287,12 @@ impl Group {
         // Should the task end meanwhile, the wait still returns only once this has been logged.
         let _logging = KeepOpen::new(Arc::clone(self));
         let mut state = self.lock();
-        if !state.tasks.contains(key, task.id()) || !state.tasks.mark_reported(key) {
+        if !state.tasks.contains(key, task.id())
+            || state.tasks.entry(key).is(|its| its.has_timed_out)
+        {
             return;
         }
+        state.tasks.update(key, |its| its.has_timed_out = true);
         // Or the task would see the group's cause, which is its own failure.
         stop.set_cause(&Cancelled::DEADLINE);
         if let Some(sink) = self.sink.get() {

@@ -4,7 +4,6 @@ use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::live_tasks::TaskKey;
 use super::owner::Owner;
 use super::running::{Piece, snapshot_of_running_piece};
 use super::watchdog::StopSignal;
@@ -18,7 +17,6 @@ pub(super) struct Graceful {
     duration: Duration,
     /// Set from the first poll on.
     started: Option<(StopSignal, Grace)>,
-    timer: Timer,
 }
 
 pub(super) enum Grace {
@@ -46,20 +44,16 @@ impl Grace {
 
 impl Graceful {
     pub(super) fn new(duration: Duration) -> Self {
-        let (started, timer) = (None, Timer::new());
-        Self {
-            duration,
-            started,
-            timer,
-        }
+        let started = None;
+        Self { duration, started }
     }
 
     pub(super) fn poll(
         &mut self,
         owner: &mut Owner,
         piece: &mut Piece,
-        key: TaskKey,
         work: Pin<&mut dyn Work>,
+        timer: &mut Timer,
         cx: &mut Context<'_>,
     ) -> Poll<Outcome> {
         let mut has_overrun = false;
@@ -72,7 +66,7 @@ impl Graceful {
             });
             let limit = grace.poll_limit(cx);
             let watched = |cx: &mut Context<'_>| stop.poll_watched(work.as_mut(), cx);
-            match ready!(TimeLimit::poll_within(limit, &mut self.timer, cx, watched)) {
+            match ready!(TimeLimit::poll_within(limit, timer, cx, watched)) {
                 Some(Some(outcome)) => return Poll::Ready(outcome),
                 // It has timed out, which begins its grace.
                 Some(None) => {}
@@ -85,7 +79,7 @@ impl Graceful {
                 }
             }
         }));
-        if let (true, Owner::Group(group)) = (has_overrun, owner) {
+        if let (true, Some(group), Some(key)) = (has_overrun, owner.group(), piece.id.key()) {
             catch_and_log(|| group.cut_graces_below(key));
         }
         Poll::Ready(outcome)

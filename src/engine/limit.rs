@@ -9,9 +9,9 @@ use std::task::{Poll, Waker};
 use tokio::task::coop;
 
 use super::admit::Unstarted;
-use super::live_tasks::TaskKey;
+use super::live_tasks::{Phase, TaskKey, TaskKind};
 use super::running::PieceId;
-use super::state::Group;
+use super::state::{Group, GroupState};
 use crate::base::TaskId;
 use crate::ctx::Cancelled;
 
@@ -107,15 +107,11 @@ impl Limit {
         self.reserved > 0
     }
 
-    pub(super) fn enqueue(&mut self, id: TaskId, key: TaskKey, task: Unstarted) {
-        self.queue.insert(id, (key, task));
-    }
-
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
         self.queue.remove(&id).map(|(_, task)| task)
     }
 
-    pub(super) fn release(&mut self) -> Option<NextInLine> {
+    fn release(&mut self) -> Option<NextInLine> {
         if self.free == UNLIMITED {
             return None;
         }
@@ -236,5 +232,27 @@ impl Drop for KeepOpen {
             None
         });
         wakeups.deliver();
+    }
+}
+
+impl GroupState {
+    pub(super) fn enqueue(&mut self, key: TaskKey, task: Unstarted) {
+        self.tasks
+            .update(key, |its| its.phase = Phase::WaitsForSlot);
+        self.limit.queue.insert(self.tasks.id(key), (key, task));
+    }
+
+    /// Frees a slot, or returns whoever is to be told that it is theirs.
+    pub(super) fn release_slot(&mut self) -> Option<NextInLine> {
+        let next = self.limit.release()?;
+        if let NextInLine::Task(key, _) = next {
+            self.tasks.update(key, |its| {
+                its.phase = match its.kind {
+                    TaskKind::Blocking => Phase::WaitsForThread,
+                    _ => Phase::Running,
+                }
+            });
+        }
+        Some(next)
     }
 }

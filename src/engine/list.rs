@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
-use super::live_tasks::{LiveTask, LiveTasks, TaskKey};
+use super::live_tasks::{LiveTask, LiveTasks, TaskKey, TaskKind};
 use super::node::TreeNode;
 use super::polling::PollingTasks;
 use super::snapshot::{Listing, Moment};
@@ -94,16 +94,16 @@ impl Group {
     fn describe(&self, task: &LiveTask, is_polling: bool, moment: &Moment) -> Snapshot {
         let is_stopping = self.is_cancelled()
             || task.is(|its| {
-                its.is_cancelled_alone
+                its.is_cancelled_alone()
                     || its
                         .stop
                         .as_ref()
                         .is_some_and(|it| it.stored_cause().is_some())
             });
         // The threads were read earlier, and the key may since have passed to a queued task.
-        let is_queued = task.is(|its| its.is_queued);
+        let is_queued = task.is(|its| its.is_queued());
         let state = State::of(is_polling && !is_queued, is_stopping, is_queued);
-        let kind = match task.is(|its| its.is_external) {
+        let kind = match task.kind() == TaskKind::External {
             true => PieceKind::Request,
             false => PieceKind::Task,
         };

@@ -1,7 +1,6 @@
 //! A group's unfinished tasks, queued ones included, and the means to stop each of them.
 
 use std::collections::BTreeMap;
-use std::mem;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
@@ -26,8 +25,43 @@ pub(crate) type TaskKey = u32;
 pub(crate) enum TaskKind {
     #[default]
     Plain,
-    Graceful(Duration),
+    /// It runs a map's items or a pool's jobs, and keeps the time for each of those.
+    Worker,
+    Graceful,
     Blocking,
+    /// Someone else polls it, as a server does a request. It has a grace, and leaves no outcome.
+    #[cfg_attr(
+        not(feature = "tower"),
+        expect(dead_code, reason = "only the layers make one")
+    )]
+    External,
+}
+
+impl TaskKind {
+    /// Whether a cancellation aborts it at once. The others are asked to stop.
+    pub(super) fn is_aborted(self) -> bool {
+        matches!(self, Self::Plain | Self::Worker)
+    }
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Phase {
+    /// It stays so if it is taken out of the queue to be dropped.
+    WaitsForSlot,
+    /// It has a slot, and is in the queue of tokio's blocking pool.
+    WaitsForThread,
+    #[default]
+    Running,
+}
+
+/// What has stopped one task, although its group goes on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum StoppedBy {
+    CancelTask,
+    /// Nobody is to collect its outcome, unless that is a failure.
+    Handle,
+    /// It has returned the news in `heard_of`.
+    SiblingsFailure,
 }
 
 /// For a group whose tasks are workers. Errors and logs name the work, and not the worker.
@@ -79,6 +113,8 @@ pub(crate) struct TaskRecord {
     /// The task's node, for the watchdog that reports its timeout.
     pub(super) node: Weak<TreeNode>,
     pub(super) kind: TaskKind,
+    /// That of a graceful or external task.
+    pub(super) grace: Duration,
     /// The parent of the task's own context. Cancelling it tells this task, and no other, to stop.
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
@@ -87,30 +123,34 @@ pub(crate) struct TaskRecord {
     pub(super) poller: Option<Box<Waker>>,
     /// What the task's `TaskHandle` waits for.
     pub(super) completion: Option<Arc<Completion>>,
-    /// It waits for a slot, or for a thread of the blocking pool.
-    pub(super) is_queued: bool,
-    /// It was taken out of the queue, so it has no slot to pass on.
-    pub(super) was_dequeued: bool,
-    pub(super) is_external: bool,
-    /// No outcome is to come: it has run over its timeout, which was its outcome, or is external.
-    pub(super) is_reported: bool,
-    pub(super) is_cancelled_alone: bool,
-    /// Its handle has cancelled it, so nobody is to collect its outcome, unless that is a failure.
-    pub(super) is_dismissed: bool,
-    /// It has returned `heard_of`, and so was stopped although its group goes on.
-    pub(super) has_passed_on_a_failure: bool,
+    pub(super) phase: Phase,
+    pub(super) stopped_by: Option<StoppedBy>,
+    /// It has run over its timeout, which was its outcome.
+    pub(super) has_timed_out: bool,
     /// What a handle has told it of a sibling's failure, which it may pass on.
     pub(super) heard_of: Option<Box<Cancelled>>,
 }
 
 impl TaskRecord {
-    /// Whether it is expected to leave nothing to collect when it ends.
-    fn is_left_out(&self) -> bool {
-        self.is_reported || self.is_dismissed
+    /// Whether it leaves nothing to collect, however it ends.
+    pub(super) fn has_no_outcome_to_come(&self) -> bool {
+        self.has_timed_out || self.kind == TaskKind::External
     }
 
-    pub(super) fn was_stopped_alone(&self) -> bool {
-        self.is_cancelled_alone || self.has_passed_on_a_failure
+    /// Whether it leaves nothing to collect, unless it fails.
+    pub(super) fn is_left_out(&self) -> bool {
+        self.has_no_outcome_to_come() || self.stopped_by == Some(StoppedBy::Handle)
+    }
+
+    pub(super) fn is_cancelled_alone(&self) -> bool {
+        matches!(
+            self.stopped_by,
+            Some(StoppedBy::CancelTask | StoppedBy::Handle)
+        )
+    }
+
+    pub(super) fn is_queued(&self) -> bool {
+        self.phase != Phase::Running
     }
 }
 
@@ -124,6 +164,7 @@ impl LiveTask {
         self.record.as_deref().is_some_and(fact)
     }
 
+    /// A worker has no record, and passes for a plain task here.
     pub(super) fn kind(&self) -> TaskKind {
         self.record.as_ref().map_or(TaskKind::Plain, |its| its.kind)
     }
@@ -166,6 +207,7 @@ impl LiveTasks {
         if self.entries.len() == self.entries.capacity() {
             self.grow();
         }
+        self.left_out += usize::from(record.as_ref().is_some_and(|its| its.is_left_out()));
         let (id, handle) = (TaskId(self.spawned), None);
         let key = self.entries.insert(LiveTask {
             id,
@@ -203,7 +245,7 @@ impl LiveTasks {
         }
         if let Some(record) = &entry.record {
             self.left_out -= usize::from(record.is_left_out());
-            self.counts.queued -= u64::from(record.is_queued);
+            self.counts.queued -= u64::from(record.is_queued());
         }
         match end {
             CountedAs::Succeeded => self.counts.succeeded += 1,
@@ -261,25 +303,14 @@ impl LiveTasks {
         self.entries[key as usize].record.get_or_insert_default()
     }
 
-    pub(super) fn set_queued(&mut self, key: TaskKey, is_queued: bool) {
-        let was_queued = mem::replace(&mut self.record_mut(key).is_queued, is_queued);
-        self.counts.queued = self.counts.queued + u64::from(is_queued) - u64::from(was_queued);
-    }
-
-    /// Returns `false` if that has been done before.
-    pub(super) fn mark_reported(&mut self, key: TaskKey) -> bool {
-        !mem::replace(&mut self.leave_out(key).is_reported, true)
-    }
-
-    pub(super) fn dismiss(&mut self, key: TaskKey) {
-        let record = self.leave_out(key);
-        (record.is_dismissed, record.is_cancelled_alone) = (true, true);
-    }
-
-    /// Counts a record that the caller goes on to make `is_left_out`.
-    fn leave_out(&mut self, key: TaskKey) -> &mut TaskRecord {
-        self.left_out += usize::from(!self.entry(key).is(TaskRecord::is_left_out));
-        self.record_mut(key)
+    /// Changes a record in a way that the counts may have to follow.
+    pub(super) fn update(&mut self, key: TaskKey, change: impl FnOnce(&mut TaskRecord)) {
+        let record = self.entries[key as usize].record.get_or_insert_default();
+        self.left_out -= usize::from(record.is_left_out());
+        self.counts.queued -= u64::from(record.is_queued());
+        change(record);
+        self.left_out += usize::from(record.is_left_out());
+        self.counts.queued += u64::from(record.is_queued());
     }
 
     pub(super) fn handle_mut(&mut self, key: TaskKey) -> &mut Option<JoinHandle<()>> {

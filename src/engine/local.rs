@@ -8,7 +8,7 @@ use tokio::sync::oneshot;
 use super::admit::{Launch, Launched, NewTask};
 use super::live_tasks::{TaskKey, TaskKind};
 use super::state::Group;
-use super::task::{LocalBody, Task, TaskRole};
+use super::task::{LocalBody, Task};
 use crate::base::shim::Handle;
 use crate::base::{ConsoleName, TaskId};
 
@@ -19,10 +19,10 @@ impl Group {
         new: NewTask,
         body: LocalBody,
     ) -> Option<(TaskKey, TaskId)> {
-        let assemble = Task::assembler(self, TaskRole::Plain, body);
+        let assemble = Task::assembler(self, body);
         let ((begin, turn), mut made) = (oneshot::channel(), None);
-        let (key, id) = self.admit(new, TaskKind::Plain, |key| {
-            made = Some(assemble(key));
+        let (key, id) = self.admit(new, TaskKind::Plain, |key, kind| {
+            made = Some(assemble(key, kind));
             Begin(begin)
         })?;
         let task = made.expect("`admit` assembles every task");

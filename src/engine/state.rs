@@ -24,7 +24,7 @@ use tracing::{Span, dispatcher};
 
 use super::adopt::{AdoptionKey, Adoptions, PieceEnd};
 use super::limit::{Limit, NextInLine};
-use super::live_tasks::{LiveTask, LiveTasks, TaskKey, TaskKind, WorkOf};
+use super::live_tasks::{LiveTask, LiveTasks, TaskKey, WorkOf};
 use super::node::{NodeGuard, Subject, TreeNode};
 use super::polling::PollingTask;
 use super::stop::DeadlineState;
@@ -154,7 +154,7 @@ impl Group {
         }
         let task = state.tasks.entry(key);
         let name = task.record.as_ref().and_then(|its| its.name.clone());
-        let has_watchdog = task.kind() != TaskKind::Plain && self.settings.task_timeout.is_some();
+        let has_watchdog = !task.kind().is_aborted() && self.settings.task_timeout.is_some();
         let subject = Subject::Piece(task.id, name);
         drop(state);
         let node = NodeGuard::new(subject, Some(Arc::clone(self.node())));
@@ -209,17 +209,6 @@ impl GroupState {
             && !self.adoptions.has_adopted_any()
             && self.kept_open == 0
             && (is_cancelled || !self.limit.any_reserved())
-    }
-
-    /// Frees a slot, or returns whoever is to be told that it is theirs.
-    pub(super) fn release_slot(&mut self) -> Option<NextInLine> {
-        let next = self.limit.release()?;
-        if let NextInLine::Task(key, _) = next {
-            // A blocking task goes on to wait for a thread.
-            let is_blocking = self.tasks.entry(key).kind() == TaskKind::Blocking;
-            self.tasks.set_queued(key, is_blocking);
-        }
-        Some(next)
     }
 
     /// Our own tasks, in spawn order. A worker with nothing in hand counts only if `idle_too`.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::admit::Unstarted;
-use super::live_tasks::{TaskKey, TaskKind};
+use super::live_tasks::{Phase, StoppedBy, TaskKey, TaskKind};
 use super::state::{Group, GroupState};
 use crate::base::shim::{Instant, MutexGuard};
 use crate::base::{TaskId, wake_each};
@@ -59,14 +59,10 @@ impl Listener for Group {
 
     fn cancelled(&self) {
         let mut state = self.lock();
-        if state
-            .tasks
-            .iter()
-            .any(|task| task.kind() != TaskKind::Plain)
-        {
+        if state.tasks.iter().any(|task| !task.kind().is_aborted()) {
             state.deadline.begin_graces();
         }
-        let plain = state.tasks.take_handles(|kind| kind == TaskKind::Plain);
+        let plain = state.tasks.take_handles(TaskKind::is_aborted);
         let blocking = state
             .tasks
             .take_each(|its| its.unstarted.take().map(|task| *task));
@@ -92,7 +88,9 @@ impl Group {
     pub(crate) fn dismiss(&self, key: TaskKey, id: TaskId) {
         let mut state = self.lock();
         if state.tasks.contains(key, id) && !self.is_cancelled() {
-            state.tasks.dismiss(key);
+            state
+                .tasks
+                .update(key, |its| its.stopped_by = Some(StoppedBy::Handle));
             self.cancel_alone(state, key);
         }
     }
@@ -101,14 +99,15 @@ impl Group {
     fn cancel_alone(&self, mut state: MutexGuard<'_, GroupState>, key: TaskKey) {
         let (id, is_plain) = (
             state.tasks.id(key),
-            state.tasks.entry(key).kind() == TaskKind::Plain,
+            state.tasks.entry(key).kind().is_aborted(),
         );
         let handle = state.tasks.handle_mut(key).take_if(|_| is_plain);
         let queued = state.limit.dequeue(id);
         let record = state.tasks.record_mut(key);
         // A task that the group's cancellation has reached stays one of those that it stopped.
-        record.is_cancelled_alone |= !self.is_cancelled();
-        record.was_dequeued |= queued.is_some();
+        if !self.is_cancelled() {
+            record.stopped_by.get_or_insert(StoppedBy::CancelTask);
+        }
         let (stop, blocking) = (record.stop.clone(), record.unstarted.take());
         drop(state);
         handle.into_iter().for_each(|handle| handle.abort());
@@ -120,10 +119,10 @@ impl Group {
     /// already been told.
     pub(crate) fn note_start(&self, key: TaskKey, stop: &Ctx) -> bool {
         let mut state = self.lock();
-        state.tasks.set_queued(key, false);
+        state.tasks.update(key, |its| its.phase = Phase::Running);
         let record = state.tasks.record_mut(key);
         let _replaced = (record.stop.replace(stop.clone()), record.unstarted.take());
-        let is_cancelled = record.is_cancelled_alone;
+        let is_cancelled = record.is_cancelled_alone();
         drop(state);
         if is_cancelled {
             stop.cancel();
@@ -137,7 +136,7 @@ impl Group {
         let mut state = self.lock();
         let record = state.tasks.record_mut(key);
         let stop = record.stop.get_or_insert_with(|| stop.clone()).clone();
-        let is_cancelled = record.is_cancelled_alone;
+        let is_cancelled = record.is_cancelled_alone();
         drop(state);
         if is_cancelled {
             stop.cancel();

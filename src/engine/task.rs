@@ -131,36 +131,26 @@ pub(super) struct Task<B: AnyTaskBody + ?Sized = dyn AnyTaskBody + Send> {
 /// What a task keeps beside its future.
 pub(crate) struct Header {
     key: TaskKey,
-    role: TaskRole,
+    kind: TaskKind,
     has_started: bool,
     span: Option<Arc<Span>>,
     /// A plain task needs none, unless it has a timeout, asks for its context or makes an owner.
     state: Option<Box<RunState>>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum TaskRole {
-    Plain,
-    Graceful,
-    Blocking,
-    /// It runs a map's items or a pool's jobs, and keeps the time for each of those.
-    Worker,
-}
-
+#[derive(Default)]
 struct RunState {
     piece: Piece,
-    timing: Timing,
-}
-
-enum Timing {
-    Plain(Option<TimeLimit>, Timer),
-    Graceful(Graceful),
+    /// The timeout of a plain task.
+    timeout: Option<TimeLimit>,
+    graceful: Option<Graceful>,
+    timer: Timer,
 }
 
 impl Header {
     pub(super) const NEW: Self = Self {
         key: 0,
-        role: TaskRole::Plain,
+        kind: TaskKind::Plain,
         has_started: false,
         span: None,
         state: None,
@@ -174,11 +164,7 @@ impl Group {
         new: NewTask,
         body: SendBody,
     ) -> Option<(TaskKey, TaskId)> {
-        self.admit(
-            new,
-            TaskKind::Plain,
-            Task::assembler(self, TaskRole::Plain, body),
-        )
+        self.admit(new, TaskKind::Plain, Task::assembler(self, body))
     }
 
     #[track_caller]
@@ -188,20 +174,19 @@ impl Group {
         grace: Duration,
         mut body: SendBody,
     ) -> Option<(TaskKey, TaskId)> {
-        let (piece, timing) = (Piece::default(), Timing::Graceful(Graceful::new(grace)));
-        body.as_mut().parts().0.state = Some(Box::new(RunState { piece, timing }));
-        self.admit(
-            new,
-            TaskKind::Graceful(grace),
-            Task::assembler(self, TaskRole::Graceful, body),
-        )
+        body.as_mut().parts().0.state = Some(Box::new(RunState {
+            graceful: Some(Graceful::new(grace)),
+            ..RunState::default()
+        }));
+        let new = NewTask { grace, ..new };
+        self.admit(new, TaskKind::Graceful, Task::assembler(self, body))
     }
 
     /// Spawns a worker, in the current span or in none.
     pub(crate) fn spawn_worker(self: &Arc<Self>, is_in_span: bool, body: SendBody) {
         let span = is_in_span.then(|| self.first_span.or_current()).flatten();
-        let assemble = Task::assembler_in(span, self, TaskRole::Worker, body);
-        self.admit(NewTask::at(self.location), TaskKind::Plain, assemble);
+        let assemble = Task::assembler_in(span, self, body);
+        self.admit(NewTask::at(self.location), TaskKind::Worker, assemble);
     }
 }
 
@@ -209,22 +194,20 @@ impl<B: AnyTaskBody + ?Sized> Task<B> {
     /// Does all that it can before the group's lock is taken, and returns the rest.
     pub(super) fn assembler(
         group: &Arc<Group>,
-        role: TaskRole,
         body: Pin<Box<B>>,
-    ) -> impl FnOnce(TaskKey) -> Self + use<B> {
-        Self::assembler_in(group.first_span.or_current(), group, role, body)
+    ) -> impl FnOnce(TaskKey, TaskKind) -> Self + use<B> {
+        Self::assembler_in(group.first_span.or_current(), group, body)
     }
 
     fn assembler_in(
         span: Option<Arc<Span>>,
         group: &Arc<Group>,
-        role: TaskRole,
         mut body: Pin<Box<B>>,
-    ) -> impl FnOnce(TaskKey) -> Self + use<B> {
+    ) -> impl FnOnce(TaskKey, TaskKind) -> Self + use<B> {
         let group = Some(Arc::clone(group));
-        move |key| {
+        move |key, kind| {
             let (header, _) = body.as_mut().parts();
-            (header.key, header.role, header.span) = (key, role, span);
+            (header.key, header.kind, header.span) = (key, kind, span);
             Self { group, body }
         }
     }
@@ -243,9 +226,9 @@ impl<B: AnyTaskBody + ?Sized> Task<B> {
         if let Some(state) = header.state.take() {
             catch_and_log(|| drop(state));
         }
-        let (key, role) = (header.key, header.role);
+        let (key, kind) = (header.key, header.kind);
         let group = self.group.take().expect("a task ends once");
-        if role != TaskRole::Worker {
+        if kind != TaskKind::Worker {
             // While the task is still live, so that it is among those that missed the deadline.
             group.ctx.expire_if_overdue();
         }
@@ -282,15 +265,13 @@ impl Header {
 
     /// Begins to keep the task's time. Returns `false` if it is too late to start.
     fn start(&mut self, group: &Group) -> bool {
-        if self.role != TaskRole::Worker && group.ctx.expire_if_too_late_to_start() {
+        if self.kind != TaskKind::Worker && group.ctx.expire_if_too_late_to_start() {
             return false;
         }
-        if let (TaskRole::Plain, Some(timeout)) = (self.role, group.settings.task_timeout) {
-            let limit = TimeLimit::start(timeout);
-            let mut piece = Piece::default();
-            piece.deadline = limit.map(|limit| limit.deadline);
-            let timing = Timing::Plain(limit, Timer::new());
-            self.state = Some(Box::new(RunState { piece, timing }));
+        if let (TaskKind::Plain, Some(timeout)) = (self.kind, group.settings.task_timeout) {
+            let state = self.state.insert(Box::default());
+            state.timeout = TimeLimit::start(timeout);
+            state.piece.deadline = state.timeout.map(|limit| limit.deadline);
         }
         true
     }
@@ -302,27 +283,25 @@ impl Header {
         cx: Option<&mut Context<'_>>,
     ) -> Poll<Outcome> {
         let id = PieceId::task(self.key);
-        if let Some(RunState { piece, timing }) = self.state.as_deref_mut() {
+        if let Some(state) = self.state.as_deref_mut() {
+            let (piece, timer) = (&mut state.piece, &mut state.timer);
             piece.id = id;
-            return match (cx, timing) {
+            return match (cx, &mut state.graceful) {
                 (None, _) => Poll::Ready(owner.stop(piece, work)),
-                (Some(cx), Timing::Plain(limit, timer)) => {
-                    owner.poll_timed(piece, work, *limit, timer, cx)
-                }
-                (Some(cx), Timing::Graceful(task)) => task.poll(owner, piece, self.key, work, cx),
+                (Some(cx), None) => owner.poll_timed(piece, work, state.timeout, timer, cx),
+                (Some(cx), Some(task)) => task.poll(owner, piece, work, timer, cx),
             };
         }
         let mut piece = Piece::new(id);
         let polled = match cx {
             None => Poll::Ready(owner.stop(&mut piece, work)),
-            Some(cx) if self.role == TaskRole::Blocking => {
+            Some(cx) if self.kind == TaskKind::Blocking => {
                 owner.poll(&mut piece, work, |work| run_blocking(work, cx))
             }
             Some(cx) => owner.poll(&mut piece, work, |work| work.poll(cx)),
         };
         if piece.has_state() {
-            let timing = Timing::Plain(None, Timer::new());
-            self.state = Some(Box::new(RunState { piece, timing }));
+            self.state.insert(Box::default()).piece = piece;
         }
         polled
     }

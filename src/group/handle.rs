@@ -130,9 +130,9 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         let completion = Arc::new(Completion::new(Mutex::new(Some(None))));
         let new = NewTask {
             name: self.name,
-            location: Location::caller(),
             reservation: self.reservation,
             completion: Some(completion.clone()),
+            ..NewTask::at(Location::caller())
         };
         let handle = TaskHandle {
             completion: Arc::clone(&completion),

@@ -288,9 +288,8 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskBuilder<T, E> {
 
     spawn_methods!(self: Self, NewTask {
         name: self.name,
-        completion: None,
         reservation: self.reservation,
-        location: Location::caller(),
+        ..NewTask::at(Location::caller())
     });
 }
 
