@@ -10,8 +10,8 @@ use tokio::task::coop;
 use super::finish::Completion;
 use super::limit::Reservation;
 use super::live_tasks::{Phase, TaskKey, TaskKind, TaskRecord};
-use super::state::Group;
-use crate::base::shim::{self, Handle, Instant, JoinHandle, Mutex, RuntimeId};
+use super::state::{Group, GroupState};
+use crate::base::shim::{self, Handle, Instant, JoinHandle, Mutex, MutexGuard, RuntimeId};
 use crate::base::{ConsoleName, Name, TaskId};
 use crate::work::Outcome;
 
@@ -35,7 +35,7 @@ impl NewTask {
         }
     }
 
-    pub(super) fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
+    fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
         (self.name.is_some() || self.completion.is_some() || !kind.is_aborted()).then(|| {
             Box::new(TaskRecord {
                 spawned_at: self.name.is_some().then(Instant::now),
@@ -67,47 +67,73 @@ pub(crate) enum Launched {
     Nothing,
 }
 
+pub(super) enum Admission {
+    Start,
+    Queue,
+    /// The caller drops the task, which ends it as stopped.
+    Refuse,
+}
+
 impl Group {
-    /// Starts, queues or refuses a task. `assemble` runs under the lock, and only moves values.
-    /// What it makes must call `finish` once.
-    #[track_caller]
-    pub(crate) fn admit<L: Launch>(
-        self: &Arc<Self>,
+    /// Adds a task, and decides what becomes of it. The lock is still held.
+    pub(super) fn add_task(
+        &self,
         mut new: NewTask,
         kind: TaskKind,
-        assemble: impl FnOnce(TaskKey, TaskKind) -> L,
-    ) -> Option<(TaskKey, TaskId)> {
+    ) -> (MutexGuard<'_, GroupState>, TaskKey, Admission) {
         let record = new.take_record(kind);
         let mut state = self.lock();
         let (key, id) = state.tasks.insert(new.location, record);
         if id.0 == 0 {
             state.adoptions.runs_on = self.current_thread_runtime();
         }
-        let task = assemble(key, kind);
         let reserved = (new.reservation).map(|slot| slot.pass_to_task(&mut state.limit));
+        let admission = if self.is_cancelled() {
+            Admission::Refuse
+        } else if reserved.is_some() || state.limit.try_take() {
+            Admission::Start
+        } else {
+            Admission::Queue
+        };
+        (state, key, admission)
+    }
 
-        if self.is_cancelled() {
-            drop(state);
-            drop(task);
-            return None;
-        }
-        if kind == TaskKind::Blocking {
-            state
-                .tasks
-                .update(key, |its| its.phase = Phase::WaitsForThread);
-        }
-        if reserved.is_none() && !state.limit.try_take() {
-            let runtime = self.settings.runtime.clone();
-            let runtime = runtime.or_else(|| Handle::try_current().ok());
-            if runtime.is_some() || !L::NEEDS_RUNTIME {
-                let group = Arc::clone(self);
-                let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
-                let mut task = Unstarted::new(runtime, start);
-                task.is_for_blocking_pool = kind == TaskKind::Blocking;
-                state.enqueue(key, task);
-                return Some((key, id));
+    /// Starts, queues or refuses a task. `assemble` runs under the lock, and only moves values.
+    /// What it makes must call `finish` once.
+    #[track_caller]
+    pub(crate) fn admit<L: Launch>(
+        self: &Arc<Self>,
+        new: NewTask,
+        kind: TaskKind,
+        assemble: impl FnOnce(TaskKey, TaskKind) -> L,
+    ) -> Option<(TaskKey, TaskId)> {
+        let (mut state, key, admission) = self.add_task(new, kind);
+        let (id, task) = (state.tasks.id(key), assemble(key, kind));
+        match admission {
+            Admission::Refuse => {
+                drop(state);
+                drop(task);
+                return None;
             }
-            // With no runtime at all, `launch` raises tokio's panic, which says so.
+            Admission::Queue => {
+                let runtime = self.settings.runtime.clone();
+                let runtime = runtime.or_else(|| Handle::try_current().ok());
+                // With no runtime at all, `launch` raises tokio's panic, which says so.
+                if runtime.is_some() || !L::NEEDS_RUNTIME {
+                    let group = Arc::clone(self);
+                    let start = move |on: Option<&Handle>| group.attach(key, id, task.launch(on));
+                    let mut task = Unstarted::new(runtime, start);
+                    task.is_for_blocking_pool = kind == TaskKind::Blocking;
+                    state.enqueue(key, task);
+                    return Some((key, id));
+                }
+            }
+            Admission::Start if kind == TaskKind::Blocking => {
+                state
+                    .tasks
+                    .update(key, |its| its.phase = Phase::WaitsForThread);
+            }
+            Admission::Start => {}
         }
         let _freed = state.unfreed.take_batch();
         drop(state);

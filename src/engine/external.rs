@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::admit::{NewTask, Unstarted};
+use super::admit::{Admission, NewTask, Unstarted};
 use super::graceful::Grace;
 use super::live_tasks::{TaskKey, TaskKind};
 use super::owner::Owner;
@@ -47,19 +47,32 @@ impl ExternalSpawner {
         if self.group.ctx.is_cancelled() {
             return None;
         }
-        let stop = self.group.ctx.child();
+        let (stop, runtime) = (self.group.ctx.child(), Handle::current());
         let new = NewTask {
             name: Some(name),
             grace: self.grace,
             ..NewTask::at(self.location)
         };
-        let member = ExternalMember::admit(&self.group, new, &stop)?;
-        let grace = Grace::NotBegun(self.grace, Waiter::new(stop.clone()));
-        Some(ExternalTask {
-            member,
+        let (mut state, key, admission) = self.group.add_task(new, TaskKind::External);
+        state.tasks.record_mut(key).stop = Some(stop.clone());
+        let turn = matches!(admission, Admission::Queue).then(|| {
+            let (begin, turn) = oneshot::channel();
+            state.enqueue(
+                key,
+                Unstarted::new(Some(runtime), move |_| _ = begin.send(())),
+            );
+            turn
+        });
+        drop(state);
+        let task = ExternalTask {
+            group: Arc::clone(&self.group),
+            key,
+            turn,
+            end: ExternalEnd::Stopped,
+            grace: Grace::NotBegun(self.grace, Waiter::new(stop.clone())),
             stop,
-            grace,
-        })
+        };
+        (!matches!(admission, Admission::Refuse)).then_some(task)
     }
 }
 
@@ -73,7 +86,11 @@ impl Debug for ExternalSpawner {
 
 /// Counts in its group until it is dropped, which must come after its future has been dropped.
 pub(crate) struct ExternalTask {
-    member: ExternalMember,
+    group: Arc<Group>,
+    key: TaskKey,
+    /// Set while the task waits for a slot. The sender is dropped if it will never get one.
+    turn: Option<oneshot::Receiver<()>>,
+    end: ExternalEnd,
     stop: Ctx,
     grace: Grace,
 }
@@ -82,10 +99,18 @@ impl ExternalTask {
     /// The end of the grace, once the task has been told to stop. `cx` is woken when that changes.
     pub(crate) fn poll_grace(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
         let limit = self.grace.poll_limit(cx);
-        if matches!(self.grace, Grace::Begun(_)) && self.member.is_grace_cut(cx) {
+        if matches!(self.grace, Grace::Begun(_)) && self.is_grace_cut(cx) {
             return TimeLimit::start(Duration::ZERO);
         }
         limit
+    }
+
+    /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
+    fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
+        let mut waker = Some(Box::new(cx.waker().clone()));
+        let mut state = self.group.lock();
+        std::mem::swap(&mut state.tasks.record_mut(self.key).poller, &mut waker);
+        state.deadline.graces_are_cut()
     }
 
     /// Waits for a slot, and returns whether the task may start. Call `poll_grace` first, which
@@ -94,17 +119,17 @@ impl ExternalTask {
         if self.stop.is_cancelled() {
             return Poll::Ready(false);
         }
-        let Some(turn) = &mut self.member.turn else {
+        let Some(turn) = &mut self.turn else {
             return Poll::Ready(true);
         };
         let has_slot = ready!(Pin::new(turn).poll(cx)).is_ok();
-        self.member.turn = None;
+        self.turn = None;
         Poll::Ready(has_slot)
     }
 
     /// What the task's code is to run as.
     pub(crate) fn as_piece(&self) -> (Owner, Piece) {
-        let ExternalMember { group, key, .. } = &self.member;
+        let Self { group, key, .. } = self;
         (
             Owner::Group(Arc::clone(group)),
             Piece::new(PieceId::task(*key)),
@@ -112,22 +137,13 @@ impl ExternalTask {
     }
 
     pub(crate) fn begin_poll(&self) -> PollingTask {
-        PollingTask::begin(&self.member.group, self.member.key)
+        PollingTask::begin(&self.group, self.key)
     }
 
     /// Sets how the task will be counted, and returns what that was.
     pub(crate) fn set_end(&mut self, end: ExternalEnd) -> ExternalEnd {
-        std::mem::replace(&mut self.member.end, end)
+        std::mem::replace(&mut self.end, end)
     }
-}
-
-/// The task is live until this is dropped. It is counted, and leaves nothing to collect.
-pub(crate) struct ExternalMember {
-    pub(crate) group: Arc<Group>,
-    pub(crate) key: TaskKey,
-    /// Set while the task waits for a slot. The sender is dropped if it will never get one.
-    pub(crate) turn: Option<oneshot::Receiver<()>>,
-    pub(crate) end: ExternalEnd,
 }
 
 #[derive(Clone, Copy)]
@@ -138,40 +154,7 @@ pub(crate) enum ExternalEnd {
     OverranGrace,
 }
 
-impl ExternalMember {
-    /// Adds a graceful task, which `stop` tells to stop. A cancelled group gives `None`.
-    pub(crate) fn admit(group: &Arc<Group>, mut new: NewTask, stop: &Ctx) -> Option<Self> {
-        let (runtime, record) = (Handle::current(), new.take_record(TaskKind::External));
-        let mut state = group.lock();
-        if group.is_cancelled() {
-            return None;
-        }
-        let (key, _) = state.tasks.insert(new.location, record);
-        state.tasks.record_mut(key).stop = Some(stop.clone());
-        let turn = (!state.limit.try_take()).then(|| {
-            let (begin, turn) = oneshot::channel();
-            let start = Unstarted::new(Some(runtime.clone()), move |_| _ = begin.send(()));
-            state.enqueue(key, start);
-            turn
-        });
-        Some(Self {
-            group: Arc::clone(group),
-            key,
-            turn,
-            end: ExternalEnd::Stopped,
-        })
-    }
-
-    /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
-    pub(crate) fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
-        let mut waker = Some(Box::new(cx.waker().clone()));
-        let mut state = self.group.lock();
-        std::mem::swap(&mut state.tasks.record_mut(self.key).poller, &mut waker);
-        state.deadline.graces_are_cut()
-    }
-}
-
-impl Drop for ExternalMember {
+impl Drop for ExternalTask {
     fn drop(&mut self) {
         // While the task is still live, so that it is among those that missed the deadline.
         self.group.ctx.expire_if_overdue();
