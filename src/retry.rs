@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use crate::base::Name;
 use crate::ctx::{Cancelled, Ctx};
+use crate::engine::WhoWaits;
 use crate::error::Error;
 use crate::work::assert_some_attempts;
 
@@ -217,7 +218,7 @@ impl Retry {
                 {
                     return Err(attempts.count(error));
                 }
-                owner.hand_over_dropped_groups();
+                owner.end_poll(WhoWaits::TheWorkAround);
                 // An error may hold a resource, so only the latest is kept during the wait.
                 drop(last);
                 last = Some(attempts.wait_after(error, None).await?);

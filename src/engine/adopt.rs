@@ -3,7 +3,6 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::iter;
-use std::panic::Location;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
@@ -15,11 +14,9 @@ use super::live_tasks::{TaskKey, TaskKind};
 use super::owner::Owner;
 use super::running::{PieceId, is_any_running};
 use super::state::{Group, GroupState, Interest};
-use crate::base::shim::{self, Instant, JoinHandle, RuntimeId};
+use crate::base::shim::{self, JoinHandle, RuntimeId};
 use crate::base::{TaskId, TaskInfo, wake_each};
-use crate::ctx::{Cancelled, Ctx};
-use crate::report::OwnerKind;
-use crate::work::Settings;
+use crate::ctx::Cancelled;
 
 /// The piece of work that dropped a group.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -105,29 +102,6 @@ impl Adoptions {
 }
 
 impl Group {
-    /// A group that only adopts, for an owner that is no group. `ctx` is that owner's.
-    pub(crate) fn adopter(ctx: Option<Ctx>) -> Arc<Self> {
-        let (now, location) = (Instant::now(), Location::caller());
-        let group = |ctx| {
-            Self::new(
-                ctx,
-                Settings::default(),
-                None,
-                OwnerKind::Adopter,
-                location,
-                now,
-            )
-        };
-        let group = Ctx::with_listener(ctx, None, group, |group| &group.ctx);
-        // It was not there to hear of a deadline that has passed, and its wait must still end.
-        if group.ctx.stored_cause().is_some_and(Cancelled::is_timeout)
-            || group.ctx.expire_if_any_limit_passed()
-        {
-            group.ctx.expire();
-        }
-        group
-    }
-
     /// Whether a group that has been cancelled has nothing left to wait for.
     pub(crate) fn is_idle(&self) -> bool {
         self.lock().is_idle(true)

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 
 use super::live_tasks::{LiveTask, LiveTasks, TaskKey, TaskKind};
-use super::node::TreeNode;
+use super::node::{Subject, TreeNode};
 use super::polling::PollingTasks;
 use super::snapshot::{Listing, Moment};
 use super::state::Group;
@@ -50,7 +50,7 @@ impl Group {
         let state = self.lock();
         let is_cancelled = self.is_cancelled();
         let is_shown = match self.kind {
-            OwnerKind::Adopter | OwnerKind::Service => false,
+            _ if self.is_hidden() => false,
             OwnerKind::CleanUp => !state.is_idle(true),
             _ => state.outcomes.is_some() || !state.is_idle(true),
         };
@@ -120,10 +120,14 @@ impl Group {
     /// Our own node, or that of the call for which we adopt.
     pub(crate) fn node_that_shows_adopted(&self) -> Option<Arc<TreeNode>> {
         let node = self.existing_node()?;
-        match self.kind {
-            OwnerKind::Adopter | OwnerKind::Service => node.parent(),
-            _ => Some(Arc::clone(node)),
+        match self.is_hidden() {
+            true => node.parent(),
+            false => Some(Arc::clone(node)),
         }
+    }
+
+    fn is_hidden(&self) -> bool {
+        (self.existing_node()).is_some_and(|node| matches!(node.subject, Subject::DroppedGroups(_)))
     }
 
     /// How many tasks were still queued when the group's cancellation stopped them.

@@ -12,6 +12,7 @@ mod adopt;
 mod blocking;
 mod current_ctx;
 mod cycles;
+mod dropped_groups;
 mod end;
 #[cfg(feature = "tower")]
 mod external;
@@ -34,6 +35,7 @@ mod watchdog;
 
 pub(crate) use admit::NewTask;
 pub(crate) use current_ctx::with_ctx;
+pub(crate) use dropped_groups::DroppedGroups;
 pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
 #[cfg(feature = "tower")]
 pub(crate) use external::{ExternalEnd, ExternalSpawner, ExternalTask};
@@ -42,13 +44,13 @@ pub(crate) use limit::{KeepOpen, Reservation};
 pub(crate) use list::WorkerStates;
 pub(crate) use live_tasks::{TaskKey, WorkOf};
 pub(crate) use node::{NodeGuard, Subject, TreeNode};
-pub(crate) use owner::Owner;
+pub(crate) use owner::{Owner, WhoWaits};
+#[cfg(feature = "tower")]
+pub(crate) use running::is_any_running;
 pub(crate) use running::{
     Piece, PieceId, PieceRole, ctx_of_running_piece, node_of_running_piece, running_task_of_call,
     with_running_task,
 };
-#[cfg(feature = "tower")]
-pub(crate) use running::{adopt, is_any_running};
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};
 pub(crate) use task::{TaskBody, TaskWork};

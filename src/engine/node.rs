@@ -27,6 +27,8 @@ pub(crate) struct TreeNode {
 /// What a node stands for.
 pub(crate) enum Subject {
     Group(Weak<Group>),
+    /// Those of the call above. They are shown directly below that call.
+    DroppedGroups(Weak<Group>),
     /// An owner that polls its pieces itself. One that has neither a parent nor a name has no
     /// label, since only it can look at its own node.
     Call(Option<Label>, CallProgress),
@@ -236,6 +238,7 @@ impl Path {
         let nearest = lineage.by_ref().take(TreeNode::MOST_ANCESTORS);
         let mut segments = Vec::from_iter(nearest.filter_map(|node| match &node.subject {
             Subject::Group(group) => group.upgrade()?.settings.name.clone().map(Segment::Name),
+            Subject::DroppedGroups(_) => None,
             Subject::Call(label, _) => label.as_ref()?.name.clone().map(Segment::Name),
             Subject::Piece(id, name) => Some(name.clone().map_or(Segment::Id(*id), Segment::Name)),
         }));

@@ -4,9 +4,10 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
+use super::dropped_groups::DroppedGroups;
 use super::end::GiveUpTimer;
 use super::node::{CallProgress, Label, NodeGuard, Subject, TreeNode};
-use super::running::{adopt, node_of_running_piece};
+use super::running::node_of_running_piece;
 use super::state::Group;
 use crate::base::Name;
 use crate::base::shim::Instant;
@@ -21,7 +22,7 @@ pub(crate) enum Owner {
     Nobody,
     Group(Arc<Group>),
     Call(Box<Call>),
-    /// A call that has needed neither a node nor an adopter yet.
+    /// A call that has needed no node yet.
     PlainCall(Option<Ctx>),
 }
 
@@ -30,8 +31,15 @@ pub(crate) struct Call {
     /// The parent of its pieces' contexts.
     ctx: Option<Ctx>,
     node: NodeGuard,
-    /// Waits for the groups that its pieces have dropped.
-    adopter: Option<Arc<Group>>,
+    dropped: Option<DroppedGroups>,
+}
+
+/// Who waits for the groups that a call's pieces drop.
+#[derive(Clone, Copy)]
+pub(crate) enum WhoWaits {
+    TheCall,
+    TheWorkAround,
+    Both,
 }
 
 impl Owner {
@@ -113,28 +121,29 @@ impl Owner {
         }
     }
 
+    /// Those of a call, if its pieces have dropped any.
     #[inline]
-    pub(crate) fn adopter_of_call(&self) -> Option<&Arc<Group>> {
+    pub(crate) fn dropped_groups(&self) -> Option<&DroppedGroups> {
         match self {
-            Self::Call(call) => call.adopter.as_ref(),
+            Self::Call(call) => call.dropped.as_ref(),
             _ => None,
         }
     }
 
     /// The group that waits for what the owner's pieces drop.
     pub(super) fn adopter(&mut self) -> Option<&Arc<Group>> {
-        if let Some(call) = self.call_mut().filter(|call| call.adopter.is_none()) {
-            let group = Group::adopter(call.ctx.clone());
-            self.set_adopter(group);
+        if let Some(Call { ctx, node, dropped }) = self.call_mut() {
+            let new = || DroppedGroups::new(ctx.clone(), Some(Arc::clone(node.node())));
+            dropped.get_or_insert_with(new);
         }
-        self.group().or(self.adopter_of_call())
+        self.group()
+            .or(self.dropped_groups().map(DroppedGroups::adopter))
     }
 
     /// Makes `group` wait for what a call's pieces drop.
     pub(crate) fn set_adopter(&mut self, group: Arc<Group>) {
-        group.node_under(self.node().cloned());
-        if let Self::Call(call) = self {
-            call.adopter = Some(group);
+        if let Some(Call { node, dropped, .. }) = self.call_mut() {
+            *dropped = Some(DroppedGroups::kept_by(group, Some(Arc::clone(node.node()))));
         }
     }
 
@@ -152,11 +161,6 @@ impl Owner {
         self.progress().is_some()
     }
 
-    #[inline]
-    pub(crate) fn has_dropped_groups(&self) -> bool {
-        self.adopter_of_call().is_some()
-    }
-
     /// Shows a call's counts to snapshots.
     #[inline]
     pub(crate) fn publish(&self, counts: &Counts) {
@@ -165,12 +169,31 @@ impl Owner {
         }
     }
 
-    /// Shows snapshots whether a call's code is on a thread.
+    /// Runs `poll`, which polls a call's pieces, between `begin_poll` and `end_poll`.
     #[inline]
-    pub(crate) fn set_polling(&self, is_polling: bool) {
-        if let Some(progress) = self.progress() {
-            progress.set_polling(is_polling);
+    pub(crate) fn polling<R>(&mut self, waiter: WhoWaits, poll: impl FnOnce(&mut Self) -> R) -> R {
+        self.begin_poll();
+        let result = poll(self);
+        self.end_poll(waiter);
+        result
+    }
+
+    /// Shows snapshots that a call's code is on a thread.
+    #[inline]
+    pub(crate) fn begin_poll(&self) {
+        self.progress().inspect(|it| it.set_polling(true));
+    }
+
+    /// Also tells the work around the call of the groups that its pieces have dropped.
+    #[inline]
+    pub(crate) fn end_poll(&mut self, waiter: WhoWaits) {
+        let Self::Call(call) = self else { return };
+        match waiter {
+            WhoWaits::TheCall => {}
+            WhoWaits::TheWorkAround => call.hand_over_dropped_groups(),
+            WhoWaits::Both => call.dropped.iter().for_each(DroppedGroups::share),
         }
+        self.progress().inspect(|it| it.set_polling(false));
     }
 
     /// Waits for the groups that a call's pieces have dropped, as a group's wait would. Gives
@@ -180,31 +203,12 @@ impl Owner {
         give_up: &mut GiveUpTimer,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Ending<AnyError>>> {
-        let Some(adopter) = self.adopter_of_call() else {
+        let Some(dropped) = self.dropped_groups() else {
             return Poll::Ready(None);
         };
-        let ended = ready!(adopter.poll_end(give_up, cx));
-        self.hand_over_dropped_groups();
-        Poll::Ready(ended.map(|(ending, _no_values)| ending))
-    }
-
-    /// Has the work around a call wait for the groups that the call's pieces have dropped, as the
-    /// call does. That work's owner then counts their tasks, and can cut their graces.
-    pub(crate) fn share_dropped_groups(&self) {
-        if let Some(adopter) = self
-            .adopter_of_call()
-            .filter(|it| it.adopted_by().is_none())
-        {
-            adopt(Arc::clone(adopter));
-        }
-    }
-
-    /// Leaves the groups that a call's pieces have dropped to the work around the call.
-    #[inline]
-    pub(crate) fn hand_over_dropped_groups(&mut self) {
-        if let Self::Call(call) = self {
-            call.hand_over_dropped_groups();
-        }
+        let ending = ready!(dropped.poll_end(give_up, cx));
+        self.end_poll(WhoWaits::TheWorkAround);
+        Poll::Ready(ending)
     }
 }
 
@@ -214,15 +218,15 @@ impl Call {
         Box::new(Self {
             ctx,
             node,
-            adopter: None,
+            dropped: None,
         })
     }
 
     fn hand_over_dropped_groups(&mut self) {
-        let is_its_own = |group: &Arc<Group>| group.kind == OwnerKind::Adopter;
-        if let Some(adopter) = self.adopter.take().filter(is_its_own) {
-            adopter.take_adopted().into_iter().for_each(adopt);
-        }
+        self.dropped
+            .take()
+            .into_iter()
+            .for_each(DroppedGroups::hand_over);
     }
 }
 

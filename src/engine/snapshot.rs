@@ -139,7 +139,7 @@ impl<'a> Walk<'a> {
             Branch::Node(node) => node,
         };
         match &node.subject {
-            Subject::Group(group) => match group.upgrade() {
+            Subject::Group(group) | Subject::DroppedGroups(group) => match group.upgrade() {
                 Some(group) if self.is_left_to_its_adopter(&group, &node) => None,
                 Some(group) => self.open_group(&group),
                 None => Some((None, below(&node))),

@@ -138,6 +138,12 @@ impl Group {
         self.node.get_or_init(node).node()
     }
 
+    /// For the group inside a `DroppedGroups`.
+    pub(super) fn hidden_node_under(self: &Arc<Self>, call: Option<Arc<TreeNode>>) {
+        let subject = Subject::DroppedGroups(Arc::downgrade(self));
+        self.node.get_or_init(|| NodeGuard::new(subject, call));
+    }
+
     pub(crate) fn node(self: &Arc<Self>) -> &Arc<TreeNode> {
         self.node_under(None)
     }

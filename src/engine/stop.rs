@@ -8,7 +8,7 @@ use super::state::{Group, GroupState};
 use crate::base::shim::{Instant, MutexGuard};
 use crate::base::{TaskId, wake_each};
 use crate::ctx::{Ctx, Listener};
-use crate::report::{Overdue, OwnerKind};
+use crate::report::Overdue;
 use crate::time::deadline_after;
 use crate::work::Failure;
 
@@ -22,9 +22,7 @@ impl Listener for Group {
         }
         drop(state);
         let unfinished = self.list_all_tasks(false);
-        // An adopter's call takes the snapshot itself.
-        let is_wanted = !unfinished.is_empty() && self.kind != OwnerKind::Adopter;
-        let overdue = is_wanted.then(|| Overdue::of_group(self));
+        let overdue = (!unfinished.is_empty()).then(|| Overdue::of_group(self));
         let mut state = self.lock();
         if state.deadline.overdue_since.is_some() {
             return;

@@ -19,7 +19,7 @@ use super::slots::Slots;
 use super::task::{Start, Taken};
 use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx, Waiter};
-use crate::engine::{GiveUpTimer, Owner, PieceRole};
+use crate::engine::{GiveUpTimer, Owner, PieceRole, WhoWaits};
 use crate::error::Error;
 use crate::group::Builder;
 use crate::report::{Counts, FanOut, OwnerKind};
@@ -102,19 +102,18 @@ impl Driver {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Error<LocalError>>> {
         if self.stopped.is_none() {
-            self.owner.set_polling(true);
+            self.owner.begin_poll();
             if self.poll_tasks(plan.as_mut(), cx).is_ready() {
                 self.stop(plan.as_mut());
             }
             self.publish(&*plan);
-            self.owner.set_polling(false);
         }
-        self.owner.share_dropped_groups();
+        self.owner.end_poll(WhoWaits::Both);
         let Some(stopped) = &mut self.stopped else {
             return Poll::Pending;
         };
         let mut dropped = None;
-        if self.owner.has_dropped_groups() {
+        if self.owner.dropped_groups().is_some() {
             // Those groups' tasks may be watching a context of ours.
             self.cancellation.ctx().propagate();
             dropped = ready!(
@@ -205,8 +204,8 @@ impl Driver {
     /// Returns whether that has made room.
     #[cold]
     fn recount_ending(&mut self, cx: &Context<'_>) -> bool {
-        let adopter = self.owner.adopter_of_call();
-        let ending = adopter.map_or(0, |it| it.ending_pieces(cx) as u64);
+        let dropped = self.owner.dropped_groups();
+        let ending = dropped.map_or(0, |it| it.ending_pieces(cx) as u64);
         ending < mem::replace(&mut self.ending, ending)
     }
 
@@ -392,8 +391,8 @@ impl Driver {
         let task = self.slots.vacate(slot);
         let is_counted = task.index().is_some();
         self.counts.running -= u64::from(is_counted);
-        if let Some((adopter, index)) = self.owner.adopter_of_call().zip(task.index()) {
-            self.ending += u64::from(adopter.defer_end(index));
+        if let Some((dropped, index)) = self.owner.dropped_groups().zip(task.index()) {
+            self.ending += u64::from(dropped.defer_end(index));
         }
         let Outcome::Value = outcome else {
             let info = task.info();

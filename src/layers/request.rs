@@ -15,7 +15,8 @@ use crate::base::shim::Instant;
 use crate::base::{Name, catch_and_log};
 use crate::ctx::Ctx;
 use crate::engine::{
-    ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, TreeNode, is_any_running,
+    ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, TreeNode, WhoWaits,
+    is_any_running,
 };
 use crate::report::{Below, OwnerKind};
 use crate::work::TimeLimit;
@@ -100,17 +101,16 @@ impl RunningRequest {
     #[inline]
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
         let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
-        self.owner.set_polling(true);
         // This stays if `code` panics.
         let end = self
             .task
             .as_mut()
             .map(|task| task.set_end(ExternalEnd::Failed));
-        let result = self.owner.enter(&mut self.piece, code);
-        end.into_iter().for_each(|end| self.count_as(end));
-        self.owner.set_polling(false);
         // With no group, nobody waits for the request either.
-        self.owner.hand_over_dropped_groups();
+        let result = (self.owner).polling(WhoWaits::TheWorkAround, |it| {
+            it.enter(&mut self.piece, code)
+        });
+        end.into_iter().for_each(|end| self.count_as(end));
         result
     }
 

@@ -16,7 +16,7 @@ use super::step::{Step, StepKind};
 use crate::base::shim::Instant;
 use crate::base::{Name, TaskId, TaskInfo};
 use crate::ctx::Waiter;
-use crate::engine::{NodeGuard, Owner, Piece, PieceId, PieceRole, Subject};
+use crate::engine::{NodeGuard, Owner, Piece, PieceId, PieceRole, Subject, WhoWaits};
 use crate::group::Builder;
 use crate::report::{Counts, OwnerKind};
 use crate::work::{BorrowedSlot, Outcome, poll_guarded};
@@ -88,11 +88,11 @@ pub(super) async fn run_until_stopping<E, F>(
         }
         // Even if the stop has begun: what `start` has just opened should get its clean-up.
         if start.is_some() {
-            service.set_polling(true);
-            let (polled, _) = BorrowedSlot::lend(start.as_mut(), |work| {
-                service.poll(&mut piece, work, |work| work.poll(cx))
+            let (polled, _) = service.polling(WhoWaits::TheCall, |service| {
+                BorrowedSlot::lend(start.as_mut(), |work| {
+                    service.poll(&mut piece, work, |work| work.poll(cx))
+                })
             });
-            service.set_polling(false);
             _ = polled.map(|outcome| report_start(service, outcome));
         }
         waiter.poll(cx).map(drop)

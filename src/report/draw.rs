@@ -123,7 +123,7 @@ impl NodeKind {
         let noun = match self {
             Self::Owner(OwnerKind::InPlace(method)) => return ("in-place ", method_name(method)),
             Self::Owner(OwnerKind::FanOut(method)) => method_name(method),
-            Self::Owner(OwnerKind::Group | OwnerKind::Adopter) => "group",
+            Self::Owner(OwnerKind::Group) => "group",
             Self::Owner(OwnerKind::Pool) => "pool",
             Self::Owner(OwnerKind::Retry) => "retry",
             Self::Owner(OwnerKind::Supervisor) => "supervisor",

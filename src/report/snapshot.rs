@@ -299,8 +299,6 @@ pub(crate) enum OwnerKind {
     Service,
     Stage,
     CleanUp,
-    /// A group with no tasks, which waits for what a call's pieces have dropped.
-    Adopter,
 }
 
 /// The method that the user called.

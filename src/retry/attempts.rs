@@ -12,7 +12,9 @@ use super::running::RunningAttempt;
 use crate::base::shim::Instant;
 use crate::base::{Name, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
-use crate::engine::{NodeGuard, Owner, Piece, ctx_of_running_piece, node_of_running_piece};
+use crate::engine::{
+    NodeGuard, Owner, Piece, WhoWaits, ctx_of_running_piece, node_of_running_piece,
+};
 use crate::error::{Error, Reason, Stop};
 use crate::report::{Below, Counts, Overdue, OwnerKind, Path, PieceKind, Snapshot, State};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
@@ -197,20 +199,13 @@ impl Attempts {
                 future,
                 ..
             } = &mut attempt;
-            owner.set_polling(true);
-            let polled = owner.enter(piece, || {
-                let output = ready!(
-                    future
-                        .as_mut()
-                        .as_pin_mut()
-                        .expect("it is running")
-                        .poll(cx)
-                );
+            let poll = || {
+                let running = future.as_mut().as_pin_mut().expect("it is running");
+                let output = ready!(running.poll(cx));
                 future.set(None);
                 Poll::Ready(output)
-            });
-            owner.set_polling(false);
-            owner.hand_over_dropped_groups();
+            };
+            let polled = owner.polling(WhoWaits::TheWorkAround, |owner| owner.enter(piece, poll));
             match polled {
                 Poll::Pending if had_budget && has_passed(limit) => Poll::Ready(None),
                 poll => poll.map(Some),

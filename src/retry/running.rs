@@ -2,7 +2,7 @@
 
 use std::pin::Pin;
 
-use crate::engine::{Owner, Piece, PieceId, PieceRole};
+use crate::engine::{Owner, Piece, PieceId, PieceRole, WhoWaits};
 use crate::report::Counts;
 
 /// Dropping it drops the future as a piece of work, if that has not ended.
@@ -57,6 +57,7 @@ impl<F> Drop for RunningAttempt<'_, F> {
             failed: self.failed + 1,
             ..Counts::default()
         });
-        owner.set_polling(false);
+        // A panic has skipped this.
+        owner.end_poll(WhoWaits::TheCall);
     }
 }

@@ -11,7 +11,7 @@ use super::running::RunningAttempt;
 use super::{Attempts, Retry};
 use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx, Waiter};
-use crate::engine::{GiveUpTimer, Owner};
+use crate::engine::{GiveUpTimer, Owner, WhoWaits};
 use crate::error::{Error, Stop};
 use crate::report::OwnerKind;
 use crate::work::{BorrowedSlot, Outcome, TimeLimit};
@@ -191,12 +191,11 @@ async fn run_once<T, E: Debug + 'static, F: Future<Output = Result<T, E>>>(
             future,
             ..
         } = &mut run;
-        owner.set_polling(true);
-        let (polled, value) = BorrowedSlot::lend(future.as_mut(), |work| {
-            owner.poll_timed(piece, work, limit, &mut attempts.timer, cx)
+        let (polled, value) = owner.polling(WhoWaits::Both, |owner| {
+            BorrowedSlot::lend(future.as_mut(), |work| {
+                owner.poll_timed(piece, work, limit, &mut attempts.timer, cx)
+            })
         });
-        owner.set_polling(false);
-        owner.share_dropped_groups();
         polled.map(|outcome| match outcome.unless_echo(|| Stop::of(parent)) {
             Outcome::Failure(error) => Some(Err(error)),
             _ => value.map(Ok),

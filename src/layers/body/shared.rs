@@ -9,7 +9,7 @@
 //!    drops the body.
 //! 3. The group holds our waker, which holds us. Ending or abandoning the body breaks that ring.
 //! 4. The work that drops the server's end waits for the body, and for the groups that the body has
-//!    dropped, even if a task of ours does the dropping. It does so by adopting `adopter`.
+//!    dropped, even if a task of ours does the dropping. It does so through `dropped`.
 
 use std::mem;
 use std::sync::{Arc, OnceLock};
@@ -21,7 +21,7 @@ use super::running::{BodyStep, LastFrames, RunningBody};
 use super::{FrameResult, Hints, is_cut};
 use crate::base::ConsoleName;
 use crate::base::shim::{AtomicWaker, Handle, Instant, Mutex};
-use crate::engine::{Group, KeepOpen, PieceId, adopt};
+use crate::engine::{DroppedGroups, KeepOpen};
 use crate::layers::refusal::Refusal;
 use crate::time::{Callback, CallbackTimer};
 
@@ -30,7 +30,7 @@ pub(super) struct SharedBody {
     server: AtomicWaker,
     runtime: Handle,
     /// Stands for our tasks. Most bodies end without one.
-    adopter: OnceLock<Arc<Group>>,
+    dropped: OnceLock<DroppedGroups>,
 }
 
 struct BodyState {
@@ -91,7 +91,7 @@ impl SharedBody {
             }),
             server: AtomicWaker::new(),
             runtime: Handle::current(),
-            adopter: OnceLock::new(),
+            dropped: OnceLock::new(),
         })
     }
 
@@ -149,20 +149,20 @@ impl SharedBody {
         let mut state = self.state.lock();
         let slot = mem::replace(&mut state.slot, BodySlot::Taken);
         if matches!(slot, BodySlot::Taken) {
-            state.abandoned = Some(KeepOpen::new(Arc::clone(self.adopter())));
+            state.abandoned = Some(self.dropped().keep_open());
         }
         drop(state);
         drop(slot);
-        self.adopter.get().cloned().into_iter().for_each(adopt); // Invariant 4.
+        self.dropped.get().inspect(|it| it.share()); // Invariant 4.
     }
 
-    fn adopter(&self) -> &Arc<Group> {
-        self.adopter.get_or_init(|| Group::adopter(None))
+    fn dropped(&self) -> &DroppedGroups {
+        self.dropped.get_or_init(|| DroppedGroups::new(None, None))
     }
 
     /// Runs `code`, which drops the body in a task of ours.
     fn dropping<R>(&self, code: impl FnOnce() -> R) -> R {
-        self.adopter().dropping(PieceId::OWNER, code)
+        self.dropped().dropping(code)
     }
 
     /// Acts on the flags, and fills the slot again.

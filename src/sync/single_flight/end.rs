@@ -5,14 +5,14 @@ use std::sync::Arc;
 use tokio::sync::SetOnce;
 
 use crate::base::shim::{self, RuntimeId};
-use crate::engine::Group;
+use crate::engine::DroppedGroups;
 
 pub(super) struct LoadEnd {
     has_come: SetOnce<()>,
     /// The load's runtime, if that only runs while some thread drives it.
     runs_on: Option<RuntimeId>,
-    /// Set once the load's future has been dropped, to what waits for the groups that it dropped.
-    adopter: SetOnce<Option<Arc<Group>>>,
+    /// Set once the load's future has been dropped.
+    dropped: SetOnce<Option<DroppedGroups>>,
 }
 
 impl LoadEnd {
@@ -20,7 +20,7 @@ impl LoadEnd {
         Arc::new(Self {
             has_come: SetOnce::new(),
             runs_on: shim::current_thread_runtime(),
-            adopter: SetOnce::new(),
+            dropped: SetOnce::new(),
         })
     }
 
@@ -30,21 +30,20 @@ impl LoadEnd {
     }
 
     pub(super) async fn wait(&self) {
-        if let Some(adopter) = self.adopter.wait().await {
+        if let Some(dropped) = self.dropped.wait().await {
             // The caller may be a task of one of those groups.
-            let mut link = None;
-            adopter.link_to_waiter(&mut link);
+            let _link = dropped.link_to_waiter();
             self.has_come.wait().await;
         }
     }
 
-    pub(super) fn depends_on(&self, adopter: &Arc<Group>) {
-        _ = self.adopter.set(Some(Arc::clone(adopter)));
+    pub(super) fn depends_on(&self, dropped: &DroppedGroups) {
+        _ = self.dropped.set(Some(dropped.clone()));
     }
 
     /// The key is free.
     pub(super) fn free_key(&self) {
         _ = self.has_come.set(());
-        _ = self.adopter.set(None);
+        _ = self.dropped.set(None);
     }
 }

@@ -163,10 +163,10 @@ impl<K, V, E: Debug> Loader<K, V, E> {
 impl<K, V, E> Loader<K, V, E> {
     fn close(&mut self, outcome: LoadOutcome<V, E>) {
         self.load.callers.close();
-        match self.owner.adopter_of_call() {
-            Some(adopter) => {
+        match self.owner.dropped_groups() {
+            Some(dropped) => {
                 self.table.mark_ending(&self.load);
-                self.load.end.depends_on(adopter);
+                self.load.end.depends_on(dropped);
             }
             None => {
                 self.has_key = false;
