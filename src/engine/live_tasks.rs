@@ -30,10 +30,6 @@ pub(crate) enum TaskKind {
     Graceful,
     Blocking,
     /// Someone else polls it, as a server does a request. It has a grace, and leaves no outcome.
-    #[cfg_attr(
-        not(feature = "tower"),
-        expect(dead_code, reason = "only the layers make one")
-    )]
     External,
 }
 

@@ -22,8 +22,19 @@ impl Overdue {
         }
     }
 
-    /// `head` describes the call, which has no label if it is a root with no name.
-    pub(crate) fn of_call(mut head: Snapshot, node: Option<&Arc<TreeNode>>) -> Self {
+    /// `head` describes `call`, which has no label if it is a root with no name. `piece` is the
+    /// running one, for a call that has one at a time.
+    #[cold]
+    pub(crate) fn of_call(head: Snapshot, call: &Owner, piece: Option<&Piece>) -> Self {
+        let node = call.node_of_call();
+        let below = match head.running_piece().zip(piece) {
+            Some(((_, running), piece)) => {
+                let node = piece.node.as_ref().map(NodeGuard::node);
+                Below::only(running.above(Below::unfinished(node)))
+            }
+            None => Below::unfinished(node),
+        };
+        let mut head = head.above(below);
         if let Some(Subject::Call(Some(label), _)) = node.map(|node| &node.subject) {
             head.age = Some(Instant::now().saturating_duration_since(label.began));
         }

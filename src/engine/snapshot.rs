@@ -11,7 +11,7 @@ use super::polling::PollingTasks;
 use super::state::Group;
 use crate::base::shim::Instant;
 use crate::base::{Name, TaskId, TaskInfo};
-use crate::report::{Below, OwnerKind, PieceKind, Snapshot, State};
+use crate::report::{Below, NodeKind, OwnerKind, PieceKind, Snapshot, State};
 
 /// A walk that has little room also passes through few nodes that it does not show.
 const STEPS_FOR_EACH_NODE: usize = 4;
@@ -215,23 +215,34 @@ fn list_call(
     let mut head = Snapshot::owner(label.kind, label.name.as_ref(), label.location, counts);
     (head.state, head.age) = (state, Some(moment.since(label.began)));
     head.time_left = label.deadline.map(|deadline| moment.until(deadline));
-    let (id, name) = match label.kind {
-        #[cfg(feature = "tower")]
-        OwnerKind::Request => {
-            head.kind = crate::report::NodeKind::Piece(PieceKind::Request, TaskId(0));
-            return head;
-        }
-        OwnerKind::Retry | OwnerKind::Supervisor => (TaskId(counts.failed as usize), None),
-        OwnerKind::Service => (TaskId(0), Some("start")),
-        _ => return head,
-    };
-    if counts.running > 0 {
-        let piece = TaskInfo::new(id.0, name.map(Name::new), label.location);
-        listing.add_piece(id, || {
-            Snapshot::piece(PieceKind::of(label.kind), &piece, state)
-        });
+    #[cfg(feature = "tower")]
+    if label.kind == OwnerKind::Request {
+        head.kind = NodeKind::Piece(PieceKind::Request, TaskId(0));
+    }
+    if let Some((id, piece)) = head.running_piece() {
+        listing.add_piece(id, || piece);
     }
     head
+}
+
+impl Snapshot {
+    /// The running piece of a call that has one at a time. Other calls do not show theirs.
+    pub(super) fn running_piece(&self) -> Option<(TaskId, Self)> {
+        let (NodeKind::Owner(kind), Some(counts)) = (self.kind, self.counts()) else {
+            return None;
+        };
+        let (index, name) = match kind {
+            _ if counts.running == 0 => return None,
+            OwnerKind::Retry | OwnerKind::Supervisor => (counts.failed as usize, None),
+            OwnerKind::Service => (0, Some(Name::new("start"))),
+            _ => return None,
+        };
+        let piece = TaskInfo::new(index, name, self.location?);
+        Some((
+            piece.id(),
+            Self::piece(PieceKind::of(kind), &piece, self.state),
+        ))
+    }
 }
 
 fn address<T>(value: &T) -> usize {

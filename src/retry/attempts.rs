@@ -9,14 +9,12 @@ use tokio::task::coop;
 
 use super::Retry;
 use super::running::RunningAttempt;
+use crate::base::TaskInfo;
 use crate::base::shim::Instant;
-use crate::base::{Name, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
-use crate::engine::{
-    NodeGuard, Owner, Piece, WhoWaits, ctx_of_running_piece, node_of_running_piece,
-};
+use crate::engine::{Owner, Piece, WhoWaits, ctx_of_running_piece, node_of_running_piece};
 use crate::error::{Error, Reason, Stop};
-use crate::report::{Below, Counts, Overdue, OwnerKind, Path, PieceKind, Snapshot, State};
+use crate::report::{Counts, Overdue, OwnerKind, Path, Snapshot};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
 
 /// The progress of a retry loop that you write yourself. [`Retry::start`] makes one.
@@ -216,14 +214,7 @@ impl Attempts {
         let is_late =
             !matches!(ended, Ok(Ok(Some(Ok(_))))) && limit.is_some_and(|at| at <= Instant::now());
         if is_late {
-            let name = self.policy.name.as_ref();
-            self.overdue = Some(overdue(
-                attempt.owner,
-                &attempt.piece,
-                name,
-                self.location,
-                self.failures,
-            ));
+            self.note_overdue(attempt.owner, &attempt.piece);
         }
         let wrapped = match ended? {
             Ok(Some(Ok(value))) => return Ok(Ok(value)),
@@ -247,6 +238,18 @@ impl Attempts {
         Ok(Err(Error::new(reason)
             .overdue(self.overdue.as_ref())
             .followed_by(wrapped)))
+    }
+
+    #[cold]
+    fn note_overdue(&mut self, retry: &Owner, attempt: &Piece) {
+        let counts = Counts {
+            running: 1,
+            failed: self.failures as u64,
+            ..Counts::default()
+        };
+        let name = self.policy.name.as_ref();
+        let head = Snapshot::owner(OwnerKind::Retry, name, self.location, counts);
+        self.overdue = Some(Overdue::of_call(head, retry, Some(attempt)));
     }
 
     /// Counts a failure, and names its attempt in the error.
@@ -318,27 +321,6 @@ impl Attempts {
         let inherited = self.policy.parent.as_ref().and_then(Ctx::cause);
         inherited.or_else(|| has_passed(self.deadline).then_some(Cancelled::DEADLINE))
     }
-}
-
-/// A retry and its attempt, which has `failed` before it.
-#[cold]
-fn overdue(
-    retry: &Owner,
-    attempt: &Piece,
-    name: Option<&Name>,
-    location: &'static Location<'static>,
-    failed: usize,
-) -> Overdue {
-    let counts = Counts {
-        running: 1,
-        failed: failed as u64,
-        ..Counts::default()
-    };
-    let info = TaskInfo::new(failed, None, location);
-    let below = Below::unfinished(attempt.node.as_ref().map(NodeGuard::node));
-    let attempt = Snapshot::piece(PieceKind::Attempt, &info, State::Waiting).above(below);
-    let head = Snapshot::owner(OwnerKind::Retry, name, location, counts);
-    Overdue::of_call(head.above(Below::only(attempt)), retry.node_of_call())
 }
 
 /// Reads no clock if there is no timeout.

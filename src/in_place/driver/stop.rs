@@ -10,7 +10,7 @@ use crate::engine::PieceId;
 use crate::error::{Error, Stop};
 use crate::in_place::incidents::{Incident, into_outcomes};
 use crate::in_place::plan::Position;
-use crate::report::{Below, Overdue, OwnerKind, Snapshot};
+use crate::report::{Overdue, OwnerKind, Snapshot};
 use crate::work::{Ending, LocalError, OnError, Outcome};
 
 impl Driver {
@@ -83,9 +83,9 @@ impl Driver {
 
     #[cold]
     pub(super) fn overdue(&self, name: Option<&Name>) -> Overdue {
-        let (kind, node) = (OwnerKind::InPlace(self.method), self.owner.node_of_call());
+        let kind = OwnerKind::InPlace(self.method);
         let head = Snapshot::owner(kind, name, self.location, self.counts);
-        Overdue::of_call(head.above(Below::unfinished(node)), node)
+        Overdue::of_call(head, &self.owner, None)
     }
 
     /// Drops a scope's tasks whose handles have cancelled them.
