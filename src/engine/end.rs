@@ -301,11 +301,15 @@ impl Group {
         }
     }
 
+    pub(crate) fn ended(&self) -> usize {
+        self.lock().tasks.ended()
+    }
+
     /// Ready once more than `seen` tasks have ended, or the group is cancelled.
     pub(crate) fn poll_more_ended_than(&self, seen: usize, cx: &Context<'_>) -> Poll<()> {
         let waker = cx.waker().clone();
         let mut state = self.lock();
-        if state.tasks.spawned() - state.tasks.len() > seen || self.is_cancelled() {
+        if state.tasks.ended() > seen || self.is_cancelled() {
             return Poll::Ready(());
         }
         let _previous = state.owner.replace((Interest::AnyChange, waker));

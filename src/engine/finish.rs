@@ -12,7 +12,7 @@ use super::node::TreeNode;
 use super::running::PieceId;
 use super::state::{FailureSink, Group, GroupState};
 use crate::base::shim::{Mutex, MutexGuard};
-use crate::base::{TaskId, TaskInfo, catch_and_log};
+use crate::base::{Panic, TaskId, TaskInfo, catch_and_log};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, ErrorKind, Stop};
 use crate::report::{OwnerKind, Path, Snapshot};
@@ -28,6 +28,22 @@ impl Settings {
         error
             .in_group(self.name.as_ref())
             .below(&Path::above(owner))
+    }
+
+    /// The failure of an input that panicked in place of giving `item`. Every policy keeps it, since
+    /// the rest of the input is missing.
+    pub(crate) fn input_failure<E: Debug>(
+        &self,
+        panic: Panic,
+        item: Option<TaskInfo>,
+        owner: Option<&Arc<TreeNode>>,
+    ) -> Error<E> {
+        let error = item
+            .into_iter()
+            .fold(Error::panicked(panic), Error::in_task);
+        let error = self.locate(error, owner);
+        error.log_occurred();
+        error
     }
 
     /// Logs a failure, and gives it back unless the policy is to log and no more.

@@ -187,6 +187,10 @@ impl LiveTasks {
         self.spawned
     }
 
+    pub(super) fn ended(&self) -> usize {
+        self.spawned - self.len()
+    }
+
     pub(super) fn counts(&self) -> Counts {
         let running = self.len() as u64 - self.counts.queued;
         Counts {

@@ -2,6 +2,7 @@
 //! future lies, and how the outcomes become one result.
 
 mod any_error;
+mod hedge;
 mod outcomes;
 mod settings;
 mod slot;
@@ -10,6 +11,7 @@ mod tuples;
 mod values;
 
 pub(crate) use any_error::{AnyError, Failure, Hides, LocalError};
+pub(crate) use hedge::{HedgeSchedule, NextAttempt};
 pub(crate) use outcomes::{Collected, Ending, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts};

@@ -9,7 +9,6 @@ use std::task::{Context, Poll, Waker, ready};
 
 use crate::base::{TaskInfo, catch, catch_and_log};
 use crate::engine::{Group, OwnedGroup, Reservation};
-use crate::error::Error;
 use crate::fanout::workers::{Jobs, Queue, QueueState, Rules, spawn_worker};
 use crate::group::Builder;
 use crate::report::{FanOut, OwnerKind};
@@ -155,11 +154,9 @@ impl MapDriver {
                 Ok(Poll::Ready(true)) => batch += 1,
                 Ok(Poll::Ready(false)) => (ended, self.input_ran_out) = (true, true),
                 Err(panic) => {
-                    // Kept under every policy: the rest of the input is missing.
-                    let item = TaskInfo::new(self.pulled + batch, None, self.group.location);
-                    let error = self.group.locate(Error::panicked(panic).in_task(item));
-                    error.log_occurred();
-                    self.group.keep(error);
+                    let (group, index) = (&self.group, self.pulled + batch);
+                    let item = Some(TaskInfo::new(index, None, group.location));
+                    group.keep((group.settings).input_failure(panic, item, group.existing_node()));
                     ended = true;
                 }
             }

@@ -41,16 +41,11 @@ impl Driver {
         }
     }
 
-    /// Kept under every policy: the rest of the input is missing.
     #[cold]
     pub(super) fn fail_input(&mut self, plan: DynPlan<'_, '_>, panic: Panic) {
         self.input_ended = true;
         let item = self.slots.vacant().1.info();
-        let error = item
-            .into_iter()
-            .fold(Error::panicked(panic), Error::in_task);
-        let error = self.settings.locate(error, self.owner.node_of_call());
-        error.log_occurred();
+        let error = (self.settings).input_failure(panic, item, self.owner.node_of_call());
         self.keep(plan, error);
     }
 
