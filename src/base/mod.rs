@@ -8,6 +8,6 @@ mod task;
 
 pub(crate) use capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
 pub(crate) use panic::{Panic, catch, catch_and_log, drop_each, wake_each};
-pub(crate) use spawn::ConsoleName;
+pub(crate) use spawn::{ConsoleName, drop_on};
 pub(crate) use task::Name;
 pub use task::{TaskId, TaskInfo};

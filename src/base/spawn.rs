@@ -2,6 +2,11 @@
 //! tokio takes names only under `--cfg tokio_unstable`, so otherwise they are not even made.
 
 use std::fmt::Display;
+use std::sync::Arc;
+
+use tokio::task::coop;
+
+use super::shim::{self, Handle, Mutex};
 
 pub(crate) use console::ConsoleName;
 
@@ -9,6 +14,32 @@ impl ConsoleName {
     pub(crate) fn of(what: impl Display) -> Self {
         Self::new(|| what.to_string())
     }
+}
+
+/// Leaves dropping `queued` work to `runtime`. Whoever cancels it may hold a lock that its
+/// destructors take, or may be tokio's time driver.
+///
+/// Nobody may be driving a current-thread runtime, and its blocking pool may be full. So if
+/// `may_be_undriven`, both take part.
+pub(crate) fn drop_on<T: Send + 'static>(
+    runtime: &Handle,
+    what: &str,
+    queued: Vec<T>,
+    may_be_undriven: bool,
+) {
+    let queued = Arc::new(Mutex::new(queued.into_iter()));
+    let next = move || queued.lock().next();
+    let name = || ConsoleName::of(format_args!("taskgroup drops queued {what}"));
+    if may_be_undriven && shim::is_current_thread(runtime) {
+        let rest = std::iter::from_fn(next.clone());
+        name().spawn_blocking(runtime, move || rest.for_each(drop));
+    }
+    name().spawn(Some(runtime), async move {
+        while let Some(work) = next() {
+            drop(work);
+            coop::consume_budget().await;
+        }
+    });
 }
 
 #[cfg(not(all(tokio_unstable, feature = "tokio-console")))]

@@ -5,14 +5,12 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::task::coop;
-
 use super::finish::Completion;
 use super::limit::Reservation;
 use super::live_tasks::{Phase, TaskKey, TaskKind, TaskRecord};
 use super::state::{Group, GroupState};
-use crate::base::shim::{self, Handle, Instant, JoinHandle, Mutex, MutexGuard, RuntimeId};
-use crate::base::{ConsoleName, Name, TaskId};
+use crate::base::shim::{self, Handle, Instant, JoinHandle, MutexGuard, RuntimeId};
+use crate::base::{Name, TaskId, drop_on};
 use crate::work::Outcome;
 
 /// What a spawn says about its task.
@@ -217,8 +215,6 @@ impl Unstarted {
         (self.start)(self.runtime.as_ref());
     }
 
-    /// Drops the tasks on their runtimes. Whoever cancels them may hold a lock that their
-    /// destructors take, or may be tokio's time driver.
     pub(super) fn drop_on_their_runtimes(tasks: impl IntoIterator<Item = Self>) {
         let mut tasks = tasks.into_iter().peekable();
         while let Some(first) = tasks.next() {
@@ -230,20 +226,7 @@ impl Unstarted {
             let rest = iter::from_fn(|| tasks.next_if(shares_it));
             let batch = Vec::from_iter(iter::once(first).chain(rest));
             let any_blocking = batch.iter().any(|task| task.is_for_blocking_pool);
-            let batch = Arc::new(Mutex::new(batch.into_iter()));
-            let next = move || batch.lock().next();
-            let name = || ConsoleName::of("taskgroup drops queued tasks");
-            // The runtime may be idle and its blocking pool may be full, so both take part.
-            if any_blocking && shim::is_current_thread(&runtime) {
-                let tasks = iter::from_fn(next.clone());
-                name().spawn_blocking(&runtime, move || tasks.for_each(drop));
-            }
-            name().spawn(Some(&runtime), async move {
-                while let Some(task) = next() {
-                    drop(task);
-                    coop::consume_budget().await;
-                }
-            });
+            drop_on(&runtime, "tasks", batch, any_blocking);
         }
     }
 }

@@ -1,6 +1,5 @@
 //! A fixed number of workers behind a bounded queue.
 
-mod abandoned;
 mod end;
 mod intake;
 mod jobs;

@@ -10,10 +10,9 @@ use std::task::Waker;
 use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 use tracing::Span;
 
-use super::abandoned::Abandoned;
-use super::ticket::{Reply, SubmitError, Ticket};
-use crate::base::TaskInfo;
-use crate::base::shim::{Handle, Mutex};
+use super::ticket::{Dropping, Reply, SubmitError, Ticket};
+use crate::base::shim::{self, Handle, Mutex};
+use crate::base::{TaskInfo, drop_each, drop_on};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::engine::{Group, KeepOpen};
 use crate::fanout::workers::{Backlog, Queue};
@@ -130,11 +129,23 @@ impl Intake {
             return;
         };
         let split = |job: Job<J, T, E>| ((job.input, job.span), job.reply);
-        let (inputs, replies): (_, Vec<_>) = jobs.into_iter().map(split).unzip();
-        let dropping = Abandoned::drop_on(&self.runtime, inputs, keep_open);
+        let (inputs, replies): (Vec<_>, Vec<_>) = jobs.into_iter().map(split).unzip();
+        let dropping = self.drop_on_runtime(Box::new(move || drop_each(inputs)), keep_open);
         for reply in replies {
             _ = reply.send(Reply::Stopped(self.cause(), dropping.clone()));
         }
+    }
+
+    fn drop_on_runtime(&self, drop_jobs: DropJobs, keep_open: KeepOpen) -> Dropping {
+        let (dropping, _progress) = Dropping::begin();
+        let jobs = AbandonedJobs {
+            drop_jobs: Some(drop_jobs),
+            _progress,
+            keep_open,
+        };
+        let is_elsewhere = shim::current_thread_runtime() != Some(self.runtime.id());
+        drop_on(&self.runtime, "jobs", vec![jobs], is_elsewhere);
+        dropping
     }
 
     /// Why a job was dropped. A runtime that shuts down drops one just before the pool hears of it.
@@ -169,5 +180,22 @@ impl Listener for Intake {
     fn cancelled(&self) {
         self.close();
         (self.abandon)(self);
+    }
+}
+
+type DropJobs = Box<dyn FnOnce() + Send>;
+
+/// The jobs that were still queued at a cancellation. The pool's wait lasts until this is dropped.
+struct AbandonedJobs {
+    drop_jobs: Option<DropJobs>,
+    _progress: Arc<()>,
+    keep_open: KeepOpen,
+}
+
+impl Drop for AbandonedJobs {
+    fn drop(&mut self) {
+        if let Some(drop_jobs) = self.drop_jobs.take() {
+            self.keep_open.dropping(drop_jobs);
+        }
     }
 }

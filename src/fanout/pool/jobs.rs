@@ -10,9 +10,8 @@ use pin_project_lite::pin_project;
 use tokio::sync::{Mutex, oneshot};
 use tracing::Span;
 
-use super::abandoned::Dropping;
 use super::intake::{Intake, QueuedJobs};
-use super::ticket::Reply;
+use super::ticket::{Dropping, Reply};
 use crate::base::ShrinkIfEmpty;
 use crate::error::LogOnDrop;
 use crate::fanout::workers::{JobMaker, Jobs, QueueState};

@@ -1,14 +1,13 @@
 //! What a submission gets back.
 
 use std::pin::{Pin, pin};
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 use std::{fmt, io};
 
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::RecvError;
 
-use super::abandoned::Dropping;
 use crate::base::TaskInfo;
 use crate::ctx::Cancelled;
 use crate::engine::Group;
@@ -48,6 +47,22 @@ pub(super) enum Reply<T, E> {
     Value(T),
     Failure(LogOnDrop<E>),
     Stopped(Cancelled, Dropping),
+}
+
+/// Says whether the jobs that a cancellation found in the queue have yet to be dropped.
+#[derive(Clone, Default)]
+pub(super) struct Dropping(Weak<()>);
+
+impl Dropping {
+    /// It is done once the second value has been dropped.
+    pub(super) fn begin() -> (Self, Arc<()>) {
+        let progress = Arc::new(());
+        (Self(Arc::downgrade(&progress)), progress)
+    }
+
+    fn is_done(&self) -> bool {
+        self.0.strong_count() == 0
+    }
 }
 
 impl<T, E> Ticket<T, E> {
