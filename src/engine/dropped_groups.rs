@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 
 use super::cycles::WaiterLink;
 use super::end::GiveUpTimer;
+use super::limit::Limit;
 use super::node::TreeNode;
 use super::running::adopt;
 use super::state::Group;
@@ -29,7 +30,7 @@ impl DroppedGroups {
             Group::new(
                 ctx,
                 Settings::default(),
-                None,
+                Limit::new(None, None),
                 OwnerKind::Group,
                 location,
                 now,

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::mem;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
+use std::time::Duration;
 
 use tokio::task::coop;
 
@@ -12,19 +13,20 @@ use super::admit::Unstarted;
 use super::live_tasks::{Phase, TaskKey, TaskKind};
 use super::running::PieceId;
 use super::state::{Group, GroupState};
-use crate::base::TaskId;
+use crate::base::{TaskId, catch_and_log};
 use crate::ctx::Cancelled;
+use crate::work::WaitQueue;
 
-const UNLIMITED: usize = usize::MAX;
-
-/// A freed slot goes straight to its next holder, so `free` is 0 while anyone waits. Queued tasks
+/// A freed slot goes straight to its next holder, so none is free while anyone waits. Queued tasks
 /// come before reservers, which is what makes `reserve` back-pressure. Once the group is
 /// cancelled, the counts mean nothing.
 pub(crate) struct Limit {
-    free: usize,
-    /// Slots that are held for a task that has not been spawned yet.
+    slots: usize,
+    /// It is above `slots` for a while after the limit has been lowered.
+    held: usize,
+    /// Those of `held` that are for a task that has not been spawned yet.
     reserved: usize,
-    queue: BTreeMap<TaskId, (TaskKey, Unstarted)>,
+    queue: WaitQueue<(TaskKey, Unstarted)>,
     /// By ticket. A reserver whose ticket is gone has been given a slot.
     reservers: BTreeMap<u64, Waker>,
     next_ticket: u64,
@@ -46,23 +48,21 @@ impl NextInLine {
 }
 
 impl Limit {
-    pub(super) fn new(limit: Option<usize>) -> Self {
+    pub(crate) fn new(slots: Option<usize>, newest_first_after: Option<Duration>) -> Self {
         Self {
-            free: limit.unwrap_or(UNLIMITED),
+            slots: slots.unwrap_or(usize::MAX),
+            held: 0,
             reserved: 0,
-            queue: BTreeMap::new(),
+            queue: WaitQueue::new(newest_first_after),
             reservers: BTreeMap::new(),
             next_ticket: 0,
         }
     }
 
     pub(super) fn try_take(&mut self) -> bool {
-        match self.free {
-            0 => return false,
-            UNLIMITED => {}
-            _ => self.free -= 1,
-        }
-        true
+        let is_free = self.held < self.slots;
+        self.held += usize::from(is_free);
+        is_free
     }
 
     pub(super) fn try_reserve(&mut self) -> bool {
@@ -108,22 +108,24 @@ impl Limit {
     }
 
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
-        self.queue.remove(&id).map(|(_, task)| task)
+        self.queue.remove(id).map(|(_, task)| task)
     }
 
-    fn release(&mut self) -> Option<NextInLine> {
-        if self.free == UNLIMITED {
+    /// Gives a free slot to whoever is next, if there are both.
+    fn pass_on(&mut self) -> Option<NextInLine> {
+        if self.held >= self.slots {
             return None;
         }
-        if let Some((_, (key, task))) = self.queue.pop_first() {
-            return Some(NextInLine::Task(key, task));
-        }
-        if let Some((_, waker)) = self.reservers.pop_first() {
-            self.reserved += 1;
-            return Some(NextInLine::Reserver(waker));
-        }
-        self.free += 1;
-        None
+        let next = match self.queue.pop() {
+            Some((_, (key, task))) => NextInLine::Task(key, task),
+            None => {
+                let (_, waker) = self.reservers.pop_first()?;
+                self.reserved += 1;
+                NextInLine::Reserver(waker)
+            }
+        };
+        self.held += 1;
+        Some(next)
     }
 
     /// Takes everyone who waits, at a cancellation.
@@ -133,7 +135,7 @@ impl Limit {
         impl Iterator<Item = Unstarted> + use<>,
         BTreeMap<u64, Waker>,
     ) {
-        let queued = mem::take(&mut self.queue).into_values();
+        let queued = self.queue.take_all();
         (queued.map(|(_, task)| task), mem::take(&mut self.reservers))
     }
 }
@@ -235,16 +237,34 @@ impl Drop for KeepOpen {
     }
 }
 
+impl Group {
+    pub(crate) fn set_limit(&self, slots: usize) {
+        let mut state = self.lock();
+        state.limit.slots = slots;
+        let next = || (!self.is_cancelled()).then(|| state.pass_on_slot())?;
+        let given_slots = Vec::from_iter(std::iter::from_fn(next));
+        drop(state);
+        for next in given_slots {
+            catch_and_log(|| next.tell());
+        }
+    }
+}
+
 impl GroupState {
     pub(super) fn enqueue(&mut self, key: TaskKey, task: Unstarted) {
         self.tasks
             .update(key, |its| its.phase = Phase::WaitsForSlot);
-        self.limit.queue.insert(self.tasks.id(key), (key, task));
+        self.limit.queue.push(self.tasks.id(key), (key, task));
     }
 
     /// Frees a slot, or returns whoever is to be told that it is theirs.
     pub(super) fn release_slot(&mut self) -> Option<NextInLine> {
-        let next = self.limit.release()?;
+        self.limit.held -= 1;
+        self.pass_on_slot()
+    }
+
+    fn pass_on_slot(&mut self) -> Option<NextInLine> {
+        let next = self.limit.pass_on()?;
         if let NextInLine::Task(key, _) = next {
             self.tasks.update(key, |its| {
                 its.phase = match its.kind {

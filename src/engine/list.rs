@@ -1,5 +1,6 @@
 //! What a snapshot reads of a group.
 
+use std::iter;
 use std::sync::{Arc, Weak};
 
 use super::live_tasks::{LiveTask, LiveTasks, TaskKey, TaskKind};
@@ -8,7 +9,7 @@ use super::polling::PollingTasks;
 use super::snapshot::{Listing, Moment};
 use super::state::Group;
 use crate::base::TaskId;
-use crate::report::{OwnerKind, PieceKind, Snapshot, State};
+use crate::report::{Counts, OwnerKind, PieceKind, Snapshot, State};
 
 /// What a group knows of its tasks, if they are the workers of a map or a pool.
 pub(crate) struct WorkerStates {
@@ -44,6 +45,19 @@ impl WorkerStates {
 }
 
 impl Group {
+    /// Those of our tasks, or of their items or jobs if they are workers.
+    pub(crate) fn counts(&self) -> Counts {
+        let tasks = &self.lock().tasks;
+        match &tasks.workers {
+            Some(workers) => workers.counts(&WorkerStates::new(
+                tasks,
+                iter::empty(),
+                self.is_cancelled(),
+            )),
+            None => tasks.counts(),
+        }
+    }
+
     /// Adds our work to `listing`. Returns our own node, and whether that is worth showing below
     /// another.
     pub(crate) fn list(&self, listing: &mut Listing, moment: &Moment) -> (Snapshot, bool) {
@@ -134,9 +148,7 @@ impl Group {
     pub(crate) fn never_started(&self) -> u64 {
         self.lock().tasks.never_started
     }
-}
 
-impl Group {
     /// The group's name if it has one, and the task's name or else the line that spawned it.
     pub(crate) fn name_for_console(&self, key: TaskKey) -> String {
         let task = self.info(key);

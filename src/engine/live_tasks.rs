@@ -65,13 +65,15 @@ pub(crate) trait WorkOf: Send + Sync {
     /// The item or job that `worker` has in hand. This is called under the group's lock.
     fn work_of(&self, worker: TaskId) -> Option<TaskInfo>;
 
+    fn counts(&self, workers: &WorkerStates) -> Counts;
+
     /// Adds the items or jobs to a snapshot, and counts them.
     fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts;
 }
 
-/// Which of the [`Counts`] a task's end adds to.
+/// Which of the [`Counts`] the end of a task or a job adds to.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum CountedAs {
+pub(crate) enum CountedAs {
     Succeeded,
     Failed,
     Stopped,

@@ -40,9 +40,9 @@ pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
 #[cfg(feature = "tower")]
 pub(crate) use external::{ExternalEnd, ExternalSpawner, ExternalTask};
 pub(crate) use finish::Completion;
-pub(crate) use limit::{KeepOpen, Reservation};
+pub(crate) use limit::{KeepOpen, Limit, Reservation};
 pub(crate) use list::WorkerStates;
-pub(crate) use live_tasks::{TaskKey, WorkOf};
+pub(crate) use live_tasks::{CountedAs, TaskKey, WorkOf};
 pub(crate) use node::{NodeGuard, Subject, TreeNode};
 pub(crate) use owner::{Owner, WhoWaits};
 #[cfg(feature = "tower")]

@@ -31,7 +31,7 @@ use super::stop::DeadlineState;
 use crate::base::shim::{Instant, JoinHandle, Mutex, MutexGuard, OnceLock};
 use crate::base::{TaskId, TaskInfo, catch_and_log, wake_each};
 use crate::ctx::Ctx;
-use crate::report::{Counts, OwnerKind};
+use crate::report::OwnerKind;
 use crate::work::{AnyError, Failure, Outcomes, Settings, Values};
 
 /// Every spawn and every end writes to `state`, and to the reference count before it, while each
@@ -67,7 +67,7 @@ impl Group {
     pub(crate) fn new(
         ctx: Ctx,
         settings: Settings,
-        limit: Option<usize>,
+        limit: Limit,
         kind: OwnerKind,
         location: &'static Location<'static>,
         began: Instant,
@@ -108,10 +108,6 @@ impl Group {
     /// Counts the unfinished tasks, without those of adopted groups.
     pub(crate) fn own_len(&self) -> usize {
         self.lock().tasks.len()
-    }
-
-    pub(crate) fn counts(&self) -> Counts {
-        self.lock().tasks.counts()
     }
 
     pub(crate) fn info(&self, key: TaskKey) -> TaskInfo {
@@ -195,12 +191,12 @@ pub(super) enum Interest {
 }
 
 impl GroupState {
-    pub(super) fn new(limit: Option<usize>) -> Self {
+    pub(super) fn new(limit: Limit) -> Self {
         Self {
             tasks: LiveTasks::default(),
             outcomes: Some(Outcomes::new()),
             values: Values::default(),
-            limit: Limit::new(limit),
+            limit,
             adoptions: Adoptions::default(),
             deadline: DeadlineState::default(),
             kept_open: 0,

@@ -21,7 +21,7 @@ use crate::base::shim::Handle;
 use crate::engine::Group;
 use crate::error::{BoxError, Error};
 use crate::group::Builder;
-use crate::report::OwnerKind;
+use crate::report::{Counts, OwnerKind, Snapshot};
 use crate::time::{Expiry, timeout};
 use crate::work::{OnError, on_own_runtime_if_outside, wait_within};
 use end::Workers;
@@ -34,7 +34,8 @@ pub use ticket::{SubmitError, Ticket};
 /// You give the pool a handler, which turns a job of type `J` into a `Result<T, E>`. Each job that
 /// you [`submit`](Self::submit) gets a [`Ticket`], which you can await for its result. If a job
 /// fails, panics or times out, only its own ticket gets the error, and the worker goes on to the
-/// next job. A job runs in the tracing span in which it was submitted.
+/// next job. A job runs in the tracing span in which it was submitted. If a job is of no use once its
+/// caller has left, pass it to [`run`](Self::run) instead.
 ///
 /// Clones of a pool share the same workers. Dropping the last clone cancels the running and the
 /// queued jobs. To finish them first, call [`shutdown`](Self::shutdown).
@@ -140,9 +141,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// `init` makes the state, and `handler` borrows it for each job. Because of that borrow, the
     /// handler has to return its future in a `Box::pin`.
     ///
-    /// A worker calls `init` when it takes its first job. If a job panics or times out, the state
-    /// may be half changed, so the worker calls `init` again for its next job. If `init` fails, the
-    /// job that needed it fails with that error.
+    /// A worker calls `init` when it takes its first job. If a job panics, times out or is dropped
+    /// by its [caller](Self::run), the state may be half changed, so the worker calls `init` again
+    /// for its next job. If `init` fails, the job that needed it fails with that error.
     ///
     /// # Examples
     ///
@@ -179,6 +180,64 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     fn start(builder: Builder, workers: usize, queue: usize, new_worker: NewWorker<'_>) -> Self {
         let workers = start(builder, workers, queue, Intake::new::<J, T, E>, new_worker);
         Self(Arc::new(workers), PhantomData)
+    }
+
+    /// Runs `job` on one of the workers, and returns its result. Use this where a caller waits for
+    /// the result and may give up, as a request handler does.
+    ///
+    /// The job belongs to this call, so no worker spends time on a job whose caller has left. It
+    /// needs no room in the queue, because each queued job has a caller who is waiting. With
+    /// [`newest_first_after`](Builder::newest_first_after), the pool then keeps answering in time
+    /// under any load.
+    ///
+    /// Do not call this from one of the pool's own jobs. Every worker can end up waiting for a job
+    /// that only a worker can run, which is a deadlock.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{BoxError, WorkerPool, timeout};
+    /// use tokio::time::{Duration, sleep};
+    ///
+    /// async fn render(seconds: u64) -> Result<u64, BoxError> {
+    ///     sleep(Duration::from_secs(seconds)).await;
+    ///     Ok(seconds)
+    /// }
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)]
+    /// # async fn main() -> Result<(), BoxError> {
+    /// let pool = WorkerPool::new(1, 0, render);
+    /// // This caller gives up, which frees the only worker.
+    /// assert!(timeout(Duration::from_secs(1), pool.run(3600)).await.is_err());
+    /// assert_eq!(pool.run(2).await?, 2);
+    /// assert_eq!((pool.counts().stopped, pool.counts().succeeded), (1, 1));
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Returns the job's failure, as a [`Ticket`] does. If the pool is shutting down or has been
+    /// cancelled, it drops the job and fails as [`Cancelled`](crate::ErrorKind::Cancelled).
+    ///
+    /// # Cancel safety
+    ///
+    /// Dropping the future takes a queued job out of the queue, and makes the worker drop a running
+    /// one. The job counts as stopped, and not as failed. A worker with a
+    /// [state](Self::with_state) makes a new one after a job that was dropped half way.
+    #[track_caller]
+    pub fn run(&self, job: J) -> impl Future<Output = Result<T, Error<E>>> {
+        self.0.intake.run(job, Location::caller())
+    }
+
+    /// Returns how many jobs are running or queued, and how the others have ended.
+    pub fn counts(&self) -> Counts {
+        self.0.group.counts()
+    }
+
+    /// Returns the running and the queued jobs, and all that runs inside them, as
+    /// [`TaskGroup::snapshot`](crate::TaskGroup::snapshot) does for a group.
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::of_group(&self.0.group)
     }
 
     /// Waits until the queue has room, adds `job`, and returns the [`Ticket`] for its result.
@@ -218,12 +277,12 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
             if coop::has_budget_remaining() {
                 if let Ok(room) = intake.room.try_acquire() {
                     coop::consume_budget().await;
-                    return intake.push(job, room, location);
+                    return intake.push(job, Some(room), location);
                 }
             }
             let room = timeout(duration, intake.room.acquire());
             match on_own_runtime_if_outside(&self.0.group.settings, room).await {
-                Ok(Ok(room)) => intake.push(job, room, location),
+                Ok(Ok(room)) => intake.push(job, Some(room), location),
                 Ok(Err(_)) => Err(SubmitError::Closed(job)),
                 Err(_) => Err(SubmitError::TimedOut(job)),
             }
@@ -236,7 +295,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     pub fn try_submit(&self, job: J) -> Result<Ticket<T, E>, SubmitError<J>> {
         let intake = &self.0.intake;
         match intake.room.try_acquire() {
-            Ok(room) => intake.push(job, room, Location::caller()),
+            Ok(room) => intake.push(job, Some(room), Location::caller()),
             Err(TryAcquireError::NoPermits) if !self.0.ctx().is_cancelled() => {
                 Err(SubmitError::Full(job))
             }
@@ -278,7 +337,7 @@ fn start(
     mut builder: Builder,
     workers: usize,
     queue: usize,
-    new_intake: fn(&Arc<Group>, usize, Handle) -> Arc<Intake>,
+    new_intake: fn(&Arc<Group>, usize, Option<Duration>, Handle) -> Arc<Intake>,
     new_worker: NewWorker<'_>,
 ) -> Workers {
     assert!(
@@ -295,9 +354,15 @@ fn start(
         Some(runtime) => runtime,
         None => Handle::current(),
     };
+    let newest_first_after = builder.newest_first_after.take();
     let builder = builder.on_error(OnError::Continue);
     let group = builder.build_as(OwnerKind::Pool, Location::caller());
-    let intake = new_intake(&group, workers.saturating_add(queue), runtime);
+    let intake = new_intake(
+        &group,
+        workers.saturating_add(queue),
+        newest_first_after,
+        runtime,
+    );
     let numbers = intake.queue.lock().add_workers(workers, workers);
     for number in numbers {
         spawn_worker(&group, &intake.queue, number, rules, new_worker(&intake));

@@ -8,10 +8,10 @@ use super::task_group::TaskGroup;
 use crate::base::Name;
 use crate::base::shim::{self, Handle, Instant};
 use crate::ctx::Ctx;
-use crate::engine::{Group, OwnedGroup, TreeNode, node_of_running_piece};
+use crate::engine::{Group, Limit, OwnedGroup, TreeNode, node_of_running_piece};
 use crate::report::OwnerKind;
 use crate::time::{deadline_after, earlier, reachable};
-use crate::work::{OnError, Settings};
+use crate::work::{OnError, Settings, assert_some_slots};
 
 /// The settings for a group of tasks, or for a fan-out. [`TaskGroup::builder`] makes one.
 ///
@@ -51,6 +51,7 @@ use crate::work::{OnError, Settings};
 pub struct Builder {
     pub(crate) settings: Settings,
     pub(crate) limit: Option<usize>,
+    pub(crate) newest_first_after: Option<Duration>,
     pub(crate) read_ahead: Option<usize>,
     parent: Option<Ctx>,
     timeout: Option<Duration>,
@@ -108,22 +109,66 @@ impl Builder {
 
     /// Sets how many tasks may run at the same time. There is no limit by default.
     ///
-    /// A task that is spawned past the limit waits in a queue, and queued tasks start in order. The
-    /// spawn itself never waits, so a task can spawn another without a deadlock. The queue has no
-    /// bound. To make the code that spawns wait for room, call [`reserve`](TaskGroup::reserve)
-    /// before each spawn.
+    /// A task that is spawned past the limit waits in a queue, and queued tasks start in order,
+    /// unless you set [`newest_first_after`](Self::newest_first_after). The spawn itself never
+    /// waits, so a task can spawn another without a deadlock. The queue has no bound. To make the
+    /// code that spawns wait for room, call [`reserve`](TaskGroup::reserve) before each spawn. To
+    /// change the limit later, call [`set_limit`](TaskGroup::set_limit).
     ///
     /// # Panics
     ///
     /// Panics if `tasks` is 0.
     #[track_caller]
-    #[doc(alias = "SetLimit")]
     pub fn limit(mut self, tasks: usize) -> Self {
-        assert!(
-            tasks > 0,
-            "a limit of 0 would never run a task: pass at least 1"
-        );
+        assert_some_slots(tasks);
         self.limit = Some(tasks);
+        self
+    }
+
+    /// Keeps a service answering under overload. Whenever the oldest queued task has waited for
+    /// longer than `wait`, a free slot goes to the newest one. Otherwise it goes to the oldest.
+    ///
+    /// Without this, a queue that grows makes every task wait until its caller has nearly given up,
+    /// so that almost none ends in time. With it, the slots go to work that can still be answered,
+    /// and a burst that fits its deadline is still served whole. A good `wait` is about twice the
+    /// usual length of the work, and well below the callers' timeout.
+    ///
+    /// Old work can wait for as long as the overload lasts. So use this where a caller with a
+    /// deadline takes its work out of the queue again, as a request does, and as
+    /// [`TaskHandle::cancel`](crate::TaskHandle::cancel) and
+    /// [`WorkerPool::run`](crate::WorkerPool::run) do.
+    ///
+    /// It applies to a group's tasks, to the requests that a group counts, and to a pool's jobs.
+    /// Results keep their order. Maps, in-place calls and the callers of
+    /// [`reserve`](TaskGroup::reserve) are always served in order.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::TaskGroup;
+    /// use tokio::time::{Duration, sleep};
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let mut group: TaskGroup<u32> = TaskGroup::builder()
+    ///     .limit(1)
+    ///     .newest_first_after(Duration::from_millis(100))
+    ///     .build();
+    /// for number in 0..4 {
+    ///     group.spawn(async move {
+    ///         sleep(Duration::from_millis(60)).await;
+    ///         Ok(number)
+    ///     });
+    /// }
+    /// let mut order = Vec::new();
+    /// while let Some(number) = group.join_next().await {
+    ///     order.push(number.unwrap());
+    /// }
+    /// assert_eq!(order, [0, 1, 3, 2]);
+    /// # }
+    /// ```
+    #[doc(alias("adaptive LIFO", "overload", "load_shed"))]
+    pub fn newest_first_after(mut self, wait: Duration) -> Self {
+        self.newest_first_after = Some(wait);
         self
     }
 
@@ -233,7 +278,8 @@ impl Builder {
         let _entered = runtime.as_ref().map(shim::enter);
         let now = Instant::now();
         let deadline = self.own_deadline(now);
-        let group = |ctx| Group::new(ctx, self.settings, self.limit, kind, location, now);
+        let limit = Limit::new(self.limit, self.newest_first_after);
+        let group = |ctx| Group::new(ctx, self.settings, limit, kind, location, now);
         let group = Ctx::with_listener(self.parent, deadline, group, |group| &group.ctx);
         // Made first, so that it ends the group if there is no timer and `start_timer` panics.
         let group = OwnedGroup::new(group);

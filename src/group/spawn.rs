@@ -203,6 +203,32 @@ macro_rules! spawner_methods {
                 Some(TaskBuilder::new(&self.group, Some(reservation)))
             }
 
+            /// Changes the group's [limit](crate::Builder::limit), or gives it one.
+            ///
+            /// A higher limit starts queued tasks at once. A lower one stops no task and takes back
+            /// no reserved slot: new tasks wait until fewer than `tasks` are left.
+            ///
+            /// # Panics
+            ///
+            /// Panics if `tasks` is 0.
+            ///
+            /// # Examples
+            ///
+            /// ```
+            /// # #[tokio::main] async fn main() {
+            /// let group: taskgroup::TaskGroup = taskgroup::TaskGroup::builder().limit(1).build();
+            /// (0..5).for_each(|_| _ = group.spawn(std::future::pending()));
+            /// group.set_limit(3);
+            /// assert_eq!((group.counts().running, group.counts().queued), (3, 2));
+            /// # }
+            /// ```
+            #[track_caller]
+            #[doc(alias = "SetLimit")]
+            pub fn set_limit(&self, tasks: usize) {
+                crate::work::assert_some_slots(tasks);
+                self.group.set_limit(tasks);
+            }
+
             /// Stops one task, and lets the others go on. Returns `true` if the task had not
             /// finished yet.
             ///

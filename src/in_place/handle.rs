@@ -68,8 +68,8 @@ use crate::group::Builder;
 /// # Other differences
 ///
 /// The future of each method is `Send` if its input, its closure, its work and its values are.
-/// [`Builder::runtime`] and [`Builder::read_ahead`] have no effect. Tasks that become ready in the
-/// same timer tick may run in another order than spawned ones would.
+/// [`Builder::runtime`], [`Builder::read_ahead`] and [`Builder::newest_first_after`] have no effect.
+/// Tasks that become ready in the same timer tick may run in another order than spawned ones would.
 ///
 /// # If rustc says that `FnOnce` "is not general enough"
 ///

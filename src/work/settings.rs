@@ -48,6 +48,14 @@ pub(crate) struct Settings {
 }
 
 #[track_caller]
+pub(crate) fn assert_some_slots(tasks: usize) {
+    assert!(
+        tasks > 0,
+        "a limit of 0 would never run a task: pass at least 1"
+    );
+}
+
+#[track_caller]
 pub(crate) fn assert_some_attempts(attempts: usize) {
     assert!(attempts > 0, "0 attempts would never try: pass at least 1");
 }

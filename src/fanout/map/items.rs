@@ -4,6 +4,7 @@ use std::any::Any;
 use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::mem;
+use std::ops::Range;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
@@ -13,10 +14,10 @@ use futures::Stream;
 use pin_project_lite::pin_project;
 
 use super::driver::{Consumer, MapDriver, MapInput};
-use crate::base::drop_each;
+use crate::base::{TaskInfo, drop_each};
 use crate::engine::Group;
 use crate::error::LogOnDrop;
-use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState};
+use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState, TakenJob};
 use crate::group::Builder;
 use crate::work::{Deferred, Failure, Work};
 
@@ -35,9 +36,16 @@ impl<I: Send + 'static, U: Send + 'static, E: Send + 'static> Backlog for ItemsA
         self
     }
 
-    fn location(&self, _: usize) -> &'static Location<'static> {
-        self.location
+    fn list(&self, taken: usize) -> Box<dyn Iterator<Item = TaskInfo>> {
+        numbered(taken..taken + self.items.len(), self.location)
     }
+}
+
+fn numbered(
+    indices: Range<usize>,
+    location: &'static Location<'static>,
+) -> Box<dyn Iterator<Item = TaskInfo>> {
+    Box::new(indices.map(move |index| TaskInfo::new(index, None, location)))
 }
 
 /// A map that is running.
@@ -184,10 +192,11 @@ where
     W: Fn(I) -> F + Send,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static> {
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> TakenJob {
+        let index = state.taken;
         let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
         self.project().item.maker().input = backlog.items.pop_front();
-        backlog.location
+        (index, backlog.location)
     }
 
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work> {

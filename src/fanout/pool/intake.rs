@@ -1,43 +1,47 @@
 //! How jobs enter a pool's queue, and what becomes of those that a cancellation finds there.
 
 use std::any::Any;
-use std::collections::VecDeque;
-use std::mem;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
 use std::task::Waker;
+use std::time::Duration;
 
 use tokio::sync::{Semaphore, SemaphorePermit, oneshot};
 use tracing::Span;
 
 use super::ticket::{Dropping, Reply, SubmitError, Ticket};
 use crate::base::shim::{self, Handle, Mutex};
-use crate::base::{TaskInfo, drop_each, drop_on};
+use crate::base::{TaskId, TaskInfo, catch_and_log, drop_each, drop_on};
 use crate::ctx::{Cancelled, Ctx, Listener};
 use crate::engine::{Group, KeepOpen};
+use crate::error::Error;
 use crate::fanout::workers::{Backlog, Queue};
+use crate::work::WaitQueue;
 
 pub(super) struct Job<J, T, E> {
     pub(super) input: J,
     pub(super) span: Span,
     pub(super) location: &'static Location<'static>,
     pub(super) reply: oneshot::Sender<Reply<T, E>>,
+    /// It came from `run`. It takes no room while it is queued, and ends when its caller leaves.
+    pub(super) belongs_to_caller: bool,
 }
 
-pub(super) type QueuedJobs<J, T, E> = VecDeque<Job<J, T, E>>;
+pub(super) type QueuedJobs<J, T, E> = WaitQueue<Job<J, T, E>>;
 
 impl<J: Send + 'static, T: Send + 'static, E: Send + 'static> Backlog for QueuedJobs<J, T, E> {
     fn as_any(&mut self) -> &mut dyn Any {
         self
     }
 
-    fn location(&self, position: usize) -> &'static Location<'static> {
-        self[position].location
+    fn list(&self, _: usize) -> Box<dyn Iterator<Item = TaskInfo> + '_> {
+        Box::new((self.iter()).map(|(id, job)| TaskInfo::new(id.index(), None, job.location)))
     }
 }
 
 pub(super) struct Intake {
-    /// One permit for each worker and each place in the queue. A job holds one until it ends.
+    /// One permit for each worker and each place in the queue. A submitted job holds one until it
+    /// ends. A job from `run` takes one only as it starts, and only if one is free.
     pub(super) room: Semaphore,
     pub(super) queue: Arc<Queue>,
     /// The jobs that were still queued at a cancellation. Taken under the queue's lock.
@@ -54,9 +58,10 @@ impl Intake {
     pub(super) fn new<J: Send + 'static, T: Send + 'static, E: Send + 'static>(
         group: &Arc<Group>,
         room: usize,
+        newest_first_after: Option<Duration>,
         runtime: Handle,
     ) -> Arc<Self> {
-        let queue = Queue::of(group, QueuedJobs::<J, T, E>::new(), 0);
+        let queue = Queue::of(group, QueuedJobs::<J, T, E>::new(newest_first_after), 0);
         Self::with_queue(queue, Self::abandon::<J, T, E>, group, room, runtime)
     }
 
@@ -87,11 +92,11 @@ impl Intake {
         intake
     }
 
-    /// Queues a job, or gives it back if the queue is closed.
+    /// Queues a job, or gives it back if the queue is closed. With no `room`, it belongs to its caller.
     pub(super) fn push<J: 'static, T: 'static, E: 'static>(
         &self,
         input: J,
-        room: SemaphorePermit<'_>,
+        room: Option<SemaphorePermit<'_>>,
         location: &'static Location<'static>,
     ) -> Result<Ticket<T, E>, SubmitError<J>> {
         let (reply, result) = oneshot::channel();
@@ -101,20 +106,63 @@ impl Intake {
             drop(state);
             return Err(SubmitError::Closed(input));
         }
-        let jobs: &mut QueuedJobs<J, T, E> = state.backlog();
-        jobs.push_back(Job {
+        let job = TaskInfo::new(state.added, None, location);
+        let queued = Job {
             input,
             span,
             location,
             reply,
-        });
-        let job = TaskInfo::new(state.added, None, location);
+            belongs_to_caller: room.is_none(),
+        };
+        state
+            .backlog::<QueuedJobs<J, T, E>>()
+            .push(job.id(), queued);
         state.added += 1;
         let worker = state.take_idle_worker();
         drop(state);
-        room.forget();
+        room.into_iter().for_each(SemaphorePermit::forget);
         worker.into_iter().for_each(Waker::wake);
         Ok(Ticket::new(result, job, self.workers.clone()))
+    }
+
+    /// Drops a job if it is still queued.
+    fn withdraw<J: 'static, T: 'static, E: 'static>(&self, id: TaskId) {
+        let mut state = self.queue.lock();
+        let Some(job) = state.backlog::<QueuedJobs<J, T, E>>().remove(id) else {
+            return;
+        };
+        (state.taken, state.withdrawn) = (state.taken + 1, state.withdrawn + 1);
+        let _released = state.release_if_drained();
+        drop(state);
+        let _entered = job.span.enter();
+        catch_and_log(|| drop(job.input));
+    }
+
+    /// Queues a job that belongs to the caller, and waits for its result.
+    pub(super) async fn run<J: 'static, T: 'static, E: 'static>(
+        &self,
+        input: J,
+        location: &'static Location<'static>,
+    ) -> Result<T, Error<E>> {
+        let Ok(ticket) = self.push(input, None, location) else {
+            return Err(self.closed());
+        };
+        let mut withdrawal = WithdrawOnDrop {
+            intake: self,
+            job: Some(ticket.id()),
+            withdraw: Self::withdraw::<J, T, E>,
+        };
+        let result = ticket.await;
+        withdrawal.job = None;
+        result
+    }
+
+    /// The error for a job that came too late, and so has missed no deadline.
+    fn closed<E>(&self) -> Error<E> {
+        let cause = self.pool.stored_cause().filter(|it| !it.is_timeout());
+        let closed = || Cancelled::because("the pool is closed".into());
+        let error = Error::stopped(cause.cloned().unwrap_or_else(closed));
+        (self.workers.upgrade().into_iter()).fold(error, |error, group| group.locate(error))
     }
 
     /// Fails the tickets of the queued jobs, and leaves dropping those to the runtime.
@@ -122,7 +170,7 @@ impl Intake {
         let mut state = self.queue.lock();
         self.abandoned.lock().extend(state.queued_jobs());
         state.taken = state.added;
-        let jobs: QueuedJobs<J, T, E> = mem::take(state.backlog());
+        let jobs = Vec::from_iter(state.backlog::<QueuedJobs<J, T, E>>().take_all());
         let keep_open = state.keep_open.take();
         drop(state);
         let Some(keep_open) = keep_open.filter(|_| !jobs.is_empty()) else {
@@ -180,6 +228,19 @@ impl Listener for Intake {
     fn cancelled(&self) {
         self.close();
         (self.abandon)(self);
+    }
+}
+
+/// A worker that has taken the job sees for itself that the ticket has gone.
+struct WithdrawOnDrop<'a> {
+    intake: &'a Intake,
+    job: Option<TaskId>,
+    withdraw: fn(&Intake, TaskId),
+}
+
+impl Drop for WithdrawOnDrop<'_> {
+    fn drop(&mut self) {
+        self.job.inspect(|&id| (self.withdraw)(self.intake, id));
     }
 }
 

@@ -1,20 +1,19 @@
 //! The part of a pool's worker that knows the types of its jobs.
 
 use std::fmt::Debug;
-use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::task::Context;
 
 use futures::future::BoxFuture;
 use pin_project_lite::pin_project;
-use tokio::sync::{Mutex, oneshot};
+use tokio::sync::{Mutex, SemaphorePermit, oneshot};
 use tracing::Span;
 
 use super::intake::{Intake, QueuedJobs};
 use super::ticket::{Dropping, Reply};
-use crate::base::ShrinkIfEmpty;
 use crate::error::LogOnDrop;
-use crate::fanout::workers::{JobMaker, Jobs, QueueState};
+use crate::fanout::workers::{JobMaker, Jobs, QueueState, TakenJob};
 use crate::work::{Deferred, Failure, Work};
 
 /// Makes the worker of a pool whose workers have no state.
@@ -76,6 +75,8 @@ pin_project! {
         failure: Option<LogOnDrop<E>>,
         span: Option<Span>,
         ticket: Unanswered<T, E>,
+        belongs_to_caller: bool,
+        has_room: bool,
         reset: R,
     }
 }
@@ -108,6 +109,8 @@ where
             failure: None,
             span: None,
             ticket: Unanswered { reply, intake },
+            belongs_to_caller: false,
+            has_room: false,
             reset,
         })
     }
@@ -122,14 +125,31 @@ where
     R: Fn() + Send,
     F: Future<Output = Result<T, E>> + Send + 'static,
 {
-    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static> {
-        let queued = state.backlog::<QueuedJobs<J, T, E>>();
-        let job = queued.pop_front();
-        queued.shrink_if_empty();
-        let (this, job) = (self.project(), job.expect("the queue has counted it"));
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> TakenJob {
+        let next = state.backlog::<QueuedJobs<J, T, E>>().pop();
+        let (this, (id, job)) = (self.project(), next.expect("the queue has counted it"));
         (this.job.maker().input, this.ticket.reply) = (Some(job.input), Some(job.reply));
-        *this.span = Some(job.span);
-        job.location
+        (*this.span, *this.belongs_to_caller) = (Some(job.span), job.belongs_to_caller);
+        let take_room = || {
+            this.ticket
+                .intake
+                .room
+                .try_acquire()
+                .map(SemaphorePermit::forget)
+        };
+        *this.has_room = !job.belongs_to_caller || take_room().is_ok();
+        (id.index(), job.location)
+    }
+
+    fn is_withdrawn(self: Pin<&mut Self>, cx: &mut Context<'_>) -> bool {
+        let this = self.project();
+        let reply = this
+            .ticket
+            .reply
+            .as_mut()
+            .filter(|_| *this.belongs_to_caller);
+        // With the budget spent, `poll_closed` only asks for another turn.
+        reply.is_some_and(|reply| reply.is_closed() || reply.poll_closed(cx).is_ready())
     }
 
     fn take_span(self: Pin<&mut Self>) -> Option<Span> {
@@ -149,7 +169,10 @@ where
     }
 
     fn make_room(self: Pin<&mut Self>) {
-        self.ticket.intake.room.add_permits(1);
+        self.ticket
+            .intake
+            .room
+            .add_permits(usize::from(self.has_room));
     }
 
     fn deliver(self: Pin<&mut Self>) {

@@ -8,7 +8,7 @@ use std::{fmt, io};
 use tokio::sync::oneshot;
 use tokio::sync::oneshot::error::RecvError;
 
-use crate::base::TaskInfo;
+use crate::base::{TaskId, TaskInfo};
 use crate::ctx::Cancelled;
 use crate::engine::Group;
 use crate::error::{BoxError, Error, ErrorKind, Interrupted, LogOnDrop};
@@ -78,6 +78,10 @@ impl<T, E> Ticket<T, E> {
             workers,
             stopped,
         }
+    }
+
+    pub(super) fn id(&self) -> TaskId {
+        self.job.id()
     }
 
     fn poll_reply(&mut self, cx: &mut Context<'_>) -> Poll<Result<Reply<T, E>, RecvError>> {

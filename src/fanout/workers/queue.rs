@@ -7,7 +7,6 @@
 //! the queued jobs from hearing of a cancellation.
 
 use std::any::Any;
-use std::panic::Location;
 use std::sync::Arc;
 use std::task::Waker;
 
@@ -25,8 +24,8 @@ pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<QueueState<B>>);
 pub(crate) trait Backlog: Send {
     fn as_any(&mut self) -> &mut dyn Any;
 
-    /// The line that added the job at `position` in the queue.
-    fn location(&self, position: usize) -> &'static Location<'static>;
+    /// The queued jobs, oldest first. `taken` have left the queue.
+    fn list(&self, taken: usize) -> Box<dyn Iterator<Item = TaskInfo> + '_>;
 }
 
 #[repr(C)]
@@ -37,7 +36,9 @@ pub(crate) struct QueueState<B: ?Sized = dyn Backlog> {
     /// How many the workers have finished.
     pub(crate) succeeded: usize,
     pub(crate) failed: usize,
-    /// How many of those still hold their worker, for the groups that they dropped.
+    /// How many were given up by their callers, in the queue or in a worker's hand.
+    pub(crate) withdrawn: usize,
+    /// How many of the finished ones still hold their worker, for the groups that they dropped.
     pub(crate) ending: usize,
     /// No more jobs will be added.
     pub(crate) is_closed: bool,
@@ -70,6 +71,7 @@ impl<B: Backlog + 'static> Queue<B> {
             taken: 0,
             succeeded: 0,
             failed: 0,
+            withdrawn: 0,
             ending: 0,
             is_closed: false,
             has_new_results: false,
@@ -113,7 +115,7 @@ impl QueueState {
     }
 
     pub(crate) fn finished(&self) -> usize {
-        self.succeeded + self.failed
+        self.succeeded + self.failed + self.withdrawn
     }
 
     /// The jobs that the workers have in hand, or had when they were stopped.
@@ -122,7 +124,7 @@ impl QueueState {
     }
 
     pub(crate) fn queued_jobs(&self) -> impl Iterator<Item = TaskInfo> {
-        (0..self.queued()).map(|at| TaskInfo::new(self.taken + at, None, self.backlog.location(at)))
+        self.backlog.list(self.taken)
     }
 
     /// Makes room for up to `more` workers, and returns their numbers.
@@ -137,8 +139,8 @@ impl QueueState {
         self.workers[worker].waker.take()
     }
 
-    /// Returns the hold once it is not needed, for the caller to drop outside the lock.
-    pub(super) fn release_if_drained(&mut self) -> Option<KeepOpen> {
+    /// Returns `keep_open` once it is not needed, for the caller to drop outside the lock.
+    pub(crate) fn release_if_drained(&mut self) -> Option<KeepOpen> {
         let is_drained = self.is_closed && self.queued() == 0;
         self.keep_open.take_if(|_| is_drained)
     }
@@ -156,33 +158,38 @@ impl<B: Backlog + 'static> WorkOf for Queue<B> {
         self.0.lock().workers.get(worker.index())?.in_hand.clone()
     }
 
+    fn counts(&self, workers: &WorkerStates) -> Counts {
+        let state: &QueueState = &*self.0.lock();
+        state.counts(workers)
+    }
+
     fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) -> Counts {
         let state: &QueueState = &*self.0.lock();
-        state.list(workers, kind, listing)
+        state.list(workers, kind, listing);
+        state.counts(workers)
     }
 }
 
 impl QueueState {
-    pub(super) fn list(
-        &self,
-        workers: &WorkerStates,
-        kind: PieceKind,
-        listing: &mut Listing,
-    ) -> Counts {
-        let in_hand = || {
-            let slots = self.workers.iter().enumerate();
-            slots.filter_map(|(worker, slot)| slot.in_hand.as_ref().zip(workers.of(TaskId(worker))))
-        };
+    fn running(&self, workers: &WorkerStates) -> impl Iterator<Item = (&TaskInfo, State)> {
+        let slots = self.workers.iter().enumerate();
+        slots.filter_map(|(worker, slot)| slot.in_hand.as_ref().zip(workers.of(TaskId(worker))))
+    }
+
+    fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) {
         let mut add = |job: &TaskInfo, state| {
             listing.add_piece(job.id(), || Snapshot::piece(kind, job, state))
         };
         let queued = State::of(false, workers.are_stopping(), true);
-        if in_hand().all(|(job, state)| add(job, state)) {
+        if self.running(workers).all(|(job, state)| add(job, state)) {
             (self.queued_jobs()).all(|job| add(&job, queued));
         }
+    }
+
+    fn counts(&self, workers: &WorkerStates) -> Counts {
         let unfinished = self.taken - self.finished();
         let running = match workers.are_stopping() {
-            true => in_hand().count(),
+            true => self.running(workers).count(),
             false => unfinished,
         };
         Counts {
@@ -190,7 +197,7 @@ impl QueueState {
             queued: self.queued() as u64,
             succeeded: self.succeeded as u64,
             failed: self.failed as u64,
-            stopped: (unfinished - running) as u64,
+            stopped: (unfinished - running + self.withdrawn) as u64,
         }
     }
 }

@@ -14,16 +14,19 @@ use super::queue::{Queue, QueueState};
 use crate::base::shim::{self, MutexGuard};
 use crate::base::{TaskId, TaskInfo, catch, catch_and_log, wake_each};
 use crate::ctx::Ctx;
-use crate::engine::{Group, Owner, Piece, PieceId, PieceRole, TaskBody, TaskWork};
+use crate::engine::{CountedAs, Group, Owner, Piece, PieceId, PieceRole, TaskBody, TaskWork};
 use crate::error::{Error, ErrorKind, Stop};
 use crate::time::Timer;
 use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
 
+/// A job's index, and the line that added it.
+pub(crate) type TakenJob = (usize, &'static Location<'static>);
+
 /// The part of a worker that knows the types of its jobs. The methods come in the order of a job's
 /// life. Those that get the queue's state are called under its lock, and only move values.
 pub(crate) trait Jobs: Send {
-    /// Takes the oldest job, and says where it was added.
-    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> &'static Location<'static>;
+    /// Takes the job whose turn it is.
+    fn take(self: Pin<&mut Self>, state: &mut QueueState) -> TakenJob;
 
     /// The span of the job that was taken, if jobs have their own.
     fn take_span(self: Pin<&mut Self>) -> Option<Span> {
@@ -32,6 +35,11 @@ pub(crate) trait Jobs: Send {
 
     /// The job that was taken. Its first poll makes its future.
     fn work(self: Pin<&mut Self>) -> Pin<&mut dyn Work>;
+
+    /// Whether the job's caller has given it up. If not, `cx` is woken when it does.
+    fn is_withdrawn(self: Pin<&mut Self>, _cx: &mut Context<'_>) -> bool {
+        false
+    }
 
     /// Drops what a job that was cut short may have left half changed.
     fn reset(self: Pin<&mut Self>) {}
@@ -122,8 +130,7 @@ struct Runner {
     queue: Arc<Queue>,
     number: usize,
     rules: Rules,
-    /// The index and the line of the job in hand.
-    job: Option<(usize, &'static Location<'static>)>,
+    job: Option<TakenJob>,
     /// A job that has been handed in, and ends with the groups that it dropped.
     ending_job: Option<usize>,
     has_started: bool,
@@ -200,18 +207,19 @@ impl Runner {
             if !is_in_time {
                 self.ctx().expire_if_overdue();
             }
-            let has_succeeded = match outcome.unless_echo(|| Stop::of(self.ctx())) {
-                Outcome::Value => true,
-                Outcome::Failure(error) => {
+            let end = match outcome.map(|it| it.unless_echo(|| Stop::of(self.ctx()))) {
+                Some(Outcome::Value) => CountedAs::Succeeded,
+                Some(Outcome::Failure(error)) => {
                     self.fail(jobs.as_mut(), error);
-                    false
+                    CountedAs::Failed
                 }
-                Outcome::Stopped | Outcome::Reported => return Poll::Ready(Outcome::Stopped),
+                Some(Outcome::Stopped | Outcome::Reported) => return Poll::Ready(Outcome::Stopped),
+                None => CountedAs::Stopped,
             };
             // A worker that is about to yield leaves the next job to one that is not.
             let budget = coop::poll_proceed(cx).map(|budget| budget.made_progress());
-            let wants_more = budget.is_ready() && is_in_time && has_succeeded;
-            self.hand_in(jobs.as_mut(), has_succeeded, wants_more);
+            let wants_more = budget.is_ready() && is_in_time && end == CountedAs::Succeeded;
+            self.hand_in(jobs.as_mut(), end, wants_more);
             if self.ending_job.is_none() {
                 // First, so that whoever sees the result also finds room for another job.
                 catch_and_log(|| jobs.as_mut().make_room());
@@ -279,22 +287,37 @@ impl Runner {
         }
     }
 
-    fn poll_job(&mut self, jobs: Pin<&mut dyn Jobs>, cx: &mut Context<'_>) -> Poll<Outcome> {
-        let Self {
-            owner,
-            piece,
-            limit,
-            timer,
-            ..
-        } = self;
-        if let (false, Some((index, _))) = (mem::replace(&mut self.has_started, true), self.job) {
-            *limit = self.rules.job_timeout.and_then(TimeLimit::start);
-            (piece.id, piece.deadline) = (
-                PieceId::new(PieceRole::Job, index),
-                limit.map(|it| it.deadline),
-            );
+    /// Gives `None` for a job that its caller has given up.
+    fn poll_job(
+        &mut self,
+        mut jobs: Pin<&mut dyn Jobs>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Outcome>> {
+        let was_polled = mem::replace(&mut self.has_started, true);
+        if let (false, Some((index, _))) = (was_polled, self.job) {
+            self.limit = self.rules.job_timeout.and_then(TimeLimit::start);
+            self.piece.id = PieceId::new(PieceRole::Job, index);
+            self.piece.deadline = self.limit.map(|it| it.deadline);
         }
-        owner.poll_timed(piece, jobs.work(), *limit, timer, cx)
+        if self.rules.jobs_have_callers && jobs.as_mut().is_withdrawn(cx) {
+            return Poll::Ready(self.drop_job(jobs, was_polled));
+        }
+        let (piece, timer) = (&mut self.piece, &mut self.timer);
+        (self
+            .owner
+            .poll_timed(piece, jobs.work(), self.limit, timer, cx))
+        .map(Some)
+    }
+
+    /// Gives an outcome only if a destructor panics.
+    #[cold]
+    fn drop_job(&mut self, mut jobs: Pin<&mut dyn Jobs>, was_polled: bool) -> Option<Outcome> {
+        let mut outcome = self.owner.stop(&mut self.piece, jobs.as_mut().work());
+        if was_polled {
+            let reset = || outcome.after_cleanup(|| jobs.reset());
+            outcome = self.owner.dropping(self.piece.id, reset);
+        }
+        matches!(outcome, Outcome::Failure(_)).then_some(outcome)
     }
 
     /// Applies the group's policy.
@@ -315,14 +338,17 @@ impl Runner {
         }
     }
 
-    fn hand_in(&mut self, mut jobs: Pin<&mut dyn Jobs>, has_succeeded: bool, wants_more: bool) {
+    fn hand_in(&mut self, mut jobs: Pin<&mut dyn Jobs>, end: CountedAs, wants_more: bool) {
         let (index, _) = self.job.expect("a job is in hand until it is handed in");
         self.ending_job = self.group().defer_end(index).then_some(index);
         let wants_more = wants_more && self.ending_job.is_none() && !self.group().is_cancelled();
         let mut state = self.queue.lock();
         state.ending += usize::from(self.ending_job.is_some());
-        state.succeeded += usize::from(has_succeeded);
-        state.failed += usize::from(!has_succeeded);
+        match end {
+            CountedAs::Succeeded => state.succeeded += 1,
+            CountedAs::Failed => state.failed += 1,
+            CountedAs::Stopped => state.withdrawn += 1,
+        }
         state.has_new_results = true;
         jobs.as_mut().hand_in(index, &mut state);
         self.has_started = false;
@@ -341,16 +367,14 @@ fn let_the_caller_run<T>(cx: &Context<'_>) -> Poll<T> {
     Poll::Pending
 }
 
-/// Moves the oldest job, if there is one and it is wanted, into the worker's hand.
+/// Moves the next job, if there is one and it is wanted, into the worker's hand.
 fn take(
     mut state: MutexGuard<'_, QueueState>,
     worker: usize,
     jobs: Option<Pin<&mut dyn Jobs>>,
-) -> Option<(usize, &'static Location<'static>)> {
-    let job = jobs.filter(|_| state.queued() > 0).map(|jobs| {
-        state.taken += 1;
-        (state.taken - 1, jobs.take(&mut state))
-    });
+) -> Option<TakenJob> {
+    let job = (jobs.filter(|_| state.queued() > 0)).map(|jobs| jobs.take(&mut state));
+    state.taken += usize::from(job.is_some());
     state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
     let _released = state.release_if_drained();
     drop(state);
