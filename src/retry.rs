@@ -9,6 +9,8 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::time::Duration;
 
+use tracing::Level;
+
 use crate::base::Name;
 use crate::ctx::{Cancelled, Ctx};
 use crate::engine::WhoWaits;
@@ -21,7 +23,8 @@ pub use attempts::Attempts;
 ///
 /// Pass a closure to [`run`](Self::run), or write your own loop with [`start`](Self::start). To
 /// keep a long-lived task running, use [`supervise`](Self::supervise). One policy can serve any
-/// number of runs. Each failure that is retried is logged as a `WARN` event.
+/// number of runs. Each failure that is retried is logged as a `WARN` event, unless you see it
+/// yourself through [`run_with`](Self::run_with).
 ///
 /// Attempts run one at a time, inside the caller's task. They may therefore hold shared borrows,
 /// and a panic in an attempt of `run` unwinds to the caller. All the timeouts and waits of a run
@@ -190,12 +193,90 @@ impl Retry {
     #[track_caller]
     pub fn run_if<T, E: Debug, F, A, R>(
         &self,
-        mut attempt: A,
+        attempt: A,
         mut retryable: R,
     ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A, R>
     where
         A: FnMut() -> F,
         R: FnMut(&E) -> bool,
+        F: Future<Output = Result<T, E>>,
+    {
+        self.run_asking(attempt, Level::WARN, move |_, error, wait| {
+            error
+                .task_error()
+                .is_none_or(&mut retryable)
+                .then_some(wait)
+        })
+    }
+
+    /// Does the same as [`run`](Self::run), but asks `next` whether to retry, and how long to wait.
+    ///
+    /// `next` is shown each failure that could be retried, including an attempt's
+    /// [timeout](Self::attempt_timeout), together with the wait that the policy would choose. It
+    /// returns the wait, or `None` to make the run return that failure. It is not asked after the
+    /// last attempt, or once the run has been cancelled or has reached its deadline.
+    ///
+    /// The wait that it returns is exact, and may be longer than the policy's longest backoff. The
+    /// deadline still holds. Use this for a server's `Retry-After`, for a budget of retries that
+    /// many callers share, for another backoff curve, or to log retries yourself. Since `next` sees
+    /// these failures, they are logged only as `DEBUG` events.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::Retry;
+    /// use tokio::time::{Duration, Instant};
+    ///
+    /// #[derive(Debug)]
+    /// enum Refused { Busy { retry_after: Duration }, Forbidden }
+    ///
+    /// # #[tokio::main(flavor = "current_thread", start_paused = true)] async fn main() {
+    /// let busy = Refused::Busy { retry_after: Duration::from_secs(30) };
+    /// let mut answers = [Err(busy), Ok("sent")].into_iter();
+    /// let send = || std::future::ready(answers.next().unwrap());
+    ///
+    /// let start = Instant::now();
+    /// let sent = Retry::new().run_with(send, |error, backoff| match error.task_error() {
+    ///     Some(Refused::Busy { retry_after }) => Some(*retry_after),
+    ///     Some(Refused::Forbidden) => None,
+    ///     None => Some(backoff), // The attempt timed out.
+    /// });
+    /// assert_eq!(sent.await.unwrap(), "sent");
+    /// assert_eq!(start.elapsed(), Duration::from_secs(30));
+    /// # }
+    /// ```
+    #[track_caller]
+    #[doc(alias("Retry-After", "budget", "notify"))]
+    pub fn run_with<T, E: Debug, F, A, N>(
+        &self,
+        attempt: A,
+        mut next: N,
+    ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A, N>
+    where
+        A: FnMut() -> F,
+        N: FnMut(&Error<E>, Duration) -> Option<Duration>,
+        F: Future<Output = Result<T, E>>,
+    {
+        self.run_asking(attempt, Level::DEBUG, move |attempts, error, wait| {
+            match attempts.cause_to_stop_within(Duration::ZERO) {
+                // The wait reports the stop.
+                Some(_) => Some(wait),
+                None => next(error, wait),
+            }
+        })
+    }
+
+    /// `next` is asked about each failure that leaves an attempt. Retries are logged at `level`.
+    #[track_caller]
+    fn run_asking<T, E: Debug, F, A, N>(
+        &self,
+        mut attempt: A,
+        level: Level,
+        mut next: N,
+    ) -> impl Future<Output = Result<T, Error<E>>> + use<T, E, F, A, N>
+    where
+        A: FnMut() -> F,
+        N: FnMut(&Attempts, &Error<E>, Duration) -> Option<Duration>,
         F: Future<Output = Result<T, E>>,
     {
         let location = Location::caller();
@@ -213,15 +294,14 @@ impl Retry {
                     Ok(Err(error)) => error,
                     Err(cause) => return Err(attempts.stopped(cause).followed_by(last)),
                 };
-                if attempts.can_fail_again()
-                    && error.task_error().is_some_and(|own| !retryable(own))
-                {
-                    return Err(attempts.count(error));
-                }
                 owner.end_poll(WhoWaits::TheWorkAround);
                 // An error may hold a resource, so only the latest is kept during the wait.
                 drop(last);
-                last = Some(attempts.wait_after(error, None).await?);
+                let (error, backoff) = attempts.count_for_retry(error)?;
+                let Some(delay) = next(&attempts, &error, backoff) else {
+                    return Err(error);
+                };
+                last = Some(attempts.wait(error, delay, level).await?);
             }
         }
     }

@@ -79,8 +79,11 @@ impl DebugPart<'_> {
         }
     }
 
-    fn log_retry(&self, delay: Duration) {
-        error_event!(WARN, self, ?delay, "retrying");
+    fn log_retry(&self, delay: Duration, level: Level) {
+        match level {
+            Level::DEBUG => error_event!(DEBUG, self, ?delay, "retrying"),
+            _ => error_event!(WARN, self, ?delay, "retrying"),
+        }
     }
 
     pub(super) fn log_unseen(&self) {
@@ -157,8 +160,8 @@ impl<E: Debug> Error<E> {
         superseded(&self.debug_parts());
     }
 
-    pub(crate) fn log_retry(&self, delay: Duration) {
-        self.debug_part().log_retry(delay);
+    pub(crate) fn log_retry(&self, delay: Duration, level: Level) {
+        self.debug_part().log_retry(delay, level);
     }
 
     /// Logs everything here, as no caller will see it.

@@ -6,6 +6,7 @@ use std::task::{Poll, ready};
 use std::time::Duration;
 
 use tokio::task::coop;
+use tracing::Level;
 
 use super::Retry;
 use super::running::RunningAttempt;
@@ -22,9 +23,8 @@ use crate::time::{Expiry, Timer, deadline_after, earlier};
 /// Call [`back_off`](Self::back_off) after each failure. It either waits until the next attempt
 /// is due, or gives up with the error that [`Retry::run`] would return.
 ///
-/// `run` is shorter, so prefer it. Write your own loop when an attempt needs a `&mut` borrow, when
-/// a server says how long to wait, when you want another backoff curve, or when an attempt has to
-/// finish despite a cancellation.
+/// `run` is shorter, so prefer it. To choose each wait yourself, use [`Retry::run_with`]. Write your
+/// own loop when an attempt needs a `&mut` borrow, or has to finish despite a cancellation.
 ///
 /// Your loop runs the attempts, so nothing interrupts them. The policy's deadline and parent take
 /// effect only when you back off, and [`Retry::attempt_timeout`] has no effect. To limit an
@@ -272,31 +272,49 @@ impl Attempts {
         error.in_retry(self.policy.name.as_ref()).below(&above)
     }
 
-    /// Whether one more failure leaves an attempt to make.
-    pub(super) fn can_fail_again(&self) -> bool {
-        self.failures < self.policy.attempts - 1
-    }
-
     /// Counts a failure and waits. If another attempt may start, it gives the failure back as `Ok`.
     pub(super) async fn wait_after<E: Debug>(
         &mut self,
         error: Error<E>,
         exact_delay: Option<Duration>,
     ) -> Result<Error<E>, Error<E>> {
-        let is_last = !self.can_fail_again();
+        let (error, backoff) = self.count_for_retry(error)?;
+        self.wait(error, exact_delay.unwrap_or(backoff), Level::WARN)
+            .await
+    }
+
+    /// Counts a failure. If that leaves an attempt to make, it comes back with the policy's wait.
+    pub(super) fn count_for_retry<E>(
+        &mut self,
+        error: Error<E>,
+    ) -> Result<(Error<E>, Duration), Error<E>> {
         let error = self.count(error);
-        if is_last {
+        if self.failures >= self.policy.attempts {
             return Err(error);
         }
-        let delay = exact_delay.unwrap_or_else(|| self.policy.jittered(self.next_delay));
+        let delay = self.policy.jittered(self.next_delay);
         self.next_delay = self.next_delay.saturating_mul(2).min(self.policy.max_delay);
+        Ok((error, delay))
+    }
 
-        let mut stop = match self.deadline {
+    /// Why no attempt could start after `delay`, if none could.
+    pub(super) fn cause_to_stop_within(&self, delay: Duration) -> Option<Cancelled> {
+        match self.deadline {
             Some(deadline) if delay >= deadline - Instant::now() => Some(Cancelled::DEADLINE),
             _ => self.cause_to_stop(),
-        };
+        }
+    }
+
+    /// Logs a failure that has been counted, and waits. Gives it back as `wait_after` does.
+    pub(super) async fn wait<E: Debug>(
+        &mut self,
+        error: Error<E>,
+        delay: Duration,
+        level: Level,
+    ) -> Result<Error<E>, Error<E>> {
+        let mut stop = self.cause_to_stop_within(delay);
         if stop.is_none() {
-            error.log_retry(delay);
+            error.log_retry(delay, level);
             let slept = self.policy.unless_cancelled(self.timer.sleep(delay)).await;
             stop = slept.err().or_else(|| self.cause_to_stop());
         }
