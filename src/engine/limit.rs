@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::mem;
+use std::panic::Location;
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -13,6 +14,7 @@ use super::admit::Unstarted;
 use super::live_tasks::{Phase, TaskKey, TaskKind};
 use super::running::PieceId;
 use super::state::{Group, GroupState};
+use super::waits::{Shown, Wait, WaitFacts};
 use crate::base::{TaskId, catch_and_log};
 use crate::ctx::Cancelled;
 use crate::work::WaitQueue;
@@ -103,8 +105,8 @@ impl Limit {
         self.reserved -= 1;
     }
 
-    pub(super) fn any_reserved(&self) -> bool {
-        self.reserved > 0
+    pub(super) fn reserved(&self) -> usize {
+        self.reserved
     }
 
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
@@ -160,14 +162,18 @@ impl Reservation {
         })
     }
 
-    pub(crate) async fn new(group: Arc<Group>) -> Result<Self, Cancelled> {
+    /// `location` is the user's call, if snapshots are to show the wait.
+    pub(crate) async fn new(
+        group: Arc<Group>,
+        location: Option<&'static Location<'static>>,
+    ) -> Result<Self, Cancelled> {
         // Without this, a producer that always finds a slot would never let its tasks run.
         coop::consume_budget().await;
         let mut claim = Self {
             group: None,
             ticket: None,
         };
-        poll_fn(|cx| {
+        let reserve = poll_fn(|cx| {
             group.ctx.expire_if_too_late_to_start();
             let mut waker = Some(cx.waker().clone());
             let mut state = group.lock();
@@ -179,8 +185,11 @@ impl Reservation {
                 .limit
                 .poll_reserve(&mut claim.ticket, &mut waker)
                 .map(Ok)
-        })
-        .await?;
+        });
+        match location {
+            Some(at) => Shown::new(reserve, || Wait::with_facts("a slot", at, &group)).await,
+            None => reserve.await,
+        }?;
         Ok(claim)
     }
 
@@ -247,6 +256,20 @@ impl Group {
         for next in given_slots {
             catch_and_log(|| next.tell());
         }
+    }
+}
+
+impl WaitFacts for Group {
+    fn facts(&self) -> String {
+        let state = self.lock();
+        let Limit {
+            slots,
+            held,
+            reserved,
+            ..
+        } = state.limit;
+        let queued = state.tasks.counts().queued;
+        format!("{held} of {slots} taken, {reserved} reserved and unused, {queued} queued")
     }
 }
 

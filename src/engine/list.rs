@@ -68,6 +68,13 @@ impl Group {
             OwnerKind::CleanUp => !state.is_idle(true),
             _ => state.outcomes.is_some() || !state.is_idle(true),
         };
+        // A fan-out reserves slots for its own ends.
+        let shows_slots = matches!(self.kind, OwnerKind::Group | OwnerKind::Stage) && !is_cancelled;
+        let reserved = if shows_slots {
+            state.limit.reserved()
+        } else {
+            0
+        };
         listing.add_adopted(state.adoptions.adopted().map(|its| &its.group));
         let counts = if let Some(workers) = state.tasks.workers.clone() {
             let states = WorkerStates::new(&state.tasks, moment.polling.of(self), is_cancelled);
@@ -85,7 +92,7 @@ impl Group {
         let name = self.settings.name.as_ref();
         let mut head = Snapshot::owner(self.kind, name, self.location, counts);
         head.state = State::of(false, is_cancelled, false);
-        head.age = Some(moment.since(self.began));
+        (head.reserved, head.age) = (reserved, Some(moment.since(self.began)));
         head.time_left = self.ctx.deadline().map(|deadline| moment.until(deadline));
         (head, is_shown)
     }

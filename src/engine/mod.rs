@@ -31,6 +31,7 @@ mod snapshot;
 mod state;
 mod stop;
 mod task;
+mod waits;
 mod watchdog;
 
 pub(crate) use admit::NewTask;
@@ -39,7 +40,7 @@ pub(crate) use dropped_groups::DroppedGroups;
 pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
 #[cfg(feature = "tower")]
 pub(crate) use external::{ExternalEnd, ExternalSpawner, ExternalTask};
-pub(crate) use finish::Completion;
+pub(crate) use finish::{Completion, TaskResult};
 pub(crate) use limit::{KeepOpen, Limit, Reservation};
 pub(crate) use list::WorkerStates;
 pub(crate) use live_tasks::{CountedAs, TaskKey, WorkOf};
@@ -54,3 +55,4 @@ pub(crate) use running::{
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};
 pub(crate) use task::{TaskBody, TaskWork};
+pub(crate) use waits::{Shown, Wait, WaitFacts, WaitRecord};

@@ -13,15 +13,18 @@ use std::sync::{Arc, Weak};
 use slab::Slab;
 
 use super::state::Group;
+use super::waits::NodeWait;
 use crate::base::shim::{Instant, Mutex};
 use crate::base::{Name, ShrinkIfEmpty, TaskId};
-use crate::report::{Below, Counts, OwnerKind, Path, Segment};
+use crate::report::{Below, Counts, OwnerKind, Path, Segment, WaitText};
 
 pub(crate) struct TreeNode {
     pub(crate) subject: Subject,
     links: Mutex<Links>,
     /// Written under our lock, and read under our parent's. Relaxed: it only decides what is shown.
     has_children: AtomicBool,
+    /// The same.
+    has_waits: AtomicBool,
 }
 
 /// What a node stands for.
@@ -32,7 +35,7 @@ pub(crate) enum Subject {
     /// An owner that polls its pieces itself. One that has neither a parent nor a name has no
     /// label, since only it can look at its own node.
     Call(Option<Label>, CallProgress),
-    /// A piece that has made an owner. Its parent is its own owner.
+    /// A piece that has made an owner, or has parked in a wait. Its parent is its own owner.
     Piece(TaskId, Option<Name>),
 }
 
@@ -59,6 +62,7 @@ struct Links {
     /// Our key among the parent's children, while we are one of them.
     key: Option<usize>,
     children: Slab<Arc<TreeNode>>,
+    waits: Slab<NodeWait>,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
@@ -72,6 +76,7 @@ impl NodeGuard {
             subject,
             links: Mutex::default(),
             has_children: AtomicBool::new(false),
+            has_waits: AtomicBool::new(false),
         });
         if parent.is_some() {
             node.move_under(parent);
@@ -133,8 +138,8 @@ impl TreeNode {
         self.has_children.load(Relaxed)
     }
 
-    /// Up to `most` of the children, and whether there are more. A piece keeps its node after its
-    /// owners have ended, and such a node is left out.
+    /// Up to `most` of the children, and whether there are more. A piece with no owner below it is
+    /// left out.
     pub(crate) fn children(&self, most: usize) -> (Vec<Arc<Self>>, bool) {
         let children = &self.links.lock().children;
         // `take` spares us the vacant places after the last child.
@@ -143,6 +148,59 @@ impl TreeNode {
             all.filter(|it| it.has_children() || !matches!(it.subject, Subject::Piece(..)));
         let first = Vec::from_iter(wanted.by_ref().take(most).cloned());
         (first, wanted.next().is_some())
+    }
+
+    /// The children that are pieces with a wait.
+    pub(super) fn waiting_pieces(&self) -> Vec<(TaskId, Arc<Self>)> {
+        let children = &self.links.lock().children;
+        let all = children.iter().take(children.len()).map(|(_, child)| child);
+        Vec::from_iter(all.filter_map(|child| match child.subject {
+            Subject::Piece(id, _) if child.has_waits() => Some((id, Arc::clone(child))),
+            _ => None,
+        }))
+    }
+
+    pub(super) fn has_waits(&self) -> bool {
+        self.has_waits.load(Relaxed)
+    }
+
+    pub(super) fn add_wait(&self, wait: NodeWait) -> usize {
+        let waits = &mut self.links.lock().waits;
+        if waits.capacity() == 0 {
+            waits.reserve_exact(1);
+        }
+        self.has_waits.store(true, Relaxed);
+        waits.insert(wait)
+    }
+
+    pub(super) fn remove_wait(&self, key: usize) {
+        let waits = &mut self.links.lock().waits;
+        waits.remove(key);
+        self.has_waits.store(!waits.is_empty(), Relaxed);
+        waits.shrink_if_empty();
+    }
+
+    /// Up to `most` of the waits, or of those of one `item` of a call. The caller holds no lock.
+    pub(super) fn describe_waits(
+        &self,
+        item: Option<usize>,
+        most: usize,
+        now: Instant,
+    ) -> Vec<WaitText> {
+        if !self.has_waits() {
+            return Vec::new();
+        }
+        let links = self.links.lock();
+        let all = links
+            .waits
+            .iter()
+            .take(links.waits.len())
+            .map(|(_, wait)| wait);
+        let wanted = all.filter(|(its, _)| item.is_none() || *its == item);
+        let mut waits = Vec::from_iter(wanted.take(most).cloned());
+        drop(links);
+        waits.sort_by_key(|(item, _)| *item);
+        Vec::from_iter(waits.iter().map(|(_, wait)| wait.describe(now)))
     }
 
     pub(crate) fn below_at_deadline(&self) -> Option<Below> {

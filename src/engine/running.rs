@@ -61,6 +61,15 @@ pub(crate) enum PieceRole {
     Owner,
 }
 
+impl PieceRole {
+    pub(super) fn is_in_place(self) -> bool {
+        matches!(
+            self,
+            Self::InPlaceItem | Self::InPlaceTask | Self::ScopeBody
+        )
+    }
+}
+
 impl PieceId {
     pub(crate) const OWNER: Self = Self::new(PieceRole::Owner, 0);
 
@@ -398,6 +407,23 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<TreeNode>> {
     })
 }
 
+/// The node on which the running piece's waits are shown, and its index if that is its call's.
+pub(super) fn place_for_waits() -> Option<(Arc<TreeNode>, Option<usize>)> {
+    let (id, node) = borrow(|running| {
+        let node = running.piece.node.as_ref().map(NodeGuard::node);
+        (running.piece.id, node.cloned())
+    });
+    if !id.role.is_in_place() {
+        return Some((node.or_else(node_of_running_piece)?, None));
+    }
+    // An item needs no node of its own, so a loop over items allocates nothing.
+    with_running(|owner, _| {
+        let call = Arc::clone(owner.node()?);
+        observe_deadline_of_call(owner);
+        Some((call, id.index()))
+    })
+}
+
 /// The group that the running piece belongs to, or else the nearest one above its call.
 pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
     let call = match borrow(|it| (it.owner.group().cloned(), it.owner.node_of_call().cloned())) {
@@ -418,11 +444,15 @@ fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<TreeNode>) {
             ctx.observe_deadline(node);
         }
     }
-    if let PieceRole::InPlaceItem | PieceRole::InPlaceTask | PieceRole::ScopeBody = piece.id.role {
-        let ctx = owner.ctx().filter(|ctx| ctx.deadline().is_some());
-        if let Some((ctx, call)) = ctx.zip(owner.node_of_call()) {
-            ctx.observe_deadline(call);
-        }
+    if piece.id.role.is_in_place() {
+        observe_deadline_of_call(owner);
+    }
+}
+
+fn observe_deadline_of_call(owner: &Owner) {
+    let ctx = owner.ctx().filter(|ctx| ctx.deadline().is_some());
+    if let Some((ctx, call)) = ctx.zip(owner.node_of_call()) {
+        ctx.observe_deadline(call);
     }
 }
 

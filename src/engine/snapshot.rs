@@ -19,6 +19,9 @@ const STEPS_FOR_EACH_NODE: usize = 4;
 /// How many leaves a node gets before the later branches have had their room.
 const FIRST_LEAVES: usize = 3;
 
+/// How many waits a node may show when the room has run out.
+const FEWEST_WAITS: usize = 4;
+
 struct Walk<'a> {
     root: Option<&'a Arc<TreeNode>>,
     moment: Moment,
@@ -67,7 +70,7 @@ impl Snapshot {
 impl Below {
     /// The owners below a piece, or below all the pieces of a call.
     pub(super) fn of(node: &Arc<TreeNode>, most_nodes: usize) -> Self {
-        if !node.has_children() {
+        if !node.has_children() && !node.has_waits() {
             return Self::default();
         }
         let walk = Walk::new(Some(node), most_nodes);
@@ -93,7 +96,7 @@ impl<'a> Walk<'a> {
         for mut level in self.follow_branches(Level::new(head, listing)) {
             level.add_leaves(usize::MAX, &mut self.room);
             let branches = done.split_off(done.len() - level.branches);
-            done.push(level.close(branches));
+            done.push(level.close(branches, self.moment.now));
         }
         done.pop().expect("the root comes last")
     }
@@ -191,13 +194,23 @@ impl Level {
         *room -= added;
     }
 
-    fn close(self, mut branches: Vec<Snapshot>) -> Snapshot {
+    fn close(self, mut branches: Vec<Snapshot>, now: Instant) -> Snapshot {
         let mut children = self.listing.leaves;
         let is_cut = self.listing.is_cut || children.len() > self.leaves;
         children.truncate(self.leaves);
+        let waits =
+            |node: &TreeNode| node.describe_waits(None, self.listing.room.max(FEWEST_WAITS), now);
+        let waiting = &self.listing.waiting_pieces;
+        for leaf in &mut children {
+            if let Ok(at) = waiting.binary_search_by_key(&leaf.id(), |(id, _)| Some(*id)) {
+                leaf.below = Below::default().with_waits(waits(&waiting[at].1));
+            }
+        }
         children.append(&mut branches);
         children.sort_by_key(|child| (child.is_owner(), child.id(), Reverse(child.age)));
-        self.head.above(Below::new(children, is_cut))
+        let own_waits = self.listing.node.as_deref().map(waits).unwrap_or_default();
+        self.head
+            .above(Below::new(children, is_cut).with_waits(own_waits))
     }
 }
 
@@ -287,7 +300,10 @@ pub(super) enum Branch {
 /// a small snapshot of a wide owner is cheap.
 pub(crate) struct Listing {
     room: usize,
-    /// The nodes of pieces, by id, until the owner lists those pieces.
+    node: Option<Arc<TreeNode>>,
+    /// By id. Their waits are read later, when no lock is held.
+    waiting_pieces: Vec<(TaskId, Arc<TreeNode>)>,
+    /// The nodes of pieces that have made owners, by id, until the owner lists those pieces.
     piece_nodes: Vec<(TaskId, Option<Arc<TreeNode>>)>,
     unlisted: usize,
     branches: VecDeque<Branch>,
@@ -308,8 +324,12 @@ impl Listing {
             }
         }
         piece_nodes.sort_by_key(|(id, _)| *id);
+        let mut waiting_pieces = node.map(|node| node.waiting_pieces()).unwrap_or_default();
+        waiting_pieces.sort_by_key(|(id, _)| *id);
         Self {
             room,
+            node: node.cloned(),
+            waiting_pieces,
             unlisted: piece_nodes.len(),
             piece_nodes,
             branches,

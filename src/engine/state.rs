@@ -29,7 +29,7 @@ use super::node::{NodeGuard, Subject, TreeNode};
 use super::polling::PollingTask;
 use super::stop::DeadlineState;
 use crate::base::shim::{Instant, JoinHandle, Mutex, MutexGuard, OnceLock};
-use crate::base::{TaskId, TaskInfo, catch_and_log, wake_each};
+use crate::base::{Name, TaskId, TaskInfo, catch_and_log, wake_each};
 use crate::ctx::Ctx;
 use crate::report::OwnerKind;
 use crate::work::{AnyError, Failure, Outcomes, Settings, Values};
@@ -112,6 +112,14 @@ impl Group {
 
     pub(crate) fn info(&self, key: TaskKey) -> TaskInfo {
         self.lock().tasks.info(key)
+    }
+
+    /// The name of a task, if it has one and has not ended.
+    pub(crate) fn name_of(&self, key: TaskKey, id: TaskId) -> Option<Name> {
+        let tasks = &self.lock().tasks;
+        tasks
+            .contains(key, id)
+            .then(|| tasks.info(key).shared_name())?
     }
 
     /// Whether the caller is inside the task `id`, or inside that job if our tasks are workers.
@@ -210,7 +218,7 @@ impl GroupState {
         self.tasks.len() == 0
             && !self.adoptions.has_adopted_any()
             && self.kept_open == 0
-            && (is_cancelled || !self.limit.any_reserved())
+            && (is_cancelled || self.limit.reserved() == 0)
     }
 
     /// Our own tasks, in spawn order. A worker with nothing in hand counts only if `idle_too`.

@@ -18,7 +18,7 @@ use tokio::task::coop;
 
 use super::workers::{Jobs, Rules, spawn_worker};
 use crate::base::shim::Handle;
-use crate::engine::Group;
+use crate::engine::{Group, Shown, Wait};
 use crate::error::{BoxError, Error};
 use crate::group::Builder;
 use crate::report::{Counts, OwnerKind, Snapshot};
@@ -280,7 +280,8 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
                     return intake.push(job, Some(room), location);
                 }
             }
-            let room = timeout(duration, intake.room.acquire());
+            let wait = || Wait::with_facts("room in a pool", location, intake);
+            let room = timeout(duration, Shown::new(intake.room.acquire(), wait));
             match on_own_runtime_if_outside(&self.0.group.settings, room).await {
                 Ok(Ok(room)) => intake.push(job, Some(room), location),
                 Ok(Err(_)) => Err(SubmitError::Closed(job)),

@@ -172,7 +172,7 @@ impl SpawnedRace {
     /// Waits for room for an entrant. `None` once the race is won or stopped.
     async fn next_slot(&self) -> Option<NewTask> {
         let mut new = NewTask::at(self.0.location);
-        new.reservation = Reservation::new(Arc::clone(&self.0)).await.ok();
+        new.reservation = Reservation::new(Arc::clone(&self.0), None).await.ok();
         if new.reservation.is_none() {
             // Stands for the entrants that were never made.
             self.0.admit_ended(new, Outcome::Stopped);

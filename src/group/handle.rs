@@ -15,10 +15,11 @@ use tokio::task::coop;
 use super::spawn::{Spawner, TaskBuilder, Types};
 use super::task_group::TaskGroup;
 use crate::base::shim::Mutex;
-use crate::base::{Name, TaskId};
+use crate::base::{Name, TaskId, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
 use crate::engine::{
-    Completion, Group, NewTask, Reservation, TaskBody, TaskKey, with_running_task,
+    Completion, Group, NewTask, Reservation, TaskBody, TaskKey, TaskResult, Wait, WaitRecord,
+    with_running_task,
 };
 use crate::error::BoxError;
 
@@ -72,7 +73,8 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         future: impl Future<Output = Result<U, E>> + Send + 'static,
     ) -> TaskHandle<U> {
         let (mut handle, new, completion) = self.prepare();
-        handle.task = handle
+        handle.task.place = handle
+            .task
             .group
             .spawn(new, TaskBody::plain(ToHandle { future, completion }));
         handle
@@ -93,7 +95,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
             future: task(ctx),
             completion,
         });
-        handle.task = handle.group.spawn_graceful(new, grace, body);
+        handle.task.place = handle.task.group.spawn_graceful(new, grace, body);
         handle
     }
 
@@ -108,7 +110,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
             future: ready(task(ctx)),
             completion,
         });
-        handle.task = handle.group.spawn_blocking(new, body);
+        handle.task.place = handle.task.group.spawn_blocking(new, body);
         handle
     }
 
@@ -119,7 +121,8 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         future: impl Future<Output = Result<U, E>> + 'static,
     ) -> TaskHandle<U> {
         let (mut handle, new, completion) = self.prepare();
-        handle.task = handle
+        handle.task.place = handle
+            .task
             .group
             .spawn_local(new, TaskBody::plain(ToHandle { future, completion }));
         handle
@@ -136,8 +139,12 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         };
         let handle = TaskHandle {
             completion: Arc::clone(&completion),
-            group: self.group,
-            task: None,
+            task: HandledTask {
+                group: self.group,
+                place: None,
+                location: Location::caller(),
+                wait: WaitRecord::default(),
+            },
         };
         (handle, new, completion)
     }
@@ -213,9 +220,16 @@ impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
 #[doc(alias("JoinHandle", "AbortHandle"))]
 pub struct TaskHandle<U = ()> {
     completion: SharedValue<U>,
+    task: HandledTask,
+}
+
+/// The part of a handle that does not depend on the type of the value.
+struct HandledTask {
     group: Arc<Group>,
     /// `None` if the task was refused.
-    task: Option<(TaskKey, TaskId)>,
+    place: Option<(TaskKey, TaskId)>,
+    location: &'static Location<'static>,
+    wait: WaitRecord,
 }
 
 impl<U> TaskHandle<U> {
@@ -225,8 +239,8 @@ impl<U> TaskHandle<U> {
     /// value, as a graceful task may, the handle gives that.
     #[doc(alias = "abort")]
     pub fn cancel(&self) {
-        if let Some((key, id)) = self.task {
-            self.group.dismiss(key, id);
+        if let Some((key, id)) = self.task.place {
+            self.task.group.dismiss(key, id);
         }
     }
 
@@ -239,28 +253,48 @@ impl<U> TaskHandle<U> {
 impl<U> Future for TaskHandle<U> {
     type Output = Result<U, Cancelled>;
 
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let budget = ready!(coop::poll_proceed(cx));
-        let Poll::Ready(ended) = self.completion.progress.poll(cx) else {
-            refuse_own_handle(&self.group, self.task);
-            return Poll::Pending;
-        };
-        budget.made_progress();
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self {
+            completion, task, ..
+        } = &mut *self;
+        let ended = ready!(task.poll_end(&completion.progress, cx));
         // A task that has failed may have left one too, after its timeout or before a panic.
         let value = self.completion.value.lock().as_mut().and_then(Option::take);
-        ended.inspect_err(|cause| allow_echo(&self.group, cause))?;
+        ended.inspect_err(|cause| allow_echo(&self.task.group, cause))?;
         Poll::Ready(Ok(
             value.expect("a `TaskHandle` was polled after it gave its value")
         ))
     }
 }
 
-fn refuse_own_handle(group: &Group, task: Option<(TaskKey, TaskId)>) {
-    assert!(
-        !task.is_some_and(|(_, id)| group.is_polling_here(id)),
-        "a task awaited its own `TaskHandle`, which resolves only when the task has ended: \
-         await it from another task"
-    );
+impl HandledTask {
+    fn poll_end(
+        &mut self,
+        result: &TaskResult,
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<(), Cancelled>> {
+        let budget = ready!(coop::poll_proceed(cx));
+        let (polled, group) = (result.poll(cx), &self.group);
+        if polled.is_ready() {
+            budget.made_progress();
+        }
+        let Some((key, id)) = self.place else {
+            return polled;
+        };
+        assert!(
+            polled.is_ready() || !group.is_polling_here(id),
+            "a task awaited its own `TaskHandle`, which resolves only when the task has ended: \
+             await it from another task"
+        );
+        let task = || {
+            Wait::Task(TaskInfo::new(
+                id.index(),
+                group.name_of(key, id),
+                self.location,
+            ))
+        };
+        self.wait.follow(polled, task)
+    }
 }
 
 /// Lets the running task pass on the news of a sibling's failure, whatever the group's policy.
@@ -282,7 +316,7 @@ impl<U> Drop for TaskHandle<U> {
 impl<U> Debug for TaskHandle<U> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("TaskHandle")
-            .field("id", &self.task.map(|(_, id)| id.index()))
+            .field("id", &self.task.place.map(|(_, id)| id.index()))
             .field("is_finished", &self.is_finished())
             .finish_non_exhaustive()
     }

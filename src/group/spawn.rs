@@ -190,9 +190,13 @@ macro_rules! spawner_methods {
             ///
             /// This method is cancel safe. If you drop the future, it only loses its place in the
             /// queue.
-            pub async fn reserve(&self) -> Result<TaskBuilder<T, E>, Cancelled> {
-                let reservation = Reservation::new(self.group.clone()).await?;
-                Ok(TaskBuilder::new(&self.group, Some(reservation)))
+            #[track_caller]
+            pub fn reserve(&self) -> impl Future<Output = Result<TaskBuilder<T, E>, Cancelled>> {
+                let location = Some(Location::caller());
+                async move {
+                    let reservation = Reservation::new(self.group.clone(), location).await?;
+                    Ok(TaskBuilder::new(&self.group, Some(reservation)))
+                }
             }
 
             /// Does the same as [`reserve`](Self::reserve), but never waits. Returns `None` if no

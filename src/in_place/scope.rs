@@ -16,6 +16,7 @@ use super::scope_plan::ScopePlan;
 use crate::base::TaskInfo;
 use crate::base::shim::Mutex;
 use crate::ctx::Ctx;
+use crate::engine::WaitRecord;
 use crate::error::{BoxError, Error};
 use crate::report::FanOut;
 use crate::work::OnError;
@@ -166,6 +167,8 @@ impl<'env, E: 'env> Scope<'env, E> {
             value: index.map(|_| receiver),
             index: index.unwrap_or_default(),
             scope: Arc::clone(&self.0.signals),
+            location: Location::caller(),
+            wait: WaitRecord::default(),
         }
     }
 

@@ -2,6 +2,7 @@
 
 use std::fmt::{self, Debug};
 use std::mem;
+use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -10,9 +11,10 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 use tokio::sync::oneshot;
 
+use crate::base::TaskInfo;
 use crate::base::shim::{AtomicWaker, Mutex};
 use crate::ctx::Ctx;
-use crate::engine::running_task_of_call;
+use crate::engine::{Wait, WaitRecord, running_task_of_call};
 
 /// A future that gives the value of a task in a [`Scope`](crate::Scope). Dropping it leaves the
 /// task running.
@@ -29,6 +31,8 @@ pub struct ScopeHandle<T> {
     pub(super) value: Option<oneshot::Receiver<T>>,
     pub(super) index: usize,
     pub(super) scope: Arc<Signals>,
+    pub(super) location: &'static Location<'static>,
+    pub(super) wait: WaitRecord,
 }
 
 impl<T> ScopeHandle<T> {
@@ -70,17 +74,20 @@ impl<T> Future for ScopeHandle<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        match self
+        let this = &mut *self;
+        let mut polled = Poll::Pending;
+        match this
             .value
             .as_mut()
             .map(|receiver| Pin::new(receiver).poll(cx))
         {
-            Some(Poll::Ready(Ok(value))) => return Poll::Ready(value),
-            Some(Poll::Ready(Err(_))) => self.value = None,
-            Some(Poll::Pending) => self.scope.refuse_own_handle(self.index),
+            Some(Poll::Ready(Ok(value))) => polled = Poll::Ready(value),
+            Some(Poll::Ready(Err(_))) => this.value = None,
+            Some(Poll::Pending) => this.scope.refuse_own_handle(this.index),
             None => {}
         }
-        Poll::Pending
+        let task = || Wait::Task(TaskInfo::new(this.index, None, this.location));
+        this.wait.follow(polled, task)
     }
 }
 

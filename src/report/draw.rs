@@ -1,15 +1,18 @@
-//! Drawing a snapshot as a tree of lines. Siblings that look alike at every depth, apart from their ids
-//! and their times, are folded into one line.
+//! Drawing a snapshot as a tree of lines.
 
 use std::collections::HashMap;
 use std::fmt::{self, Display, Formatter};
-use std::panic::Location;
 use std::time::Duration;
 
+use super::fold::{Folded, Line};
 use super::snapshot::{FanOut, NodeKind, OwnerKind, PieceKind, Snapshot, State};
+use super::waits::WaitText;
 
 /// Deeper lines give their depth as a number, so that the text grows only as the tree does.
 const MOST_INDENTS: usize = 32;
+
+/// The most different waits on one line.
+const MOST_WAITS: usize = 4;
 
 impl Display for Snapshot {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -36,11 +39,24 @@ impl Display for Snapshot {
             if levels.len() > MOST_INDENTS {
                 write!(f, "[depth {}] ", levels.len())?;
             }
-            let Some(&Fold { oldest, count }) = line else {
+            let Some(&Line {
+                oldest,
+                count,
+                is_rest,
+            }) = line
+            else {
                 f.write_str("and more")?;
                 continue;
             };
             let node = tree.node(oldest);
+            if is_rest {
+                let (adjective, noun) = node.kind.words();
+                write!(
+                    f,
+                    "and {count} more like that {adjective}{noun}, with other names"
+                )?;
+                continue;
+            }
             write_line(f, node, count)?;
             levels.push((tree.below(oldest).iter(), node.below.is_cut));
         }
@@ -57,7 +73,7 @@ fn write_line(f: &mut Formatter<'_>, node: &Snapshot, count: usize) -> fmt::Resu
         write!(f, "{lead}{fact}")
     };
     match node.state {
-        State::Waiting if node.is_owner() => Ok(()),
+        State::Waiting if node.is_owner() || !node.below.waits().is_empty() => Ok(()),
         State::Waiting => fact(format_args!("waiting")),
         State::Queued => fact(format_args!("queued")),
         State::Polling => fact(format_args!("polling")),
@@ -72,6 +88,23 @@ fn write_line(f: &mut Formatter<'_>, node: &Snapshot, count: usize) -> fmt::Resu
             }
         }
     }
+    match node.reserved {
+        0 => Ok(()),
+        1 => fact(format_args!("1 slot reserved and unused")),
+        slots => fact(format_args!("{slots} slots reserved and unused")),
+    }?;
+    let waits = fold_waits(node.below.waits());
+    for &(wait, alike) in waits.iter().take(MOST_WAITS) {
+        match (alike, count) {
+            (1, 1) => fact(format_args!("{}", wait.text)),
+            (1, _) => fact(format_args!("{}", wait.general())),
+            _ => fact(format_args!("{alike} × {}", wait.general())),
+        }?;
+    }
+    if let Some(rest @ [_, ..]) = waits.get(MOST_WAITS..) {
+        let more: usize = rest.iter().map(|(_, alike)| alike).sum();
+        fact(format_args!("{more} more waiting"))?;
+    }
     // The age of a clean-up's group is that of the service, and says nothing about the clean-up.
     match (node.age).filter(|_| node.kind != NodeKind::Owner(OwnerKind::CleanUp)) {
         Some(age) if count > 1 => fact(format_args!("the oldest {}", Rounded(age))),
@@ -83,6 +116,19 @@ fn write_line(f: &mut Formatter<'_>, node: &Snapshot, count: usize) -> fmt::Resu
         Some(left) => fact(format_args!("deadline in {}", Rounded(left))),
         None => Ok(()),
     }
+}
+
+/// The first of each set of waits that look alike, and the size of that set.
+fn fold_waits(waits: &[WaitText]) -> Vec<(&WaitText, usize)> {
+    let (mut folded, mut place_of) = (Vec::new(), HashMap::new());
+    for wait in waits {
+        let place = *place_of.entry(wait.general()).or_insert_with(|| {
+            folded.push((wait, 0));
+            folded.len() - 1
+        });
+        folded[place].1 += 1;
+    }
+    folded
 }
 
 /// What a node is, and its name or else its line of code.
@@ -156,7 +202,7 @@ fn method_name(method: FanOut) -> &'static str {
 }
 
 /// A duration, rounded down to the largest unit of which it has at least two.
-struct Rounded(Duration);
+pub(crate) struct Rounded(pub(crate) Duration);
 
 impl Display for Rounded {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -172,93 +218,4 @@ impl Display for Rounded {
             None => write!(f, "{} ms", self.0.as_millis()),
         }
     }
-}
-
-/// A snapshot's nodes, numbered level by level, each with the lines that are drawn below it.
-pub(super) struct Folded<'a> {
-    nodes: Vec<&'a Snapshot>,
-    lines: Vec<Vec<Fold>>,
-}
-
-/// Siblings that look alike.
-#[derive(Clone, Copy)]
-pub(super) struct Fold {
-    pub(super) oldest: usize,
-    pub(super) count: usize,
-}
-
-/// Each distinct one gets a number, so that comparing two subtrees takes one step.
-#[derive(PartialEq, Eq, Hash)]
-struct SubtreeShape<'a> {
-    words: (&'static str, &'static str),
-    name: Option<&'a str>,
-    location: Option<&'static Location<'static>>,
-    state: State,
-    counts: [u64; 5],
-    is_cut: bool,
-    /// The numbers of the children's shapes, in order, and how many children have each.
-    children: Vec<(usize, usize)>,
-}
-
-impl<'a> Folded<'a> {
-    pub(super) const ROOT: usize = 0;
-
-    pub(super) fn new(root: &'a Snapshot) -> Self {
-        let (mut nodes, mut first_child) = (vec![root], Vec::new());
-        while let Some(node) = nodes.get(first_child.len()) {
-            first_child.push(nodes.len());
-            nodes.extend(node.children());
-        }
-        let (mut lines, mut shape_of) = (vec![Vec::new(); nodes.len()], vec![0; nodes.len()]);
-        let mut shapes = HashMap::new();
-        for (index, node) in nodes.iter().enumerate().rev() {
-            let children = (first_child[index]..).take(node.children().len());
-            lines[index] = fold(children, &nodes, &shape_of);
-            let counted = |fold: &Fold| (shape_of[fold.oldest], fold.count);
-            let mut children = Vec::from_iter(lines[index].iter().map(counted));
-            children.sort_unstable();
-            let shape = SubtreeShape {
-                words: node.kind.words(),
-                name: node.name(),
-                location: node.location,
-                state: node.state,
-                counts: node.counts.to_array(),
-                is_cut: node.below.is_cut,
-                children,
-            };
-            let unused = shapes.len();
-            shape_of[index] = *shapes.entry(shape).or_insert(unused);
-        }
-        Self { nodes, lines }
-    }
-
-    pub(super) fn node(&self, index: usize) -> &'a Snapshot {
-        self.nodes[index]
-    }
-
-    pub(super) fn below(&self, index: usize) -> &[Fold] {
-        &self.lines[index]
-    }
-}
-
-/// One line for each shape, in the order in which the shapes first appear.
-fn fold(
-    siblings: impl Iterator<Item = usize>,
-    nodes: &[&Snapshot],
-    shape_of: &[usize],
-) -> Vec<Fold> {
-    let (mut lines, mut line_of) = (Vec::new(), HashMap::new());
-    for sibling in siblings {
-        let line = *line_of.entry(shape_of[sibling]).or_insert_with(|| {
-            let (oldest, count) = (sibling, 0);
-            lines.push(Fold { oldest, count });
-            lines.len() - 1
-        });
-        let line = &mut lines[line];
-        line.count += 1;
-        if nodes[sibling].age > nodes[line.oldest].age {
-            line.oldest = sibling;
-        }
-    }
-    lines
 }

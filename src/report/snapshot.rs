@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use super::counts::Counts;
 use super::paths::Path;
+use super::waits::WaitText;
 use crate::base::{Name, TaskId, TaskInfo};
 
 /// What was running at one time: an owner of work or a piece of work, and all that is below it.
@@ -18,8 +19,9 @@ use crate::base::{Name, TaskId, TaskInfo};
 ///
 /// Get one from [`TaskGroup::snapshot`](crate::TaskGroup::snapshot),
 /// [`Stages::snapshot`](crate::Stages::snapshot) or [`Error::snapshot`](crate::Error::snapshot).
-/// `{}` and `{:?}` draw the tree, and fold siblings that look alike into one line. That text is for
-/// people and may change, so a program should use the methods. Cloning a snapshot is cheap.
+/// `{}` and `{:?}` draw the tree, and fold siblings that look alike into one line. Of siblings that
+/// differ only in their names, they draw the oldest 20 and count the rest. That text is for people
+/// and may change, so a program should use the methods. Cloning a snapshot is cheap.
 ///
 /// The work goes on while a snapshot is taken. So work that starts, ends or moves to another owner
 /// just then may be missing, though none appears twice.
@@ -52,6 +54,8 @@ pub struct Snapshot {
     pub(crate) time_left: Option<Duration>,
     /// Only those of an owner mean anything.
     pub(super) counts: Counts,
+    /// A group's slots that are reserved, and have no task yet.
+    pub(crate) reserved: usize,
     pub(crate) below: Below,
 }
 
@@ -138,6 +142,36 @@ impl Snapshot {
         self.below.children()
     }
 
+    /// Returns what it is waiting for, if it is parked in one of this crate's own waits. The words
+    /// are for people, and may change.
+    ///
+    /// That covers a [`Semaphore`](crate::Semaphore), a [`RateLimiter`](crate::RateLimiter), a
+    /// [`WaitGroup`](crate::WaitGroup), a [`SingleFlight`](crate::SingleFlight),
+    /// [`reserve`](crate::TaskGroup::reserve), a pool's room and results, a task's handle, and the
+    /// backoff of a [`Retry`](crate::Retry). Work can be in several waits at once, as in a
+    /// `select!`. An in-place call gives the waits of its items.
+    ///
+    /// # Examples
+    ///
+    /// ```
+    /// use taskgroup::{Semaphore, TaskGroup};
+    ///
+    /// # #[tokio::main(flavor = "current_thread")] async fn main() {
+    /// let connections = Semaphore::new(1);
+    /// let _never_returned = connections.acquire().await;
+    /// let group: TaskGroup = TaskGroup::new();
+    /// group.spawn(async move { Ok(drop(connections.acquire().await?)) });
+    /// tokio::task::yield_now().await;
+    ///
+    /// let snapshot = group.snapshot();
+    /// let wait = snapshot.children()[0].waits().next().unwrap();
+    /// assert!(wait.starts_with("waiting for a semaphore") && wait.ends_with("(0 of 1 free)"));
+    /// # }
+    /// ```
+    pub fn waits(&self) -> impl Iterator<Item = &str> {
+        self.below.waits().iter().map(|wait| &*wait.text)
+    }
+
     /// An owner that is waiting, with nothing below it.
     pub(crate) fn owner(
         kind: OwnerKind,
@@ -176,6 +210,7 @@ impl Snapshot {
             age: None,
             time_left: None,
             counts: Counts::default(),
+            reserved: 0,
             below: Below::default(),
         }
     }
@@ -222,18 +257,32 @@ impl PieceKind {
     }
 }
 
-/// The children of one node.
+/// The children of one node, and what the node waits for.
 #[derive(Clone, Default)]
 pub(crate) struct Below {
     children: Option<Arc<[Snapshot]>>,
-    /// Some were left out for lack of room.
+    waits: Option<Arc<[WaitText]>>,
+    /// Some children were left out for lack of room.
     pub(super) is_cut: bool,
 }
 
 impl Below {
     pub(crate) fn new(children: Vec<Snapshot>, is_cut: bool) -> Self {
         let children = (!children.is_empty()).then(|| children.into());
-        Self { children, is_cut }
+        Self {
+            children,
+            waits: None,
+            is_cut,
+        }
+    }
+
+    pub(crate) fn with_waits(mut self, waits: Vec<WaitText>) -> Self {
+        self.waits = (!waits.is_empty()).then(|| waits.into());
+        self
+    }
+
+    pub(super) fn waits(&self) -> &[WaitText] {
+        self.waits.as_deref().unwrap_or_default()
     }
 
     pub(crate) fn only(child: Snapshot) -> Self {

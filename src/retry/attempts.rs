@@ -13,7 +13,9 @@ use super::running::RunningAttempt;
 use crate::base::TaskInfo;
 use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx};
-use crate::engine::{Owner, Piece, WhoWaits, ctx_of_running_piece, node_of_running_piece};
+use crate::engine::{
+    Owner, Piece, Shown, Wait, WhoWaits, ctx_of_running_piece, node_of_running_piece,
+};
 use crate::error::{Error, Reason, Stop};
 use crate::report::{Counts, Overdue, OwnerKind, Path, Snapshot};
 use crate::time::{Expiry, Timer, deadline_after, earlier};
@@ -315,7 +317,10 @@ impl Attempts {
         let mut stop = self.cause_to_stop_within(delay);
         if stop.is_none() {
             error.log_retry(delay, level);
-            let slept = self.policy.unless_cancelled(self.timer.sleep(delay)).await;
+            let (name, due) = (&self.policy.name, deadline_in(delay));
+            let wait = || Wait::Retry(name.clone(), self.location, due);
+            let sleep = Shown::new(self.timer.sleep(delay), wait);
+            let slept = self.policy.unless_cancelled(sleep).await;
             stop = slept.err().or_else(|| self.cause_to_stop());
         }
         match stop {

@@ -3,13 +3,16 @@ mod bucket;
 mod rate;
 
 use std::fmt;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use tokio::task::coop;
 
 use super::wait_list::Wakers;
 use crate::base::shim::{Instant, Mutex};
+use crate::engine::{Shown, Wait, WaitFacts};
 use crate::error::AcquireError;
 use acquire::AcquireTokens;
 use bucket::Bucket;
@@ -152,10 +155,10 @@ impl RateLimiter {
     }
 
     /// Waits for one token.
-    pub async fn acquire(&self) {
-        self.acquire_many(1)
-            .await
-            .expect("one token is within any burst, and there is no timeout");
+    #[track_caller]
+    pub fn acquire(&self) -> impl Future<Output = ()> {
+        let acquired = self.acquire_many(1);
+        acquired.map(|it| it.expect("one token is within any burst, and there is no timeout"))
     }
 
     /// Waits for one token, for at most `timeout`.
@@ -165,8 +168,12 @@ impl RateLimiter {
     /// Returns [`AcquireError::TimedOut`] if the wait would be longer than `timeout`. The limiter
     /// knows that in advance, so the call fails without waiting, and takes no token. It also
     /// fails if [`set_rate`](Self::set_rate) later makes the wait too long.
-    pub async fn acquire_timeout(&self, timeout: Duration) -> Result<(), AcquireError> {
-        self.acquire_many_timeout(1, timeout).await
+    #[track_caller]
+    pub fn acquire_timeout(
+        &self,
+        timeout: Duration,
+    ) -> impl Future<Output = Result<(), AcquireError>> {
+        self.acquire_many_timeout(1, timeout)
     }
 
     /// Takes one token if it can do so without waiting.
@@ -185,8 +192,9 @@ impl RateLimiter {
     ///
     /// Returns [`AcquireError::ExceedsCapacity`] without waiting if `tokens` is more than the
     /// burst. It also does so if [`set_rate`](Self::set_rate) later makes the burst too small.
-    pub async fn acquire_many(&self, tokens: usize) -> Result<(), AcquireError> {
-        self.acquire_many_timeout(tokens, Duration::MAX).await
+    #[track_caller]
+    pub fn acquire_many(&self, tokens: usize) -> impl Future<Output = Result<(), AcquireError>> {
+        self.acquire_many_timeout(tokens, Duration::MAX)
     }
 
     /// Waits until it can take `tokens` tokens together, for at most `timeout`.
@@ -195,10 +203,20 @@ impl RateLimiter {
     ///
     /// Returns the errors of both [`acquire_many`](Self::acquire_many) and
     /// [`acquire_timeout`](Self::acquire_timeout).
-    pub async fn acquire_many_timeout(
+    #[track_caller]
+    pub fn acquire_many_timeout(
         &self,
         tokens: usize,
         timeout: Duration,
+    ) -> impl Future<Output = Result<(), AcquireError>> {
+        self.acquire_within(tokens, timeout, Location::caller())
+    }
+
+    async fn acquire_within(
+        &self,
+        tokens: usize,
+        timeout: Duration,
+        location: &'static Location<'static>,
     ) -> Result<(), AcquireError> {
         coop::consume_budget().await;
         let mut queued = None;
@@ -213,8 +231,9 @@ impl RateLimiter {
                 answer => answer,
             }
         })?;
+        let wait = || Wait::with_facts("a rate limiter", location, &self.0);
         match queued {
-            Some(acquire) => acquire.await,
+            Some(acquire) => Shown::new(acquire, wait).await,
             None => Ok(()),
         }
     }
@@ -244,9 +263,15 @@ impl RateLimiter {
     }
 }
 
+impl WaitFacts for Mutex<Bucket> {
+    fn facts(&self) -> String {
+        self.lock().rate().to_string()
+    }
+}
+
 impl fmt::Debug for RateLimiter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let burst = self.0.lock().burst();
+        let burst = self.0.lock().rate().burst;
         f.debug_struct("RateLimiter")
             .field("burst", &burst)
             .finish_non_exhaustive()

@@ -3,12 +3,14 @@ mod counter;
 mod permit;
 
 use std::fmt;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::task::coop;
 
 use crate::base::shim::Instant;
+use crate::engine::{Shown, Wait, WaitFacts};
 use crate::error::AcquireError;
 use crate::time::{Expiry, within};
 use acquire::Acquire;
@@ -105,11 +107,13 @@ impl Semaphore {
     }
 
     /// Waits for one permit. If the semaphore has a default timeout, it waits at most that long.
+    #[track_caller]
     pub fn acquire(&self) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
         self.acquire_many(1)
     }
 
     /// Waits for one permit, for at most `timeout`.
+    #[track_caller]
     pub fn acquire_timeout(
         &self,
         timeout: Duration,
@@ -118,11 +122,13 @@ impl Semaphore {
     }
 
     /// Waits for one permit, until `deadline` at the latest.
+    #[track_caller]
     pub fn acquire_with_deadline<D: Into<Instant>>(
         &self,
         deadline: D,
     ) -> impl Future<Output = Result<Permit, AcquireError>> + use<D> {
-        self.clone().acquire_within(1, Expiry::At(deadline.into()))
+        self.clone()
+            .acquire_within(1, Expiry::At(deadline.into()), Location::caller())
     }
 
     /// Takes one permit if one is free and no other request is waiting. It never waits.
@@ -133,20 +139,24 @@ impl Semaphore {
 
     /// Waits until it can take `permits` permits together. If the semaphore has a default
     /// timeout, it waits at most that long.
+    #[track_caller]
     pub fn acquire_many(
         &self,
         permits: usize,
     ) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
-        self.clone().acquire_within(permits, self.0.default_expiry)
+        self.clone()
+            .acquire_within(permits, self.0.default_expiry, Location::caller())
     }
 
     /// Waits until it can take `permits` permits together, for at most `timeout`.
+    #[track_caller]
     pub fn acquire_many_timeout(
         &self,
         permits: usize,
         timeout: Duration,
     ) -> impl Future<Output = Result<Permit, AcquireError>> + use<> {
-        self.clone().acquire_within(permits, Expiry::After(timeout))
+        self.clone()
+            .acquire_within(permits, Expiry::After(timeout), Location::caller())
     }
 
     /// Takes `permits` permits if that many are free and no other request is waiting. It never
@@ -238,8 +248,15 @@ impl Semaphore {
 
     /// The permit takes over this handle, so a request that succeeds clones the semaphore once.
     #[inline]
-    async fn acquire_within(self, permits: usize, expiry: Expiry) -> Result<Permit, AcquireError> {
-        let answer = within(expiry, Acquire::new(&self.0.counter, permits)).await;
+    async fn acquire_within(
+        self,
+        permits: usize,
+        expiry: Expiry,
+        location: &'static Location<'static>,
+    ) -> Result<Permit, AcquireError> {
+        let wait = || Wait::with_facts("a semaphore", location, &self.0);
+        let acquire = Shown::new(Acquire::new(&self.0.counter, permits), wait);
+        let answer = within(expiry, acquire).await;
         let refusal = match answer {
             Ok(Ok(())) => return Ok(Permit::new(self, permits)),
             Ok(Err(refusal)) => refusal,
@@ -248,6 +265,15 @@ impl Semaphore {
         // So that a loop of refused requests lets other tasks run.
         coop::consume_budget().await;
         Err(refusal)
+    }
+}
+
+impl WaitFacts for Inner {
+    fn facts(&self) -> String {
+        let (free, capacity) = self
+            .counter
+            .locked(|state, _| (state.unheld(), state.capacity));
+        format!("{free} of {capacity} free")
     }
 }
 

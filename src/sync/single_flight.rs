@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::ctx::Cancelled;
+use crate::engine::{Shown, Wait};
 use crate::error::{BoxError, Error, Reason};
 use crate::time::{Expiry, within_a_last_turn};
 use table::Table;
@@ -121,7 +122,7 @@ where
     {
         let location = Location::caller();
         let mut key = Some(key);
-        async move {
+        let run = async move {
             let caller = loop {
                 let caller = match self.0.join(&mut key) {
                     Ok(caller) => caller,
@@ -140,7 +141,8 @@ where
             loader::start(&self.0, &caller, load, location);
             let outcome = caller.outcome().await;
             outcome.unwrap_or_else(|| Err(Error::stopped(Cancelled::RUNTIME_GONE)))
-        }
+        };
+        Shown::new(run, move || Wait::At("a single flight", location, None))
     }
 
     /// Does the same as [`run`](Self::run), but waits for at most `duration`.

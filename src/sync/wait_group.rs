@@ -11,6 +11,7 @@ use tracing::Instrument;
 
 use crate::base::ConsoleName;
 use crate::base::shim::Instant;
+use crate::engine::{Shown, Wait, WaitFacts};
 use crate::error::{ErrorKind, Interrupted};
 use crate::time::{Elapsed, timeout, wait_with_deadline};
 use counter::MemberCounter;
@@ -103,8 +104,9 @@ impl WaitGroup {
     }
 
     /// Waits until there are no members.
+    #[track_caller]
     pub fn wait(&self) -> impl Future<Output = ()> {
-        self.watch(1, false)
+        self.watch(1, false, Location::caller())
     }
 
     /// Waits until there are no members, for at most `duration`.
@@ -112,6 +114,7 @@ impl WaitGroup {
     /// # Errors
     ///
     /// Returns [`Elapsed`] if the time runs out first. The members keep running.
+    #[track_caller]
     pub fn wait_timeout(&self, duration: Duration) -> impl Future<Output = Result<(), Elapsed>> {
         timeout(duration, self.wait())
     }
@@ -121,6 +124,7 @@ impl WaitGroup {
     /// # Errors
     ///
     /// Returns [`Elapsed`] if the deadline passes first. The members keep running.
+    #[track_caller]
     pub fn wait_with_deadline(
         &self,
         deadline: impl Into<Instant>,
@@ -136,7 +140,7 @@ impl WaitGroup {
     #[track_caller]
     pub fn wait_for_less_than(&self, members: usize) -> impl Future<Output = ()> {
         assert!(members > 0, "a count is never less than 0: pass at least 1");
-        self.watch(members, false)
+        self.watch(members, false, Location::caller())
     }
 
     /// Makes the group refuse new members from now on. Its present members are not affected.
@@ -149,8 +153,9 @@ impl WaitGroup {
     ///
     /// Until then the group is open, and members can still add others. If you drop the future
     /// before that moment, the group stays open.
+    #[track_caller]
     pub fn wait_and_drain(&self) -> impl Future<Output = ()> {
-        self.watch(1, true)
+        self.watch(1, true, Location::caller())
     }
 
     /// Returns the number of members.
@@ -163,12 +168,22 @@ impl WaitGroup {
         self.len() == 0
     }
 
-    async fn watch(&self, below: usize, drains: bool) {
-        self.0.wait(below, drains).await;
+    async fn watch(&self, below: usize, drains: bool, location: &'static Location<'static>) {
+        let wait = || Wait::with_facts("a wait group", location, &self.0);
+        Shown::new(self.0.wait(below, drains), wait).await;
         // Afterwards, so that a spent budget cannot make the waiter miss its moment. Not after a
         // drain, which a caller who left at this await would not know of.
         if !drains {
             coop::consume_budget().await;
+        }
+    }
+}
+
+impl WaitFacts for MemberCounter {
+    fn facts(&self) -> String {
+        match self.len() {
+            1 => "1 member left".to_owned(),
+            members => format!("{members} members left"),
         }
     }
 }

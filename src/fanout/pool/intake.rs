@@ -13,7 +13,7 @@ use super::ticket::{Dropping, Reply, SubmitError, Ticket};
 use crate::base::shim::{self, Handle, Mutex};
 use crate::base::{TaskId, TaskInfo, catch_and_log, drop_each, drop_on};
 use crate::ctx::{Cancelled, Ctx, Listener};
-use crate::engine::{Group, KeepOpen};
+use crate::engine::{Group, KeepOpen, WaitFacts};
 use crate::error::Error;
 use crate::fanout::workers::{Backlog, Queue};
 use crate::work::WaitQueue;
@@ -221,6 +221,17 @@ impl Intake {
     pub(super) fn close(&self) {
         self.queue.close();
         self.room.close();
+    }
+}
+
+impl WaitFacts for Intake {
+    fn facts(&self) -> String {
+        let state = self.queue.lock();
+        format!(
+            "{} running, {} queued",
+            state.in_hand().count(),
+            state.queued()
+        )
     }
 }
 

@@ -10,7 +10,7 @@ use tokio::sync::oneshot::error::RecvError;
 
 use crate::base::{TaskId, TaskInfo};
 use crate::ctx::Cancelled;
-use crate::engine::Group;
+use crate::engine::{Group, Wait, WaitRecord};
 use crate::error::{BoxError, Error, ErrorKind, Interrupted, LogOnDrop};
 
 /// A future for the result of a job in a [`WorkerPool`](crate::WorkerPool).
@@ -41,6 +41,7 @@ pub struct Ticket<T = (), E = BoxError> {
     workers: Weak<Group>,
     /// The cause, while the ticket yields once.
     stopped: Option<Cancelled>,
+    wait: WaitRecord,
 }
 
 pub(super) enum Reply<T, E> {
@@ -77,6 +78,7 @@ impl<T, E> Ticket<T, E> {
             job,
             workers,
             stopped,
+            wait: WaitRecord::default(),
         }
     }
 
@@ -89,7 +91,7 @@ impl<T, E> Ticket<T, E> {
         if polled.is_pending() {
             refuse_own_ticket(&self.workers, &self.job);
         }
-        polled
+        self.wait.follow(polled, || Wait::Job(self.job.clone()))
     }
 }
 

@@ -55,8 +55,8 @@ impl Bucket {
         }
     }
 
-    pub(super) fn burst(&self) -> usize {
-        self.rate.burst
+    pub(super) fn rate(&self) -> Rate {
+        self.rate
     }
 
     /// Adds what has come in by `now`, and serves the waiters that it covers.

@@ -1,4 +1,7 @@
+use std::fmt;
 use std::time::Duration;
+
+use crate::report::Rounded;
 
 /// How fast a bucket fills, and how much it holds.
 ///
@@ -70,5 +73,18 @@ impl Rate {
         let part_of_a_token = self.units_of(units % old_token) / old_token;
         self.units_of(units / old_token)
             .saturating_add(part_of_a_token)
+    }
+}
+
+impl fmt::Display for Rate {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.units_in(Duration::from_secs(1)) / self.units_of(1) {
+            0 | 1 => write!(
+                f,
+                "1 token every {}",
+                Rounded(self.time_to_gain(self.units_of(1)))
+            ),
+            tokens => write!(f, "{tokens} tokens a second"),
+        }
     }
 }

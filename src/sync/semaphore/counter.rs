@@ -122,7 +122,7 @@ impl PermitCounter {
 }
 
 impl SemaphoreState {
-    fn unheld(&self) -> usize {
+    pub(super) fn unheld(&self) -> usize {
         self.capacity.saturating_sub(self.held)
     }
 

@@ -64,8 +64,8 @@ impl MemberCounter {
     }
 
     /// Waits for fewer than `below` members. If it `drains`, it does so in that same step.
-    pub(super) fn wait(&self, below: usize, drains: bool) -> Wait<'_> {
-        Wait {
+    pub(super) fn wait(&self, below: usize, drains: bool) -> CountFalls<'_> {
+        CountFalls {
             counter: self,
             below,
             drains,
@@ -126,14 +126,14 @@ impl Waiters {
     }
 }
 
-pub(super) struct Wait<'a> {
+pub(super) struct CountFalls<'a> {
     counter: &'a MemberCounter,
     below: usize,
     drains: bool,
     ticket: Option<u64>,
 }
 
-impl Future for Wait<'_> {
+impl Future for CountFalls<'_> {
     type Output = ();
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
@@ -175,7 +175,7 @@ impl Future for Wait<'_> {
     }
 }
 
-impl Drop for Wait<'_> {
+impl Drop for CountFalls<'_> {
     fn drop(&mut self) {
         if let Some(ticket) = self.ticket {
             let mut waiters = self.counter.waiters.lock();
