@@ -22,6 +22,8 @@ mod error;
 mod group;
 #[cfg(any(doc, doctest))]
 pub mod guide;
+#[cfg(feature = "test-util")]
+mod harness;
 #[cfg(feature = "tower")]
 mod layers;
 mod lifecycle;
@@ -44,6 +46,8 @@ pub use ctx::{Cancelled, Ctx, CtxGuard};
 pub use error::{AcquireError, BoxError, Error, ErrorKind, Interrupted};
 pub use fanout::{FutureTuple, SubmitError, Ticket, WorkerPool};
 pub use group::{Builder, HandleBuilder, Spawner, TaskBuilder, TaskGroup, TaskHandle};
+#[cfg(feature = "test-util")]
+pub use harness::Harness;
 pub use in_place::{InPlace, Scope, ScopeHandle};
 #[cfg(feature = "tower")]
 pub use layers::{

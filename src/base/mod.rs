@@ -5,6 +5,8 @@ mod panic;
 pub(crate) mod shim;
 mod spawn;
 mod task;
+#[cfg(feature = "test-util")]
+pub(crate) mod test_reports;
 
 pub(crate) use capacity::{KEPT_CAPACITY, ShrinkIfEmpty};
 pub(crate) use panic::{Panic, catch, catch_and_log, drop_each, wake_each};

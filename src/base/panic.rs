@@ -10,7 +10,7 @@ use std::{fmt, mem};
 pub(crate) struct Panic(Box<Caught>);
 
 struct Caught {
-    message: Option<String>,
+    message: String,
     /// Never locked: the mutex only makes the payload `Sync`.
     payload: Mutex<Box<dyn Any + Send>>,
 }
@@ -18,19 +18,13 @@ struct Caught {
 impl Panic {
     #[cold]
     fn new(payload: Box<dyn Any + Send>) -> Self {
-        let message = match payload.downcast_ref::<&str>() {
-            Some(message) => Some((*message).to_owned()),
-            None => payload.downcast_ref::<String>().cloned(),
-        };
+        let message = message_of(&*payload).to_owned();
         let payload = Mutex::new(payload);
         Self(Box::new(Caught { message, payload }))
     }
 
     pub(crate) fn message(&self) -> &str {
-        self.0
-            .message
-            .as_deref()
-            .unwrap_or("the payload is not a string")
+        &self.0.message
     }
 
     pub(crate) fn into_payload(self) -> Box<dyn Any + Send> {
@@ -39,6 +33,12 @@ impl Panic {
             .into_inner()
             .unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+pub(super) fn message_of(payload: &(dyn Any + Send)) -> &str {
+    let formatted = || payload.downcast_ref::<String>().map(String::as_str);
+    (payload.downcast_ref::<&str>().copied().or_else(formatted))
+        .unwrap_or("the payload is not a string")
 }
 
 /// A copy has the message as its payload, since a payload cannot be cloned.
@@ -68,6 +68,8 @@ pub(crate) fn catch_and_log(code: impl FnOnce()) {
 }
 
 fn log_panic(panic: Panic) {
+    #[cfg(feature = "test-util")]
+    super::test_reports::report_caught_panic(panic.message());
     let log = move || tracing::error!(panic = panic.message(), "cleanup panicked");
     // The subscriber or the payload's destructor may panic in turn, and so on for ever.
     mem::forget(catch_unwind(AssertUnwindSafe(log)));

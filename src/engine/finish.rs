@@ -96,7 +96,7 @@ impl Group {
                 // While the task is still live, so that a wait covers the destructors.
                 drop(state);
                 self.dropping(PieceId::task(key), || match unwanted {
-                    Outcome::Failure(error) => error.discard(),
+                    Outcome::Failure(error) => error.discard_unreturned(),
                     _ => catch_and_log(|| value.into_iter().for_each(|it| it(None))),
                 });
                 state = self.lock();
@@ -270,7 +270,7 @@ impl Group {
     /// Stores a failure that does not end a task, and cancels the group if that is its policy.
     pub(crate) fn keep(&self, error: Failure) {
         let unwanted = self.keep_under(self.lock(), error);
-        unwanted.into_iter().for_each(Error::discard);
+        unwanted.into_iter().for_each(Error::discard_unreturned);
     }
 
     /// Gives the error back if the group has ended.
@@ -315,14 +315,12 @@ impl Group {
             drop(state);
             return sink.task_failed(failure());
         }
-        let unseen = if self.settings.on_error == OnError::Log {
+        if self.settings.on_error == OnError::Log {
             drop(state);
-            Some(failure())
-        } else {
-            self.keep_under(state, failure())
-        };
-        match unseen {
-            Some(error) => error.discard(),
+            return failure().discard();
+        }
+        match self.keep_under(state, failure()) {
+            Some(error) => error.discard_unreturned(),
             None => failure().log_occurred(),
         }
     }

@@ -10,6 +10,8 @@
 mod admit;
 mod adopt;
 mod blocking;
+#[cfg(feature = "test-util")]
+mod census;
 mod current_ctx;
 mod cycles;
 mod dropped_groups;
@@ -35,6 +37,8 @@ mod waits;
 mod watchdog;
 
 pub(crate) use admit::NewTask;
+#[cfg(feature = "test-util")]
+pub(crate) use census::Census;
 pub(crate) use current_ctx::with_ctx;
 pub(crate) use dropped_groups::DroppedGroups;
 pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};

@@ -52,7 +52,7 @@ impl Owner {
         ctx: Option<Ctx>,
     ) -> Self {
         let parent = node_of_running_piece();
-        if parent.is_none() && name.is_none() && kind != OwnerKind::Service {
+        if parent.is_none() && name.is_none() && !kind.is_program() {
             return Self::PlainCall(ctx);
         }
         let label = Label {

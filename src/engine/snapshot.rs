@@ -56,9 +56,9 @@ impl Snapshot {
         walk.complete(head, listing)
     }
 
-    pub(crate) fn of_service(node: &Arc<TreeNode>) -> Self {
+    pub(crate) fn of_program(node: &Arc<TreeNode>) -> Self {
         let Subject::Call(Some(label), progress) = &node.subject else {
-            unreachable!("a service always has a label")
+            unreachable!("a service or a test always has a label")
         };
         let walk = Walk::new(Some(node), usize::MAX);
         let mut listing = Listing::below(walk.root, walk.room);

@@ -9,6 +9,8 @@ use tracing::{Level, field};
 use super::inquiry::Detail;
 use super::parts::DebugPart;
 use super::{Error, ErrorKind, Origin, Reason, Record};
+#[cfg(feature = "test-util")]
+use crate::base::test_reports::report_failure;
 use crate::base::{Name, TaskInfo, catch_and_log, drop_each};
 use crate::report::Path;
 
@@ -61,6 +63,15 @@ impl DebugPart<'_> {
         };
         let description = self.describe(detail);
         description.summary + &description.paths + &description.others
+    }
+
+    #[cfg(feature = "test-util")]
+    fn text_for_test(&self, lead: &str) -> String {
+        let origin = &self.record.origin;
+        let mut text = format!("{lead}:\n{}", self.event_text(Level::ERROR));
+        text.extend(origin.path(None).map(|path| format!("\npath: {path}")));
+        text.extend((origin.task.as_ref()).map(|task| format!("\nstarted at {}", task.location())));
+        text
     }
 
     /// Whether this reports a cancellation or a missed deadline.
@@ -193,6 +204,23 @@ impl<E: Debug> Error<E> {
         self.drop_and_log_panics();
     }
 
+    /// The same for an error that no caller has been given, although no policy asked for that.
+    pub(crate) fn discard_unreturned(self) {
+        #[cfg(feature = "test-util")]
+        if let Some(failure) = self.debug_parts().iter().find(|it| !it.reports_a_stop()) {
+            catch_and_log(|| {
+                report_failure(&|| failure.text_for_test("a failure reached no caller"))
+            });
+        }
+        self.discard();
+    }
+
+    /// What a `Harness` says about this error.
+    #[cfg(feature = "test-util")]
+    pub(crate) fn text_for_test(&self, lead: &str) -> String {
+        self.debug_part().text_for_test(lead)
+    }
+
     /// The same for a failure that has just happened. Its path is looked up only if an event is
     /// enabled.
     pub(crate) fn discard_below(self, above: &dyn Fn() -> Path) {
@@ -218,7 +246,7 @@ impl<E: Debug> LogOnDrop<E> {
     pub(crate) fn new(error: Error<E>) -> Self {
         Self {
             error: Some(error),
-            discard: Error::discard,
+            discard: Error::discard_unreturned,
         }
     }
 }

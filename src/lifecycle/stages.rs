@@ -153,7 +153,7 @@ impl<E> Stages<E> {
     /// You can call this from any thread, even while every worker is blocked.
     /// [Operating a service](crate::guide::operating) shows how to serve it and how to read it.
     pub fn snapshot(&self) -> Snapshot {
-        let mut service = Snapshot::of_service(&self.node);
+        let mut service = Snapshot::of_program(&self.node);
         if service.state == State::Waiting && self.stopping().stored_cause().is_some() {
             service.state = State::Stopping;
         }

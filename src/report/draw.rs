@@ -79,8 +79,7 @@ fn write_line(f: &mut Formatter<'_>, node: &Snapshot, count: usize) -> fmt::Resu
         State::Polling => fact(format_args!("polling")),
         State::Stopping => fact(format_args!("stopping")),
     }?;
-    // A service counts only its start, which has a line of its own.
-    if node.is_owner() && node.kind != NodeKind::Owner(OwnerKind::Service) {
+    if matches!(node.kind, NodeKind::Owner(kind) if !kind.is_program()) {
         let names = ["running", "queued", "succeeded", "failed", "stopped"];
         for (count, name) in node.counts.to_array().into_iter().zip(names) {
             if count > 0 || name == "running" {
@@ -178,6 +177,8 @@ impl NodeKind {
             Self::Owner(OwnerKind::Service) => "service",
             Self::Owner(OwnerKind::Stage) => "stage",
             Self::Owner(OwnerKind::CleanUp) => "clean-up",
+            #[cfg(feature = "test-util")]
+            Self::Owner(OwnerKind::Test) => "test",
             Self::Piece(PieceKind::Task, _) => "task",
             Self::Piece(PieceKind::Item, _) => "item",
             Self::Piece(PieceKind::Job, _) => "job",

@@ -348,6 +348,22 @@ pub(crate) enum OwnerKind {
     Service,
     Stage,
     CleanUp,
+    /// The body of a test under a `Harness`.
+    #[cfg(feature = "test-util")]
+    Test,
+}
+
+impl OwnerKind {
+    /// Whether it stands for a whole program. It is always in the tree, and counts no pieces: a
+    /// service's start has a line of its own.
+    pub(crate) fn is_program(self) -> bool {
+        match self {
+            Self::Service => true,
+            #[cfg(feature = "test-util")]
+            Self::Test => true,
+            _ => false,
+        }
+    }
 }
 
 /// The method that the user called.

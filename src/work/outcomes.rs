@@ -174,7 +174,7 @@ impl<E: Debug> Ending<E> {
     pub(crate) fn discard(self, outer: Option<Cancelled>) {
         let group = self.group.clone();
         match (self.into_shutdown_result(), outer) {
-            (Err(error), _) => error.discard(),
+            (Err(error), _) => error.discard_unreturned(),
             (Ok(()), Some(cause)) => Error::<E>::stopped(cause)
                 .in_group(group.as_ref())
                 .log_stop(),
