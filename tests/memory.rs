@@ -1,8 +1,11 @@
 //! What is allocated, and what is kept. `--nocapture` prints the figures.
 
-#[path = "support/heap.rs"]
-mod heap;
 mod support;
+
+mod memory {
+    mod bursts;
+    mod handles;
+}
 
 use std::future::pending;
 use std::hint::black_box;
@@ -14,6 +17,9 @@ use taskgroup::*;
 use tokio::runtime::Handle;
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::{Instant, sleep};
+
+#[global_allocator]
+static ALLOCATOR: heap::Counting = heap::Counting;
 
 const KIB: isize = 1024;
 

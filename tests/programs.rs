@@ -1,15 +1,15 @@
 //! Random programs, on a paused clock and on two workers.
 
-#[path = "support/heap.rs"]
-mod heap;
-#[path = "support/program/mod.rs"]
-mod program;
+mod random_programs;
 mod support;
 
 use std::ops::Range;
 
-use program::search;
-use support::Clock;
+use random_programs::search;
+use support::{Clock, heap};
+
+#[global_allocator]
+static ALLOCATOR: heap::Counting = heap::Counting;
 
 #[test]
 fn programs_keep_the_laws_on_a_paused_clock() {

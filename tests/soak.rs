@@ -1,10 +1,7 @@
 //! Random trees of groups on two threads and the real clock. `SOAK_SEED` repeats a run's plans.
 
-#[path = "support/heap.rs"]
-mod heap;
+mod random_trees;
 mod support;
-#[path = "support/tree/mod.rs"]
-mod tree;
 
 use std::io::Write;
 use std::sync::atomic::Ordering::SeqCst;
@@ -13,12 +10,15 @@ use std::sync::{Arc, LazyLock};
 use futures::future::BoxFuture;
 use proptest::strategy::{Strategy, ValueTree};
 use proptest::test_runner::{Config, RngSeed, TestRunner};
+use random_trees::{Plan, Totals};
 use support::*;
 use taskgroup::{Ctx, ErrorKind, WaitGroup, WaitGuard};
 use tokio::runtime::{Builder, Handle};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
-use tree::{Plan, Totals};
+
+#[global_allocator]
+static ALLOCATOR: heap::Counting = heap::Counting;
 
 const PLANS: usize = 2000;
 const TREES_AT_ONCE: usize = 200;
@@ -50,7 +50,7 @@ async fn run_trees(plans: &Arc<[Arc<Plan>]>, totals: &Arc<Totals>, until_started
         async move {
             let mut rng = fastrand::Rng::with_seed((until_started + lane) as u64);
             while totals.started.load(SeqCst) < until_started {
-                let run = tree::run(
+                let run = random_trees::run(
                     plans[rng.usize(..PLANS)].clone(),
                     totals.clone(),
                     Clock::Real,
@@ -142,7 +142,7 @@ fn make_plans(seed: u64) -> Arc<[Arc<Plan>]> {
         rng_seed: RngSeed::Fixed(seed),
         ..Config::default()
     });
-    let strategy = tree::plans(2, 2);
+    let strategy = random_trees::plans(2, 2);
     (0..PLANS)
         .map(|_| strategy.new_tree(&mut runner).unwrap().current())
         .collect()

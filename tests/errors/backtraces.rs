@@ -7,9 +7,9 @@ use std::process::Command;
 
 use taskgroup::{BoxError, OnError, Retry, TaskGroup};
 
-use crate::failures::*;
-use crate::heap;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::heap;
+use crate::support::log::Log;
 use crate::support::*;
 
 /// std reads the setting once and keeps what it has resolved, so `test` gets a process of its own.

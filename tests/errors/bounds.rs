@@ -6,8 +6,8 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use static_assertions::assert_impl_all;
 use taskgroup::{Cancelled, Error, Interrupted, Retry};
 
-use crate::failures::chain;
-use crate::log::Log;
+use super::failures::chain;
+use crate::support::log::Log;
 
 struct OnlyDisplay;
 

@@ -7,8 +7,8 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use taskgroup::{BoxError, Error, ErrorKind, OnError, Retry, TaskGroup};
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 const LEVELS: usize = 10_000;

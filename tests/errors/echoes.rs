@@ -11,8 +11,8 @@ use taskgroup::{
 use tokio::time::sleep;
 use tracing::Span;
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 pub(crate) fn cancelled_ctx() -> Ctx {

@@ -9,8 +9,8 @@ use taskgroup::{BoxError, Error, ErrorKind, OnError, Retry, SingleFlight, TaskGr
 use tokio::time::sleep;
 use tracing::Instrument;
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 const MS: Duration = Duration::from_millis(1);

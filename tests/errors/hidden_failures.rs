@@ -6,8 +6,8 @@ use taskgroup::{BoxError, Ctx, Error, Lifecycle, OnError, TaskGroup};
 use tokio::sync::mpsc;
 use tokio::time::sleep;
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 const EVENT: &str = "other failures were never read";

@@ -7,8 +7,8 @@ use std::{fmt, io};
 
 use taskgroup::{BoxError, Ctx, Retry, TaskGroup};
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

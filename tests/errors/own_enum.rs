@@ -10,9 +10,9 @@ use taskgroup::{
 };
 use tokio::time::sleep;
 
-use crate::echoes::{cancelled, cancelled_ctx, is_an_echo_in_a_retry, kinds_after_cancel};
-use crate::failures::{Way, chain, db_fails, two_failures, wait_until_stopped, waits};
-use crate::log::Log;
+use super::echoes::{cancelled, cancelled_ctx, is_an_echo_in_a_retry, kinds_after_cancel};
+use super::failures::{Way, chain, db_fails, two_failures, wait_until_stopped, waits};
+use crate::support::log::Log;
 use crate::support::*;
 
 #[derive(Debug, thiserror::Error)]
@@ -126,7 +126,7 @@ async fn a_stop_in_the_variant_is_an_echo_in_every_wrapper() {
         #[error("the store failed")]
         Store(#[source] OwnError),
     }
-    async fn check<E: crate::failures::TaskError>(wrap: fn(OwnError) -> E) {
+    async fn check<E: crate::errors::failures::TaskError>(wrap: fn(OwnError) -> E) {
         let stop = async |way| {
             wrap(
                 wait_until_stopped::<OwnError>(way, cancelled_ctx())

@@ -7,9 +7,9 @@ use std::time::Duration;
 use taskgroup::{BoxError, Ctx, Error, ErrorKind, Lifecycle, Retry, TaskGroup};
 use tokio::time::sleep;
 
-use crate::echoes::{is_an_echo_in_a_retry, kinds_after_cancel};
-use crate::failures::*;
-use crate::log::Log;
+use super::echoes::{is_an_echo_in_a_retry, kinds_after_cancel};
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 /// Sees the stop, and then runs out of a time limit of its own.

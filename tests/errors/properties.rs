@@ -12,11 +12,11 @@ use proptest::sample::select;
 use proptest::test_runner::RngSeed;
 use taskgroup::{BoxError, ErrorKind};
 
-use crate::echoes::{Verbatim, cancelled, is_an_echo_in_a_retry, kinds_after_cancel};
-use crate::failures::*;
-use crate::heap;
-use crate::log::Log;
-use crate::own_enum::OwnError;
+use super::echoes::{Verbatim, cancelled, is_an_echo_in_a_retry, kinds_after_cancel};
+use super::failures::*;
+use super::own_enum::OwnError;
+use crate::support::heap;
+use crate::support::log::Log;
 use crate::support::*;
 
 /// Pieces of all that the reader of `Debug` forms looks for.

@@ -7,8 +7,8 @@ use std::io;
 use taskgroup::{BoxError, Error};
 use tokio::net::TcpSocket;
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 
 #[track_caller]
 fn assert_root_once(text: &str, case: &str) {

@@ -5,8 +5,8 @@ use std::io;
 
 use taskgroup::{BoxError, Retry};
 
-use crate::failures::*;
-use crate::log::Log;
+use super::failures::*;
+use crate::support::log::Log;
 use crate::support::*;
 
 #[derive(Debug, thiserror::Error)]

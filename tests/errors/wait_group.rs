@@ -2,7 +2,7 @@
 
 use taskgroup::WaitGroup;
 
-use crate::log::Log;
+use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

@@ -5,7 +5,7 @@ mod cache;
 
 use std::sync::Arc;
 
-use crate::harness::{PATIENCE, assert_help_shows, example, run, serve};
+use super::commands::{PATIENCE, assert_help_shows, example, run, serve};
 use back_end::{Requests, back_end};
 use cache::Cache;
 

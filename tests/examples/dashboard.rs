@@ -14,7 +14,7 @@ use axum::{Router, http::HeaderMap, http::StatusCode};
 use service::{BackEnds, TIMEOUT_HEADER};
 use taskgroup::{Lifecycle, WaitGroup};
 
-use crate::harness::{assert_help_shows, example, in_time, run, serve};
+use super::commands::{assert_help_shows, example, in_time, run, serve};
 
 const AN_HOUR: &str = "3600000";
 
@@ -302,7 +302,7 @@ async fn it_is_ready_until_the_stop_begins() {
     let run = Lifecycle::new().run(pending::<()>(), async |stages| {
         let url = service::start(&stages, back_ends).await? + "ready";
         assert_eq!(client.get(&url).send().await?.status(), 200);
-        stages.on_stop("probe", crate::harness::PATIENCE, async move {
+        stages.on_stop("probe", crate::examples::commands::PATIENCE, async move {
             assert_eq!(client.get(&url).send().await?.status(), 503);
             Ok(())
         });
@@ -321,7 +321,7 @@ mod unix {
     use tokio::process::Command;
 
     use super::*;
-    use crate::harness::{not_utf8, send_signal};
+    use crate::examples::commands::{not_utf8, send_signal};
 
     async fn first_line(from: impl AsyncRead + Unpin) -> String {
         let mut lines = BufReader::new(from).lines();

@@ -8,7 +8,7 @@ use std::process::Stdio;
 use tempfile::{TempDir, tempdir};
 use tokio::process::Command;
 
-use crate::harness::{Run, assert_help_shows, binary, example, in_time, not_utf8, run};
+use super::commands::{Run, assert_help_shows, binary, example, in_time, not_utf8, run};
 
 fn set_mode(path: &Path, mode: u32) {
     fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();

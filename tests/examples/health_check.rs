@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use axum::{Router, http::StatusCode, response::Redirect, routing::get};
 use tokio::{net::TcpSocket, process::Command, sync::Barrier, time::sleep};
 
-use crate::harness::{Run, assert_help_shows, example, run, serve};
+use super::commands::{Run, assert_help_shows, example, run, serve};
 
 /// With a deadline that no load on the machine can reach. A later flag overrides it.
 fn health_check() -> Command {
@@ -188,7 +188,7 @@ async fn an_argument_that_is_not_utf8_is_named_and_exits_2() {
     for before in [&[][..], &["--limit"]] {
         let run = run(health_check()
             .args(before)
-            .arg(crate::harness::not_utf8("odd")))
+            .arg(crate::examples::commands::not_utf8("odd")))
         .await;
         assert_eq!(run.code, Some(2), "{run:?}");
         assert!(run.stderr.contains("odd"), "{run:?}");

@@ -11,7 +11,7 @@ use tokio::io::{AsyncBufReadExt, BufReader, Lines};
 use tokio::process::{Child, ChildStdout, Command};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::harness::{in_time, run, send_signal};
+use super::commands::{in_time, run, send_signal};
 
 /// Its clean-up never ends. `SETTINGS` says what else it does.
 #[test]
@@ -90,7 +90,12 @@ struct Process {
 impl Process {
     async fn start(settings: &str) -> Self {
         let mut child = Command::new(env::current_exe().unwrap())
-            .args(["signals::process", "--exact", "--ignored", "--nocapture"])
+            .args([
+                "examples::signals::process",
+                "--exact",
+                "--ignored",
+                "--nocapture",
+            ])
             .env("SETTINGS", settings)
             .stdin(Stdio::null())
             .stdout(Stdio::piped())
@@ -166,7 +171,7 @@ async fn by_default_a_second_signal_is_ignored() {
 #[tokio::test]
 async fn a_signal_after_exit_on_second_signal_completes_only_the_first_shutdown_signal() {
     let mut process = Command::new(env::current_exe().unwrap());
-    process.args(["signals::listens_late", "--exact", "--ignored"]);
+    process.args(["examples::signals::listens_late", "--exact", "--ignored"]);
     let run = run(process.env("SETTINGS", "")).await;
     assert!(run.stdout.contains("1 passed"), "{run:?}");
 }

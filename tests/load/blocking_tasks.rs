@@ -7,9 +7,9 @@ use taskgroup::*;
 use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
-use crate::harness::*;
-use crate::heap;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
+use crate::support::heap;
 use crate::support::*;
 
 /// Queues a closure behind other work in tokio's blocking pool, and lets `stop` end its group.

@@ -7,8 +7,8 @@ use futures::FutureExt;
 use taskgroup::*;
 use tokio::time::{Instant, sleep};
 
-use crate::harness::*;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
 use crate::support::*;
 
 /// Calls `check` for each sort of context with a deadline, in a task that has held its thread

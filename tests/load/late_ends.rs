@@ -6,8 +6,8 @@ use futures::FutureExt;
 use taskgroup::*;
 use tokio::time::{Instant, advance, sleep};
 
-use crate::harness::*;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
 use crate::support::*;
 
 /// The sleep hands the task to the worker that drives the timers, which it then blocks.

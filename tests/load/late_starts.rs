@@ -8,8 +8,8 @@ use std::time::Duration;
 use taskgroup::*;
 use tokio::time::Instant;
 
-use crate::harness::*;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
 use crate::support::*;
 
 const TIMEOUT: Duration = ms(50);

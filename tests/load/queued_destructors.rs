@@ -9,8 +9,8 @@ use tokio::sync::Notify;
 use tokio::task::{block_in_place, try_id};
 use tokio::time::sleep;
 
-use crate::harness::*;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
 use crate::support::*;
 
 const PIECES: usize = 4;

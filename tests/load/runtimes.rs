@@ -9,8 +9,8 @@ use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 use tokio::task::{spawn_blocking, yield_now};
 
-use crate::harness::*;
-use crate::kinds::*;
+use super::each_kind::*;
+use crate::support::flavours::*;
 use crate::support::*;
 
 /// Runs `future` under `block_on` of a current-thread runtime that another thread is driving.

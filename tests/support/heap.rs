@@ -1,6 +1,4 @@
-//! A counting allocator, for the test binary that includes this file.
-
-#![allow(dead_code, reason = "each binary uses its own part")]
+//! A counting allocator, for the binaries that make `Counting` their `#[global_allocator]`.
 
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
@@ -14,17 +12,26 @@ static ALL_BYTES: AtomicIsize = AtomicIsize::new(0);
 
 /// The allocations that this thread has made.
 pub(crate) fn allocations() -> usize {
+    assert_is_counting();
     ALLOCATIONS.get()
 }
 
 /// The bytes that this thread has allocated, less those that it has freed.
 pub(crate) fn bytes() -> isize {
+    assert_is_counting();
     BYTES.get()
 }
 
 /// The live bytes of the whole process.
 pub(crate) fn all_bytes() -> isize {
+    assert_is_counting();
     ALL_BYTES.load(Relaxed)
+}
+
+/// Without the allocator every count is 0, and a test of memory would always pass.
+fn assert_is_counting() {
+    let has_counted = ALL_BYTES.load(Relaxed) != 0;
+    assert!(has_counted, "this binary does not count allocations");
 }
 
 fn count(change: isize) {
@@ -32,7 +39,7 @@ fn count(change: isize) {
     ALL_BYTES.fetch_add(change, Relaxed);
 }
 
-struct Counting;
+pub(crate) struct Counting;
 
 // SAFETY: every call is passed on to `System` unchanged.
 unsafe impl GlobalAlloc for Counting {
@@ -47,6 +54,3 @@ unsafe impl GlobalAlloc for Counting {
         unsafe { System.dealloc(block, layout) }
     }
 }
-
-#[global_allocator]
-static ALLOCATOR: Counting = Counting;

@@ -2,6 +2,12 @@
 
 #![allow(dead_code, reason = "each binary uses its own part")]
 
+pub(crate) mod flavours;
+pub(crate) mod heap;
+pub(crate) mod kinds;
+pub(crate) mod log;
+pub(crate) mod websocket;
+
 use std::future::pending;
 use std::sync::Arc;
 use std::task::{Wake, Waker};

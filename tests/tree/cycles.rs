@@ -9,9 +9,10 @@ use taskgroup::*;
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use crate::kinds::{Kind, Setup, Work};
+use super::every_kind::*;
+use super::setup::{Setup, Work};
+use crate::support::kinds::Kind;
 use crate::support::*;
-use crate::table::*;
 
 /// An object that is made later than the work that drops it.
 fn later<T: Send + 'static>() -> (oneshot::Sender<T>, BoxFuture<'static, Done>) {

@@ -12,8 +12,8 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
+use super::every_kind::HOUR;
 use crate::support::*;
-use crate::table::HOUR;
 
 /// Something that only one piece may use at a time.
 #[derive(Clone, Default)]

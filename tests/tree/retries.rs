@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
-use crate::kinds::End;
+use super::every_kind::HOUR;
+use crate::support::kinds::End;
 use crate::support::*;
-use crate::table::HOUR;
 
 /// Calls through the client layer, and gives the milliseconds that it has sent.
 async fn timeout_sent() -> Done<u64> {

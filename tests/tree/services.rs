@@ -7,8 +7,8 @@ use taskgroup::{Ctx, ErrorKind, Lifecycle, Stages};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
+use super::every_kind::HOUR;
 use crate::support::*;
-use crate::table::HOUR;
 
 /// Gives how long the stage's turn took, if the clean-up after it ran.
 async fn stop_with_a_stuck_inner_task(grace: Duration) -> Option<Duration> {

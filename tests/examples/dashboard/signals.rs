@@ -18,8 +18,8 @@ use tokio_tungstenite::tungstenite::Message;
 
 use super::service::{self, BackEnds, TIMEOUT_HEADER};
 use super::{AN_HOUR, Dashboard, back_end, client};
-use crate::harness::{in_time, run, send_signal};
-use crate::websocket;
+use crate::examples::commands::{in_time, run, send_signal};
+use crate::support::websocket;
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 #[ignore = "the other tests here run it, as their service's process"]
@@ -63,7 +63,7 @@ struct Process {
 impl Process {
     async fn start(user: MethodRouter, settings: &[(&str, &str)]) -> Self {
         let mut child = Command::new(env::current_exe().unwrap())
-            .args(["dashboard::signals::process", "--exact"])
+            .args(["examples::dashboard::signals::process", "--exact"])
             .args(["--ignored", "--nocapture"])
             .env("USER_URL", back_end(user).await)
             .env("OTHERS_URL", back_end(get("ok")).await)

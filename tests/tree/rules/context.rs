@@ -6,9 +6,10 @@ use tokio::sync::oneshot;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
-use crate::kinds::{End, Kind, Setup, Work};
+use crate::support::kinds::{End, Kind};
 use crate::support::*;
-use crate::table::*;
+use crate::tree::every_kind::*;
+use crate::tree::setup::{Setup, Work};
 
 const TIMEOUTS: [End; 3] = [End::OwnTimeout, End::OwnerTimeout, End::ParentTimeout];
 

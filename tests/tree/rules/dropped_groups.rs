@@ -4,9 +4,10 @@ use taskgroup::CancellationToken;
 use tokio::sync::oneshot;
 
 use super::inner_group::{InnerGroup, task_around};
-use crate::kinds::{End, Kind, Setup, Work};
+use crate::support::kinds::{End, Kind};
 use crate::support::*;
-use crate::table::*;
+use crate::tree::every_kind::*;
+use crate::tree::setup::{Setup, Work};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Waiter {

@@ -6,9 +6,10 @@ use taskgroup::Ctx;
 use tokio::sync::oneshot;
 
 use super::inner_group::InnerGroup;
-use crate::kinds::{End, KINDS, Kind, Setup, Work};
+use crate::support::kinds::{End, KINDS, Kind};
 use crate::support::*;
-use crate::table::*;
+use crate::tree::every_kind::*;
+use crate::tree::setup::{Setup, Work};
 
 /// What the work is doing with its inner group when the grace runs out.
 #[derive(Clone, Copy, Debug)]

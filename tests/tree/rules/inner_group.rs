@@ -6,9 +6,10 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use taskgroup::{Builder, CancellationToken};
 use tokio::time::sleep;
 
-use crate::kinds::{Kind, Setup, Work};
+use crate::support::kinds::Kind;
 use crate::support::*;
-use crate::table::HOUR;
+use crate::tree::every_kind::HOUR;
+use crate::tree::setup::{Setup, Work};
 
 /// Its graceful task ends a moment after it has been both cancelled and released.
 #[derive(Default)]

@@ -4,9 +4,10 @@ use futures::FutureExt;
 use taskgroup::{Snapshot, Spawner, State};
 use tokio::sync::oneshot;
 
-use crate::kinds::{End, Kind, Setup, Work};
+use crate::support::kinds::{End, Kind};
 use crate::support::*;
-use crate::table::*;
+use crate::tree::every_kind::*;
+use crate::tree::setup::{Setup, Work};
 
 /// The group whose snapshots the tests take.
 struct Root(Group);

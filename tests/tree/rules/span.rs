@@ -6,9 +6,10 @@ use futures::FutureExt;
 use tokio::task::yield_now;
 use tracing::{Span, info_span};
 
-use crate::kinds::{End, Kind, Setup, Work};
+use crate::support::kinds::{End, Kind};
 use crate::support::*;
-use crate::table::*;
+use crate::tree::every_kind::*;
+use crate::tree::setup::{Setup, Work};
 
 type Names = Vec<Option<&'static str>>;
 
