@@ -13,7 +13,7 @@ use proptest::test_runner::{Config, RngSeed, TestRunner};
 use random_trees::{Plan, Totals};
 use support::*;
 use taskgroup::{Ctx, ErrorKind, WaitGroup, WaitGuard};
-use tokio::runtime::{Builder, Handle};
+use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
@@ -186,11 +186,7 @@ fn run(tasks: usize, seed: u64) {
         totals.into()
     });
     let totals = TOTALS.lock().unwrap();
-    let runtime = Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_time()
-        .build()
-        .unwrap();
+    let runtime = two_workers();
     runtime
         .block_on(runtime.spawn(soak(tasks, seed, totals.clone())))
         .unwrap();

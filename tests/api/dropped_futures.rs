@@ -47,7 +47,7 @@ fn at_every_await(scenario: impl AsyncFn(Cut) -> bool) {
     assert!(ended_at > Some(2), "the future must wait, and must end");
 }
 
-fn drop_after(millis: u64, held: impl Send + 'static) {
+fn release_after(millis: u64, held: impl Send + 'static) {
     tokio::spawn(sleep(ms(millis)).map(|()| drop(held)));
 }
 
@@ -116,8 +116,8 @@ fn a_semaphore_gets_its_permits_back() {
     for call in 0..5 {
         at_every_await(async |cut| {
             let semaphore = Semaphore::new(2);
-            drop_after(10, semaphore.try_acquire());
-            drop_after(20, semaphore.try_acquire());
+            release_after(10, semaphore.try_acquire());
+            release_after(20, semaphore.try_acquire());
             let same = semaphore.clone();
             let next = behind(async move { same.acquire_many(2).await.map(drop) });
             let acquire = match call {
@@ -143,7 +143,7 @@ fn a_semaphore_whose_capacity_is_lowered_ends_with_just_that_many_permits() {
         at_every_await(async |cut| {
             let semaphore = Semaphore::new(3);
             let (mut held, same) = (semaphore.try_acquire_many(3).unwrap(), semaphore.clone());
-            drop_after(20, held.split(2));
+            release_after(20, held.split(2));
             let next = behind(async move { same.acquire_many(2).await.map(drop) });
             let same = semaphore.clone();
             tokio::spawn(sleep(ms(10)).map(move |()| match forgets {
@@ -210,7 +210,7 @@ fn the_outcomes_of_cancelled_and_local_tasks_stay_uncollected_after_a_dropped_jo
             let ids = [(); 2].map(|()| group.spawn_local(hold(())).unwrap());
             group.spawn_local(after(10, Ok(())));
             let spawner = group.spawner();
-            drop_after(
+            release_after(
                 10,
                 on_drop(move || _ = ids.map(|id| spawner.cancel_task(id))),
             );
@@ -526,8 +526,8 @@ fn a_wait_group_keeps_its_count_and_its_other_waiters() {
     for call in 0..5 {
         at_every_await(async |cut| {
             let members = WaitGroup::new();
-            drop_after(10, members.add());
-            drop_after(20, members.add());
+            release_after(10, members.add());
+            release_after(20, members.add());
             let same = members.clone();
             let other = behind(async move { same.wait().await });
             let wait = match call {

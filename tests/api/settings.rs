@@ -10,7 +10,7 @@ use taskgroup::*;
 #[test]
 fn an_impossible_setting_panics_where_it_is_made() {
     // The panic hook is the process's.
-    flavours::in_its_own_process(check_each_setting);
+    in_its_own_process(check_each_setting);
 }
 
 fn check_each_setting() {

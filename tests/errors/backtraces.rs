@@ -1,30 +1,17 @@
 //! Resolving a backtrace blocks the thread, and keeps megabytes of debug information.
 
 use std::backtrace::BacktraceStatus;
-use std::env;
 use std::future::ready;
-use std::process::Command;
 
 use taskgroup::{BoxError, OnError, Retry, TaskGroup};
 
 use super::failures::*;
-use crate::support::heap;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// std reads the setting once and keeps what it has resolved, so `test` gets a process of its own.
 fn with_backtraces(setting: &str, test: impl Future<Output = ()>) {
-    const IS_CHILD: &str = "TASKGROUP_TEST_IS_CHILD";
-    if env::var_os(IS_CHILD).is_some() {
-        return paused_runtime().block_on(test);
-    }
-    let child = Command::new(env::current_exe().unwrap())
-        .args(["--exact", std::thread::current().name().unwrap()])
-        .envs([(IS_CHILD, "1"), ("RUST_LIB_BACKTRACE", setting)])
-        .output()
-        .unwrap();
-    let output = String::from_utf8_lossy(&child.stdout);
-    assert!(output.contains("ok. 1 passed"), "{output}");
+    let run = || paused_runtime().block_on(test);
+    in_its_own_process_with(&[("RUST_LIB_BACKTRACE", setting)], run);
 }
 
 fn typed() -> anyhow::Error {

@@ -7,7 +7,7 @@ use static_assertions::assert_impl_all;
 use taskgroup::{Cancelled, Error, Interrupted, Retry};
 
 use super::failures::chain;
-use crate::support::log::Log;
+use crate::support::*;
 
 struct OnlyDisplay;
 

@@ -6,7 +6,6 @@ use std::io;
 use taskgroup::{BoxError, Error, ErrorKind, Retry, TaskGroup};
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 async fn retry_times_out<E: TaskError>(make: fn() -> E) -> Error<E> {

@@ -8,7 +8,6 @@ use futures::future::BoxFuture;
 use taskgroup::{BoxError, Error, ErrorKind, OnError, Retry, TaskGroup};
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 const LEVELS: usize = 10_000;

@@ -12,7 +12,6 @@ use tokio::time::sleep;
 use tracing::Span;
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 pub(crate) fn cancelled_ctx() -> Ctx {
@@ -276,8 +275,8 @@ async fn in_work_that_is_not_cancelled_the_same_error_is_a_failure() {
     for way in WAYS {
         for error in [BoxError::from(cancelled()), stopped().await.into()] {
             let kind = match fail(way, error).await {
-                Failure::Owned(error) => error.kind(),
-                Failure::Shared(error) => error.kind(),
+                OwnedOrShared::Owned(error) => error.kind(),
+                OwnedOrShared::Shared(error) => error.kind(),
             };
             assert_eq!(kind, ErrorKind::Failed, "{way:?}");
         }

@@ -10,7 +10,6 @@ use tokio::time::sleep;
 use tracing::Instrument;
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 const MS: Duration = Duration::from_millis(1);

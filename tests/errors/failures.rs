@@ -76,12 +76,12 @@ pub(crate) fn waits() -> impl Iterator<Item = Way> {
     WAYS.into_iter().filter(is_a_wait)
 }
 
-pub(crate) enum Failure<E> {
+pub(crate) enum OwnedOrShared<E> {
     Owned(Error<E>),
     Shared(Error<Arc<E>>),
 }
 
-impl<E: TaskError> Failure<E> {
+impl<E: TaskError> OwnedOrShared<E> {
     /// What `?` makes of it.
     pub(crate) fn into_anyhow(self) -> anyhow::Error {
         match self {
@@ -92,10 +92,10 @@ impl<E: TaskError> Failure<E> {
 }
 
 /// Runs one task that fails with `error`.
-pub(crate) async fn fail<E: TaskError>(way: Way, error: E) -> Failure<E> {
+pub(crate) async fn fail<E: TaskError>(way: Way, error: E) -> OwnedOrShared<E> {
     let error = Mutex::new(Some(error));
     let task = move |()| ready(Err::<(), E>(error.lock().unwrap().take().unwrap()));
-    Failure::Owned(match way {
+    OwnedOrShared::Owned(match way {
         Way::Group => {
             let group = TaskGroup::new();
             group.spawn(task(()));
@@ -129,7 +129,9 @@ pub(crate) async fn fail<E: TaskError>(way: Way, error: E) -> Failure<E> {
                 .unwrap_err()
         }
         Way::SingleFlight => {
-            return Failure::Shared(SingleFlight::new().run(0, || task(())).await.unwrap_err());
+            return OwnedOrShared::Shared(
+                SingleFlight::new().run(0, || task(())).await.unwrap_err(),
+            );
         }
     })
 }

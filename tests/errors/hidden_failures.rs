@@ -7,7 +7,6 @@ use tokio::sync::mpsc;
 use tokio::time::sleep;
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 const EVENT: &str = "other failures were never read";

@@ -8,7 +8,6 @@ use std::{fmt, io};
 use taskgroup::{BoxError, Ctx, Retry, TaskGroup};
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
@@ -77,8 +76,8 @@ async fn what_main_prints_is_the_message_and_its_causes() {
     async fn check<E: TaskError>(make: fn() -> E) {
         for way in WAYS {
             let error: BoxError = match fail(way, make()).await {
-                Failure::Owned(error) => error.into(),
-                Failure::Shared(error) => error.into(),
+                OwnedOrShared::Owned(error) => error.into(),
+                OwnedOrShared::Shared(error) => error.into(),
             };
             assert_eq!(format!("{error:?}"), format!("{error:#}"), "{way:?}");
             assert_eq!(format!("{error:#?}"), format!("{error:#}"), "{way:?}");

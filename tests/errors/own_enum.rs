@@ -12,7 +12,6 @@ use tokio::time::sleep;
 
 use super::echoes::{cancelled, cancelled_ctx, is_an_echo_in_a_retry, kinds_after_cancel};
 use super::failures::{Way, chain, db_fails, two_failures, wait_until_stopped, waits};
-use crate::support::log::Log;
 use crate::support::*;
 
 #[derive(Debug, thiserror::Error)]

@@ -9,7 +9,6 @@ use tokio::time::sleep;
 
 use super::echoes::{is_an_echo_in_a_retry, kinds_after_cancel};
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// Sees the stop, and then runs out of a time limit of its own.

@@ -15,8 +15,6 @@ use taskgroup::{BoxError, ErrorKind};
 use super::echoes::{Verbatim, cancelled, is_an_echo_in_a_retry, kinds_after_cancel};
 use super::failures::*;
 use super::own_enum::OwnError;
-use crate::support::heap;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// Pieces of all that the reader of `Debug` forms looks for.

@@ -8,7 +8,7 @@ use taskgroup::{BoxError, Error};
 use tokio::net::TcpSocket;
 
 use super::failures::*;
-use crate::support::log::Log;
+use crate::support::*;
 
 #[track_caller]
 fn assert_root_once(text: &str, case: &str) {
@@ -26,13 +26,13 @@ fn assert_root_once_in_every_form<E: TaskError>(error: &Error<E>, case: &str) {
 trait Outer: TaskError + Sized {
     fn from_inner<E: TaskError>(error: Error<E>) -> Self;
 
-    fn after_checking<E: TaskError>(failure: Failure<E>, case: &str) -> Self {
+    fn after_checking<E: TaskError>(failure: OwnedOrShared<E>, case: &str) -> Self {
         match failure {
-            Failure::Owned(error) => {
+            OwnedOrShared::Owned(error) => {
                 assert_root_once_in_every_form(&error, case);
                 Self::from_inner(error)
             }
-            Failure::Shared(error) => {
+            OwnedOrShared::Shared(error) => {
                 assert_root_once_in_every_form(&error, case);
                 Self::from_inner(error)
             }
@@ -115,7 +115,7 @@ async fn check_flatten<E: TaskError>(
     assert_root_once(&before, "before");
     for way in WAYS.into_iter().filter(|way| *way != Way::SingleFlight) {
         for _depth in 1..=3 {
-            let Failure::Owned(failure) = fail(way, error).await else {
+            let OwnedOrShared::Owned(failure) = fail(way, error).await else {
                 unreachable!("only `SingleFlight` shares its error");
             };
             error = flatten(failure);

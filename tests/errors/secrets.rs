@@ -6,7 +6,6 @@ use std::io;
 use taskgroup::{BoxError, Retry};
 
 use super::failures::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[derive(Debug, thiserror::Error)]

@@ -2,7 +2,6 @@
 
 use taskgroup::WaitGroup;
 
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

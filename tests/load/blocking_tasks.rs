@@ -8,8 +8,6 @@ use tokio::runtime::Handle;
 use tokio::task::spawn_blocking;
 
 use super::each_kind::*;
-use crate::support::flavours::*;
-use crate::support::heap;
 use crate::support::*;
 
 /// Queues a closure behind other work in tokio's blocking pool, and lets `stop` end its group.

@@ -4,7 +4,7 @@ use futures::FutureExt;
 use futures::future::BoxFuture;
 use taskgroup::SingleFlight;
 
-use crate::support::flavours::*;
+use crate::support::*;
 
 fn count_down(flights: SingleFlight<u32, u32, ()>, key: u32) -> BoxFuture<'static, u32> {
     let same = flights.clone();

@@ -8,7 +8,6 @@ use taskgroup::*;
 use tokio::time::{Instant, sleep};
 
 use super::each_kind::*;
-use crate::support::flavours::*;
 use crate::support::*;
 
 /// Calls `check` for each sort of context with a deadline, in a task that has held its thread

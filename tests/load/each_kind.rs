@@ -4,7 +4,6 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, TryStreamExt, stream};
 use taskgroup::*;
 
-use crate::support::flavours::HOUR;
 use crate::support::*;
 
 pub(crate) type Work = BoxFuture<'static, Done>;

@@ -7,7 +7,6 @@ use taskgroup::*;
 use tokio::time::{Instant, advance, sleep};
 
 use super::each_kind::*;
-use crate::support::flavours::*;
 use crate::support::*;
 
 /// The sleep hands the task to the worker that drives the timers, which it then blocks.

@@ -9,7 +9,6 @@ use taskgroup::*;
 use tokio::time::Instant;
 
 use super::each_kind::*;
-use crate::support::flavours::*;
 use crate::support::*;
 
 const TIMEOUT: Duration = ms(50);

@@ -10,7 +10,6 @@ use tokio::task::{block_in_place, try_id};
 use tokio::time::sleep;
 
 use super::each_kind::*;
-use crate::support::flavours::*;
 use crate::support::*;
 
 const PIECES: usize = 4;

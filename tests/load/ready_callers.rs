@@ -8,7 +8,6 @@ use std::time::Instant;
 
 use futures::{FutureExt, StreamExt, stream};
 use taskgroup::{OnError, WorkerPool};
-use tokio::runtime;
 
 use crate::support::*;
 
@@ -48,8 +47,7 @@ fn two_pieces(
 
 /// Only a caller that is a task can be left in a worker's LIFO slot.
 fn in_a_task<F: Future<Output = ()> + Send + 'static>(caller: impl Fn() -> F) {
-    let mut runtime = runtime::Builder::new_multi_thread();
-    let runtime = runtime.worker_threads(8).enable_time().build().unwrap();
+    let runtime = Flavour::Workers(8).runtime();
     for _ in 0..ROUNDS {
         runtime.block_on(runtime.spawn(caller())).unwrap();
     }

@@ -10,7 +10,6 @@ use tokio::sync::oneshot;
 use tokio::task::{spawn_blocking, yield_now};
 
 use super::each_kind::*;
-use crate::support::flavours::*;
 use crate::support::*;
 
 /// Runs `future` under `block_on` of a current-thread runtime that another thread is driving.

@@ -10,8 +10,6 @@ use futures::{FutureExt, StreamExt, stream};
 use taskgroup::{Scope, WaitGroup};
 use tokio::task::yield_now;
 
-use crate::support::flavours::HOUR;
-use crate::support::heap;
 use crate::support::*;
 
 const BURST: usize = 100_000;

@@ -5,8 +5,6 @@ use std::future::pending;
 use taskgroup::{Lifecycle, OnError, Spawner, Stages, TaskGroup, TaskHandle};
 use tokio::task::yield_now;
 
-use crate::support::flavours::HOUR;
-use crate::support::heap;
 use crate::support::*;
 
 const KEYS: usize = 100;

@@ -1,19 +1,11 @@
-//! Ways to run a test so that a deadlock or an abort is an ordinary failure.
+//! The flavours of runtime, and ways to run a test on several.
 
-use std::process::Command;
-use std::sync::mpsc::{RecvTimeoutError, channel};
-use std::time::Duration;
-use std::{env, panic, thread};
+use std::thread;
 
 use tokio::runtime::{self, Runtime};
 use tokio::sync::oneshot;
-use tokio::time::Instant;
 
-use crate::support::ms;
-
-pub(crate) const HOUR: Duration = ms(3_600_000);
-/// What has not ended after this long is taken to have hung.
-pub(crate) const HUNG_AFTER: Duration = ms(10_000);
+use super::{unless_hung, without_hanging};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Flavour {
@@ -51,18 +43,49 @@ impl Flavour {
     }
 }
 
-/// Runs `test` on a thread of its own, and gives up on the thread if it hangs.
-pub(crate) fn without_hanging(test: impl FnOnce() + Send + 'static) {
-    let (running, ended) = channel::<()>();
-    let thread = thread::spawn(move || {
-        let _running = running;
-        test();
-    });
-    let has_hung = ended.recv_timeout(HUNG_AFTER) == Err(RecvTimeoutError::Timeout);
-    assert!(!has_hung, "the test hung");
-    if let Err(panic) = thread.join() {
-        panic::resume_unwind(panic);
+pub(crate) fn paused_runtime() -> Runtime {
+    let mut builder = runtime::Builder::new_current_thread();
+    builder.enable_all().start_paused(true).build().unwrap()
+}
+
+/// On the real clock: a paused one would leap ahead while it waits for another thread.
+pub(crate) fn real_runtime() -> Runtime {
+    Flavour::CurrentThread.runtime()
+}
+
+pub(crate) fn two_workers() -> Runtime {
+    Flavour::Workers(2).runtime()
+}
+
+pub(crate) fn local_runtime(is_paused: bool) -> runtime::LocalRuntime {
+    let mut builder = runtime::Builder::new_current_thread();
+    builder.enable_time().start_paused(is_paused);
+    builder.build_local(Default::default()).unwrap()
+}
+
+/// Runs `test` on one thread with a paused clock, and then on two workers with the real one.
+pub(crate) fn on_both_flavours(test: impl AsyncFn()) {
+    on_each_of([paused_runtime(), two_workers()], test);
+}
+
+/// Runs `test` on one thread and then on two workers, both with the real clock.
+pub(crate) fn on_the_real_clock(test: impl AsyncFn()) {
+    on_each_of([real_runtime(), two_workers()], test);
+}
+
+fn on_each_of(runtimes: [Runtime; 2], test: impl AsyncFn()) {
+    for runtime in runtimes {
+        println!("on {:?}", runtime.handle().runtime_flavor());
+        runtime.block_on(unless_hung(test()));
     }
+}
+
+/// Runs `work(0)` and `work(1)`, each on a thread and a runtime of its own.
+pub(crate) fn on_two_runtimes<F: Future>(work: impl Fn(usize) -> F + Sync) {
+    thread::scope(|scope| {
+        scope.spawn(|| drop(real_runtime().block_on(work(0))));
+        real_runtime().block_on(work(1));
+    });
 }
 
 pub(crate) fn for_each_flavour(test: impl Fn(Flavour) + Copy + Send + 'static) {
@@ -79,26 +102,6 @@ pub(crate) fn on_each_runtime<F: Future<Output = ()>>(
     for_each_flavour(move |flavour| flavour.runtime().block_on(test(flavour)));
 }
 
-/// Runs the calling test again, alone in a new process, and there calls `test`.
-pub(crate) fn in_its_own_process(test: impl FnOnce()) {
-    const IS_CHILD: &str = "TASKGROUP_TEST_IS_CHILD";
-    const PASSED: &str = "the child's test passed";
-    if env::var_os(IS_CHILD).is_some() {
-        test();
-        return println!("{PASSED}");
-    }
-    // The test harness names each test's thread after it.
-    let name = thread::current().name().unwrap().to_owned();
-    let child = Command::new(env::current_exe().unwrap())
-        .args([&name, "--exact", "--nocapture"])
-        .env(IS_CHILD, "1")
-        .output()
-        .unwrap();
-    let [stdout, stderr] = [&child.stdout, &child.stderr].map(|out| String::from_utf8_lossy(out));
-    let passed = child.status.success() && stdout.contains(PASSED);
-    assert!(passed, "{}\n{stdout}\n{stderr}", child.status);
-}
-
 /// Awaits `future` on a thread that tokio knows nothing of.
 pub(crate) async fn outside_tokio<F>(future: F) -> F::Output
 where
@@ -107,13 +110,4 @@ where
     let (reply, replied) = oneshot::channel();
     thread::spawn(move || _ = reply.send(futures::executor::block_on(future)));
     replied.await.expect("the thread outside tokio panicked")
-}
-
-/// Holds the thread as computing would, but leaves the processor to the other tests.
-pub(crate) fn compute(duration: Duration) {
-    thread::sleep(duration);
-}
-
-pub(crate) fn compute_past(deadline: Instant) {
-    compute(deadline.saturating_duration_since(Instant::now()) + ms(5));
 }

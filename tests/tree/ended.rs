@@ -12,7 +12,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
-use super::every_kind::HOUR;
 use crate::support::*;
 
 /// Something that only one piece may use at a time.

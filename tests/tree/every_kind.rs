@@ -12,9 +12,6 @@ use tokio::task::LocalSet;
 use crate::support::kinds::{End, KINDS, Kind};
 use crate::support::*;
 
-/// Longer than a test may take.
-pub(crate) const HOUR: Duration = Duration::from_secs(60 * 60);
-
 /// One of the ways in which a rule tries a kind.
 pub(crate) trait Case: Copy + Debug + Send {
     /// tokio does not advance a paused clock while a blocking closure runs.

@@ -13,7 +13,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
-use super::every_kind::HOUR;
 use crate::support::kinds::End;
 use crate::support::*;
 

@@ -7,7 +7,6 @@ use taskgroup::{Ctx, ErrorKind, Lifecycle, Stages};
 use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
-use super::every_kind::HOUR;
 use crate::support::*;
 
 /// Gives how long the stage's turn took, if the clean-up after it ran.

@@ -10,7 +10,6 @@ use futures::future::BoxFuture;
 use taskgroup::{Builder, CancellationToken, Ctx};
 use tracing::Span;
 
-use super::every_kind::HOUR;
 use crate::support::kinds::{End, Kind};
 use crate::support::*;
 

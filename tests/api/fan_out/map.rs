@@ -11,9 +11,9 @@ use taskgroup::{Ctx, ErrorKind, OnError};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
-use super::Step::{self, Fail, Panic, Take};
-use super::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
-use crate::support::{Alive, Done, after, builder, hold, ms, spend_the_budget};
+use super::steps::Step::{self, Fail, Panic, Take};
+use super::steps::act;
+use crate::support::*;
 
 const TWO_FAILURES: [Step; 4] = [Take(50), Fail(20), Fail(10), Take(5)];
 
@@ -210,7 +210,7 @@ async fn the_iterator_is_not_asked_again_after_its_end() {
 
 #[tokio::test(start_paused = true)]
 async fn the_task_timeout_starts_afresh_for_each_item() {
-    let (items, start) = ([Take(90), Take(90), Take(HOUR)], Instant::now());
+    let (items, start) = ([Take(90), Take(90), Take(HOUR_MS)], Instant::now());
     let run = limit(1).task_timeout(ms(100)).map(items, act);
     let error = run.await.unwrap_err();
     assert_eq!(
@@ -247,14 +247,16 @@ async fn a_zero_task_timeout_fails_only_items_that_have_to_wait() {
 #[tokio::test(start_paused = true)]
 async fn the_largest_settings_mean_no_bound() {
     let patient = limit(usize::MAX).timeout(Duration::MAX);
-    let run = patient.task_timeout(Duration::MAX).map([Take(HOUR)], act);
-    assert_eq!(run.await.unwrap(), [HOUR]);
+    let run = patient
+        .task_timeout(Duration::MAX)
+        .map([Take(HOUR_MS)], act);
+    assert_eq!(run.await.unwrap(), [HOUR_MS]);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_deadline_names_the_items_that_were_running() {
     for policy in POLICIES {
-        let items = [Take(10), Take(HOUR), Take(10), Take(10), Take(HOUR)];
+        let items = [Take(10), Take(HOUR_MS), Take(10), Take(10), Take(HOUR_MS)];
         let (builder, start) = (limit(3).on_error(policy), Instant::now());
         let run = builder.timeout(ms(50)).for_each(items, perform);
         let error = run.await.unwrap_err();
@@ -320,8 +322,8 @@ async fn cancelling_the_parent_drops_running_and_waiting_items() {
 async fn dropping_the_future_drops_running_and_waiting_items() {
     let alive = Alive::default();
     let items = || repeat_with(|| alive.guard());
-    drop_after(10, limit(4).map(items(), hold::<u8>)).await;
-    drop_after(10, limit(4).for_each(items(), hold)).await;
+    drop_and_settle(10, limit(4).map(items(), hold::<u8>)).await;
+    drop_and_settle(10, limit(4).for_each(items(), hold)).await;
     assert_eq!(alive.count(), 0);
 }
 

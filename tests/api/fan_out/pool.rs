@@ -7,9 +7,9 @@ use taskgroup::ErrorKind::{self, Cancelled, Failed, Panicked, TimedOut};
 use taskgroup::{Builder, Ctx, SubmitError, Ticket, WorkerPool};
 use tokio::time::{Instant, sleep};
 
-use super::Step::{self, Fail, Panic, Take};
-use super::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
-use crate::support::{Alive, Done, after, builder, hold, ms, paused_runtime, spend_the_budget};
+use super::steps::Step::{self, Fail, Panic, Take};
+use super::steps::act;
+use crate::support::*;
 
 type Pool<T = u64> = WorkerPool<Step, T, &'static str>;
 type Tickets<T = u64> = Vec<Ticket<T, &'static str>>;
@@ -140,7 +140,7 @@ async fn submitters_get_room_in_the_order_they_came() {
 #[tokio::test(start_paused = true)]
 async fn a_dropped_submission_queues_nothing_and_takes_no_room() {
     let (pool, start) = (full_pool(builder()), Instant::now());
-    drop_after(10, pool.submit(Take(HOUR))).await;
+    drop_and_settle(10, pool.submit(Take(HOUR_MS))).await;
     let ticket = pool.submit(Take(5)).await.unwrap();
     assert_eq!(start.elapsed(), ms(100));
     assert_eq!((ticket.await.unwrap(), start.elapsed()), (5, ms(205)));
@@ -153,7 +153,7 @@ async fn a_bad_job_fails_its_own_ticket_and_the_pool_keeps_its_strength() {
             .on_error(policy)
             .task_timeout(ms(100))
             .pool(3, 0, act);
-        let tickets = submit_all(&pool, &[Fail(1), Panic(1), Take(HOUR)]);
+        let tickets = submit_all(&pool, &[Fail(1), Panic(1), Take(HOUR_MS)]);
         assert_eq!(
             results(tickets).await,
             [Failed, Panicked, TimedOut].map(Err)
@@ -218,7 +218,7 @@ async fn a_state_outlasts_successes_and_failures() {
 
 #[tokio::test(start_paused = true)]
 async fn a_state_is_rebuilt_after_a_panic_or_a_timeout() {
-    for (step, kind) in [(Panic(1), Panicked), (Take(HOUR), TimedOut)] {
+    for (step, kind) in [(Panic(1), Panicked), (Take(HOUR_MS), TimedOut)] {
         let pool = counting_pool(builder().task_timeout(ms(100)));
         let tickets = submit_all(&pool, &[Take(1), step, Take(1), Take(1)]);
         assert_eq!(results(tickets).await, [Ok(1), Err(kind), Ok(1), Ok(2)]);
@@ -300,7 +300,7 @@ async fn shutdown_turns_away_a_waiting_submitter_at_once() {
 async fn a_second_shutdown_gives_the_same_result() {
     for (patience, expected) in [(500, Ok(())), (150, Err(vec![1]))] {
         let pool = full_pool(builder());
-        for patience in [patience, 0, HOUR] {
+        for patience in [patience, 0, HOUR_MS] {
             let result = pool.shutdown(ms(patience)).await;
             assert_eq!(
                 result.map_err(|error| indices(error.unfinished())),
@@ -312,7 +312,7 @@ async fn a_second_shutdown_gives_the_same_result() {
 
 #[tokio::test(start_paused = true)]
 async fn of_two_shutdowns_at_once_the_shorter_timeout_holds_for_both() {
-    for patience in [[HOUR, 150], [150, HOUR]] {
+    for patience in [[HOUR_MS, 150], [150, HOUR_MS]] {
         let (pool, start) = (full_pool(builder()), Instant::now());
         for result in join_all(patience.map(|millis| pool.shutdown(ms(millis)))).await {
             assert_eq!(indices(result.unwrap_err().unfinished()), [1]);
@@ -324,7 +324,7 @@ async fn of_two_shutdowns_at_once_the_shorter_timeout_holds_for_both() {
 #[tokio::test(start_paused = true)]
 async fn a_job_that_ends_at_the_timeout_of_a_second_shutdown_is_finished() {
     let pool = full_pool(builder());
-    for result in join_all([HOUR, 200].map(|millis| pool.shutdown(ms(millis)))).await {
+    for result in join_all([HOUR_MS, 200].map(|millis| pool.shutdown(ms(millis)))).await {
         result.unwrap();
     }
 }
@@ -334,7 +334,7 @@ async fn a_shutdown_that_is_no_longer_polled_does_not_hold_up_another() {
     let (pool, start) = (full_pool(builder()), Instant::now());
     let mut idle = Box::pin(pool.shutdown(Duration::MAX));
     assert!(futures::poll!(&mut idle).is_pending());
-    let second = tokio::time::timeout(ms(HOUR), pool.shutdown(ms(150)));
+    let second = tokio::time::timeout(HOUR, pool.shutdown(ms(150)));
     assert_eq!(second.await.unwrap().unwrap_err().kind(), TimedOut);
     assert_eq!(start.elapsed(), ms(150));
     assert_eq!(idle.await.unwrap_err().kind(), TimedOut);
@@ -355,7 +355,7 @@ async fn shutdowns_on_two_threads_all_return() {
 async fn a_dropped_shutdown_leaves_the_pool_closed_and_working() {
     let pool = WorkerPool::new(1, 9, act);
     let tickets = submit_all(&pool, &[Take(100); 3]);
-    drop_after(10, pool.shutdown(ms(50))).await;
+    drop_and_settle(10, pool.shutdown(ms(50))).await;
     assert_eq!(
         pool.try_submit(Take(7)).unwrap_err(),
         SubmitError::Closed(Take(7))
@@ -396,7 +396,7 @@ async fn a_cancellation_or_a_deadline_fails_the_tickets_left_and_the_shutdown() 
         let pool = builder.pool(1, 9, act);
         let tickets = submit_all(&pool, &[Take(100); 3]);
         assert_eq!(results(tickets).await, [Ok(100), Err(kind), Err(kind)]);
-        let error = pool.shutdown(ms(HOUR)).await.unwrap_err();
+        let error = pool.shutdown(HOUR).await.unwrap_err();
         assert_eq!(
             (error.kind(), indices(error.unfinished())),
             (kind, vec![1, 2])
@@ -452,7 +452,7 @@ fn a_pool_given_a_runtime_can_be_made_and_fed_outside_it() {
 #[tokio::test(start_paused = true)]
 async fn a_shutdown_that_was_left_with_no_budget_holds_up_no_other() {
     let pool = full_pool(builder());
-    let mut parked = Box::pin(pool.shutdown(ms(HOUR)));
+    let mut parked = Box::pin(pool.shutdown(HOUR));
     spend_the_budget().await;
     assert!(futures::poll!(&mut parked).is_pending());
     let second = tokio::time::timeout(ms(51), pool.shutdown(ms(50))).await;
@@ -463,10 +463,7 @@ async fn a_shutdown_that_was_left_with_no_budget_holds_up_no_other() {
 fn stalled_pool(builder: Builder) -> (Pool, impl Sized) {
     let runtime = paused_runtime();
     let pool = builder.runtime(runtime.handle().clone()).pool(1, 0, act);
-    (
-        pool,
-        crate::support::on_drop(|| runtime.shutdown_background()),
-    )
+    (pool, on_drop(|| runtime.shutdown_background()))
 }
 
 #[tokio::test(start_paused = true)]
@@ -487,12 +484,12 @@ async fn a_shutdown_gives_up_on_time_though_another_was_polled_on_an_idle_runtim
     let mut first = Box::pin(pool.shutdown(ms(0)));
     assert!(tokio::time::timeout(ms(50), &mut first).await.is_err());
     let (same, idle) = (pool.clone(), paused_runtime());
-    let waiting = tokio::spawn(async move { same.shutdown(ms(HOUR)).await });
+    let waiting = tokio::spawn(async move { same.shutdown(HOUR).await });
     drop(first);
     sleep(ms(1)).await;
     {
         let _entered = idle.enter();
-        assert!(futures::FutureExt::now_or_never(pool.shutdown(ms(HOUR))).is_none());
+        assert!(futures::FutureExt::now_or_never(pool.shutdown(HOUR)).is_none());
     }
     let result = tokio::time::timeout(ms(1000), waiting).await;
     idle.shutdown_background();
@@ -509,7 +506,7 @@ async fn a_shutdown_waits_for_the_queued_jobs_that_another_thread_is_dropping() 
     let pool = builder().parent(&parent).pool(1, 1, hold::<u8>);
     let (dropping, is_dropping) = std::sync::mpsc::channel();
     let (returned, has_returned) = std::sync::mpsc::channel::<()>();
-    let slow = crate::support::on_drop(move || {
+    let slow = on_drop(move || {
         dropping.send(()).unwrap();
         _ = has_returned.recv_timeout(ms(500));
     });
@@ -531,7 +528,7 @@ fn a_job_that_tries_to_submit_to_its_own_full_pool_gets_its_job_back() {
     /// Carries the pool to which it submits a second job.
     struct Job(Option<WorkerPool<Job, bool, &'static str>>);
 
-    crate::support::on_both_flavours(async || {
+    on_both_flavours(async || {
         let pool = WorkerPool::new(1, 0, async |Job(own_pool)| {
             let submitted = own_pool.map(|pool| pool.try_submit(Job(None)));
             Ok(matches!(submitted, Some(Err(SubmitError::Full(_)))))

@@ -6,11 +6,9 @@ use std::time::Duration;
 use taskgroup::{Builder, Ctx, Error, ErrorKind};
 use tokio::time::Instant;
 
-use super::Step::{self, Fail, Panic, Take};
-use super::{
-    Counter, HOUR, POLICIES, act, act_holding, blamed, cancelled_after, drop_after, indices, limit,
-};
-use crate::support::{Alive, Done, builder, hold, ms};
+use super::steps::Step::{self, Fail, Panic, Take};
+use super::steps::{act, act_holding};
+use crate::support::*;
 
 type Verdict = Result<u64, Error<&'static str>>;
 
@@ -27,7 +25,7 @@ async fn hedge(builder: Builder, delay: Duration, steps: &[Step]) -> (Verdict, V
 #[tokio::test(start_paused = true)]
 async fn the_first_success_wins_and_the_losers_have_ended() {
     let (alive, start) = (Alive::default(), Instant::now());
-    let entrants = [HOUR, 20, 30].map(|millis| act_holding(Take(millis), alive.guard()));
+    let entrants = [HOUR_MS, 20, 30].map(|millis| act_holding(Take(millis), alive.guard()));
     assert_eq!(builder().race(entrants).await.unwrap(), 20);
     assert_eq!((alive.count(), start.elapsed()), (0, ms(20)));
 }
@@ -81,7 +79,7 @@ async fn a_race_of_nothing_is_an_error() {
 #[tokio::test(start_paused = true)]
 async fn under_a_limit_a_failure_makes_room_for_the_next_entrant() {
     let start = Instant::now();
-    let run = limit(2).race([Take(HOUR), Fail(10), Take(20), Take(1)].map(act));
+    let run = limit(2).race([Take(HOUR_MS), Fail(10), Take(20), Take(1)].map(act));
     assert_eq!((run.await.unwrap(), start.elapsed()), (20, ms(30)));
 }
 
@@ -122,14 +120,14 @@ async fn an_entrant_that_times_out_makes_room_for_the_next() {
     let start = Instant::now();
     let run = limit(1)
         .task_timeout(ms(100))
-        .race([HOUR, 20].map(Take).map(act));
+        .race([HOUR_MS, 20].map(Take).map(act));
     assert_eq!((run.await.unwrap(), start.elapsed()), (20, ms(120)));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_deadline_names_the_entrants_that_were_running() {
     for builder in [builder(), limit(2)] {
-        let run = builder.timeout(ms(50)).race([Take(HOUR); 2].map(act));
+        let run = builder.timeout(ms(50)).race([Take(HOUR_MS); 2].map(act));
         let error = run.await.unwrap_err();
         assert_eq!(
             (error.kind(), error.others().len()),
@@ -164,7 +162,7 @@ async fn cancelling_the_parent_ends_every_entrant() {
 #[tokio::test(start_paused = true)]
 async fn dropping_a_race_ends_every_entrant() {
     let alive = Alive::default();
-    drop_after(
+    drop_and_settle(
         10,
         limit(2).race([(); 4].map(|()| hold::<u8>(alive.guard()))),
     )
@@ -195,14 +193,14 @@ async fn a_quick_success_is_not_hedged() {
 
 #[tokio::test(start_paused = true)]
 async fn an_earlier_attempt_keeps_running_and_can_win() {
-    let (verdict, starts) = hedge(builder(), ms(50), &[500, HOUR, HOUR].map(Take)).await;
+    let (verdict, starts) = hedge(builder(), ms(50), &[500, HOUR_MS, HOUR_MS].map(Take)).await;
     assert_eq!((verdict.unwrap(), starts), (500, vec![0, 50, 100]));
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_failure_starts_one_attempt_at_once_and_the_delay_counts_from_there() {
     for policy in POLICIES {
-        let steps = [Fail(10), Take(HOUR), Panic(5), Take(HOUR), Take(1)];
+        let steps = [Fail(10), Take(HOUR_MS), Panic(5), Take(HOUR_MS), Take(1)];
         let (verdict, starts) = hedge(builder().on_error(policy), ms(50), &steps).await;
         assert_eq!((verdict.unwrap(), starts), (1, vec![0, 10, 60, 65, 115]));
     }
@@ -210,7 +208,7 @@ async fn a_failure_starts_one_attempt_at_once_and_the_delay_counts_from_there() 
 
 #[tokio::test(start_paused = true)]
 async fn two_failures_together_start_two_attempts() {
-    let steps = [Fail(60), Fail(10), Take(HOUR), Take(1)];
+    let steps = [Fail(60), Fail(10), Take(HOUR_MS), Take(1)];
     assert_eq!(hedge(builder(), ms(50), &steps).await.1, [0, 50, 60, 60]);
 }
 
@@ -234,7 +232,7 @@ async fn a_panic_in_the_closure_is_a_failed_attempt() {
 
 #[tokio::test(start_paused = true)]
 async fn a_limit_holds_an_attempt_back_until_another_fails() {
-    let steps = [Fail(300), Take(HOUR), Take(1)];
+    let steps = [Fail(300), Take(HOUR_MS), Take(1)];
     assert_eq!(hedge(limit(2), ms(50), &steps).await.1, [0, 50, 300]);
 }
 
@@ -248,17 +246,17 @@ async fn a_zero_delay_starts_every_attempt_at_once() {
 
 #[tokio::test(start_paused = true)]
 async fn the_longest_delay_hedges_only_on_failure() {
-    let steps = [Fail(HOUR), Take(HOUR), Take(1)];
+    let steps = [Fail(HOUR_MS), Take(HOUR_MS), Take(1)];
     assert_eq!(
         hedge(builder(), Duration::MAX, &steps).await.1,
-        [0, HOUR.into()]
+        [0, HOUR_MS.into()]
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_deadline_ends_a_hedge_and_names_the_attempts_that_were_running() {
     let start = Instant::now();
-    let (verdict, _) = hedge(builder().timeout(ms(70)), ms(50), &[Take(HOUR); 5]).await;
+    let (verdict, _) = hedge(builder().timeout(ms(70)), ms(50), &[Take(HOUR_MS); 5]).await;
     let error = verdict.unwrap_err();
     assert_eq!(
         (error.kind(), start.elapsed()),
@@ -279,6 +277,6 @@ async fn cancelling_the_parent_ends_every_attempt() {
 #[tokio::test(start_paused = true)]
 async fn dropping_a_hedge_ends_every_attempt() {
     let alive = Alive::default();
-    drop_after(70, builder().hedge(ms(50), 5, || hold::<u8>(alive.guard()))).await;
+    drop_and_settle(70, builder().hedge(ms(50), 5, || hold::<u8>(alive.guard()))).await;
     assert_eq!(alive.count(), 0);
 }

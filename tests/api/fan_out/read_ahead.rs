@@ -4,10 +4,10 @@ use std::future::{pending, ready};
 
 use futures::stream::LocalBoxStream;
 use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
-use taskgroup::{ErrorKind, Semaphore};
+use taskgroup::{Builder, Ctx, Error, ErrorKind, OnError, Semaphore};
+use tokio::time::sleep;
 
-use super::*;
-use crate::support::{Group, on_both_flavours, until};
+use crate::support::*;
 
 #[derive(Clone, Copy, Debug)]
 enum Map {

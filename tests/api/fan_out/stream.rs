@@ -10,9 +10,9 @@ use taskgroup::{Builder, Error, OnError};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
-use super::Step::{self, Fail, Panic, Take};
-use super::{Counter, HOUR, POLICIES, act, blamed, cancelled_after, drop_after, indices, limit};
-use crate::support::{Alive, Done, after, hold, ms};
+use super::steps::Step::{self, Fail, Panic, Take};
+use super::steps::{act, act_holding};
+use crate::support::*;
 
 type Results<U> = BoxStream<'static, Result<U, Error<&'static str>>>;
 
@@ -131,7 +131,7 @@ async fn under_log_a_long_run_of_failures_does_not_stall_the_stream() {
 #[tokio::test(start_paused = true)]
 async fn a_failure_behind_a_slow_item_is_the_error_and_comes_at_once() {
     for order in ORDERS {
-        let steps = [Take(HOUR), Take(1), Take(1), Take(1), Take(1), Fail(10)];
+        let steps = [Take(HOUR_MS), Take(1), Take(1), Take(1), Take(1), Fail(10)];
         let (results, start) = (order.map(limit(8), iter(steps), act), Instant::now());
         let error = results.try_collect::<Vec<_>>().await.unwrap_err();
         assert_eq!(
@@ -177,7 +177,7 @@ async fn a_slow_consumer_causes_no_timeouts() {
 async fn an_item_that_times_out_fails_alone() {
     for order in ORDERS {
         let builder = limit(1).task_timeout(ms(100)).on_error(OnError::Continue);
-        let results = order.run(builder, &[90, HOUR, 90].map(Take)).await;
+        let results = order.run(builder, &[90, HOUR_MS, 90].map(Take)).await;
         assert_eq!(results, [Ok(90), Err(TimedOut), Ok(90)]);
     }
 }
@@ -198,10 +198,8 @@ async fn work_goes_on_while_the_consumer_is_busy() {
 async fn a_failure_stops_the_work_while_the_consumer_is_busy() {
     for order in ORDERS {
         let alive = Alive::default();
-        let items = iter([Take(1), Take(HOUR), Fail(10)].map(|step| (step, alive.guard())));
-        let mut results = order.map(limit(3), items, |(step, guard)| {
-            crate::api::fan_out::act_holding(step, guard)
-        });
+        let items = iter([Take(1), Take(HOUR_MS), Fail(10)].map(|step| (step, alive.guard())));
+        let mut results = order.map(limit(3), items, |(step, guard)| act_holding(step, guard));
         results.next().await;
         sleep(ms(10)).await;
         assert_eq!(alive.count(), 0);
@@ -221,14 +219,17 @@ async fn nothing_is_read_before_the_first_poll() {
 #[tokio::test(start_paused = true)]
 async fn a_slow_first_item_bounds_the_read_ahead() {
     let pulled = Counter::default();
-    let items = counted(iter([Take(HOUR)]).chain(stream::repeat(Take(1))), &pulled);
-    drop_after(1000, limit(4).map_stream(items, act).next()).await;
+    let items = counted(
+        iter([Take(HOUR_MS)]).chain(stream::repeat(Take(1))),
+        &pulled,
+    );
+    drop_and_settle(1000, limit(4).map_stream(items, act).next()).await;
     assert_eq!(pulled.get(), 8);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_slow_first_item_does_not_hold_up_the_unordered_stream() {
-    let items = iter([Take(HOUR)]).chain(stream::repeat(Take(1)));
+    let items = iter([Take(HOUR_MS)]).chain(stream::repeat(Take(1)));
     let (results, start) = (limit(2).map_stream_unordered(items, act), Instant::now());
     assert_eq!(results.take(100).count().await, 100);
     assert_eq!(start.elapsed(), ms(100));
@@ -297,7 +298,7 @@ async fn a_deadline_is_the_last_item_and_names_the_items_that_were_running() {
     for (order, values) in [(Order::Input, 1), (Order::Completion, 2)] {
         for policy in POLICIES {
             let builder = limit(4).on_error(policy).timeout(ms(50));
-            let steps = iter([10, HOUR, 20, HOUR].map(Take));
+            let steps = iter([10, HOUR_MS, 20, HOUR_MS].map(Take));
             let mut results: Vec<_> = order.map(builder, steps, act).collect().await;
             let error = results.pop().unwrap().unwrap_err();
             assert_eq!(
@@ -313,7 +314,7 @@ async fn a_deadline_is_the_last_item_and_names_the_items_that_were_running() {
 async fn under_continue_a_failure_behind_a_gap_survives_the_deadline() {
     let builder = limit(3).on_error(OnError::Continue).timeout(ms(50));
     let results = Order::Input
-        .run(builder, &[Take(HOUR), Take(1), Fail(1)])
+        .run(builder, &[Take(HOUR_MS), Take(1), Fail(1)])
         .await;
     assert_eq!(results, [Err(Failed), Err(TimedOut)]);
 }
@@ -358,7 +359,7 @@ async fn dropping_the_stream_ends_the_work() {
     for order in ORDERS {
         let alive = Alive::default();
         let results = order.map(limit(2), iter(vec![alive.guard(); 9]), hold::<u8>);
-        drop_after(10, results.count()).await;
+        drop_and_settle(10, results.count()).await;
         assert_eq!(alive.count(), 0);
     }
 }
@@ -367,7 +368,7 @@ async fn dropping_the_stream_ends_the_work() {
 async fn dropping_a_call_to_next_loses_no_item() {
     for order in ORDERS {
         let mut results = order.map(limit(2), iter([50, 60].map(Take)), act);
-        drop_after(10, results.next()).await;
+        drop_and_settle(10, results.next()).await;
         assert_eq!(kinds(results).await, [Ok(50), Ok(60)]);
     }
 }

@@ -3,9 +3,9 @@ use std::time::Duration;
 use taskgroup::{ErrorKind, OnError};
 use tokio::time::Instant;
 
-use super::Step::{Fail, Panic, Take};
-use super::{act, blamed, cancelled_after, drop_after, indices, limit};
-use crate::support::{Alive, Done, after, builder, hold, ms};
+use super::steps::Step::{Fail, Panic, Take};
+use super::steps::act;
+use crate::support::*;
 
 fn stuck(alive: &Alive) -> impl Future<Output = Done> + use<> {
     hold(alive.guard())
@@ -111,6 +111,6 @@ async fn cancelling_the_parent_ends_the_futures() {
 #[tokio::test(start_paused = true)]
 async fn dropping_the_join_ends_the_futures() {
     let alive = Alive::default();
-    drop_after(10, limit(1).try_join((stuck(&alive), stuck(&alive)))).await;
+    drop_and_settle(10, limit(1).try_join((stuck(&alive), stuck(&alive)))).await;
     assert_eq!(alive.count(), 0);
 }

@@ -43,8 +43,7 @@ fn spawn_endless(
 #[test]
 fn a_running_task_is_stopped_and_is_no_failure_under_any_policy_or_wait() {
     on_both_flavours(async || {
-        let policies = [OnError::Cancel, OnError::Continue, OnError::Log];
-        let cases = KINDS.iter().flat_map(|&kind| policies.map(|it| (kind, it)));
+        let cases = KINDS.iter().flat_map(|&kind| POLICIES.map(|it| (kind, it)));
         for ((kind, policy), wait) in cases.flat_map(|case| (0..5).map(move |wait| (case, wait))) {
             println!("{kind:?}, {policy:?}, wait {wait}");
             let (group, alive) = (builder().on_error(policy).build(), Alive::default());

@@ -3,14 +3,10 @@
 use std::future::pending;
 use std::time::Duration;
 
-use taskgroup::{Ctx, ErrorKind, OnError, TaskInfo};
+use taskgroup::{Ctx, ErrorKind, OnError};
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
-
-fn names(tasks: &[TaskInfo]) -> Vec<&str> {
-    tasks.iter().map(|task| task.name().unwrap()).collect()
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_deadline_names_what_hung_and_wait_all_keeps_the_rest() {

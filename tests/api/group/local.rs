@@ -216,7 +216,7 @@ fn a_local_task_stays_on_its_thread_when_the_group_is_given_another_runtime() {
 
 #[test]
 fn a_local_task_runs_in_the_span_of_its_spawn() {
-    let _subscriber = log::subscribe_on_this_thread(tracing_subscriber::registry());
+    let _subscriber = subscribe_on_this_thread(tracing_subscriber::registry());
     on_paused_hosts(async || {
         let (group, span): (Group<_>, _) = (builder().limit(1).build(), tracing::info_span!("ui"));
         let current = async || Ok(tracing::Span::current().id());

@@ -10,7 +10,7 @@ use tokio::time::{Instant, sleep};
 use crate::support::*;
 
 /// 200 tasks that take 30 ms to stop.
-fn slow_to_stop(alive: &Alive) -> Group {
+fn overrunning_graces(alive: &Alive) -> Group {
     let inner = Group::new();
     for _ in 0..200 {
         let guard = alive.guard();
@@ -22,7 +22,7 @@ fn slow_to_stop(alive: &Alive) -> Group {
 #[tokio::test(start_paused = true)]
 async fn the_outer_wait_covers_an_inner_group_after_a_failure() {
     let (outer, alive): (Group, _) = (Group::new(), Alive::default());
-    outer.spawn(slow_to_stop(&alive).wait().map(|_| Ok(())));
+    outer.spawn(overrunning_graces(&alive).wait().map(|_| Ok(())));
     outer.spawn(after(10, Err("boom")));
     assert_eq!(outer.wait().await.unwrap_err().task_error(), Some(&"boom"));
     assert_eq!(alive.count(), 0);
@@ -31,7 +31,7 @@ async fn the_outer_wait_covers_an_inner_group_after_a_failure() {
 #[tokio::test(start_paused = true)]
 async fn dropping_the_outer_group_stops_the_inner_one() {
     let (outer, alive): (Group, _) = (Group::new(), Alive::default());
-    outer.spawn(hold(slow_to_stop(&alive)));
+    outer.spawn(hold(overrunning_graces(&alive)));
     drop(outer);
     sleep(ms(31)).await;
     assert_eq!(alive.count(), 0);
@@ -41,7 +41,7 @@ async fn dropping_the_outer_group_stops_the_inner_one() {
 async fn every_kind_of_task_hands_over_a_group_that_it_drops() {
     for kind in 0..5 {
         let (outer, alive): (Group, _) = (Group::new(), Alive::default());
-        let inner = slow_to_stop(&alive);
+        let inner = overrunning_graces(&alive);
         let finish = move || {
             drop(inner);
             assert_ne!(kind, 3, "a panic");
@@ -63,7 +63,7 @@ async fn every_kind_of_task_hands_over_a_group_that_it_drops() {
 #[tokio::test(start_paused = true)]
 async fn join_next_and_len_count_the_descendants() {
     let (mut outer, alive, start): (Group, _, _) = (Group::new(), Alive::default(), Instant::now());
-    let inner = slow_to_stop(&alive);
+    let inner = overrunning_graces(&alive);
     outer.spawn(async move {
         drop(inner);
         Ok(())
@@ -148,7 +148,7 @@ async fn the_workers_of_an_inner_map_are_not_taken_for_items_of_the_outer_one() 
 #[tokio::test(start_paused = true)]
 async fn a_group_in_a_future_that_an_ended_group_refuses_goes_to_the_spawning_task() {
     let (outer, alive): (Group, _) = (Group::new(), Alive::default());
-    let (inner, ended) = (slow_to_stop(&alive), Group::<()>::new().spawner());
+    let (inner, ended) = (overrunning_graces(&alive), Group::<()>::new().spawner());
     outer.spawn(async move {
         assert_eq!(ended.spawn(hold(inner)), None);
         Ok(())
@@ -172,7 +172,7 @@ async fn the_outer_wait_hears_of_many_successes_in_a_dropped_group() {
 async fn a_group_in_a_future_that_a_live_group_refuses_goes_to_that_group() {
     let (refusing, other, alive): (Group, Group, _) =
         (Group::new(), Group::new(), Alive::default());
-    let (inner, spawner) = (slow_to_stop(&alive), refusing.spawner());
+    let (inner, spawner) = (overrunning_graces(&alive), refusing.spawner());
     refusing.cancel();
     other.spawn(async move {
         assert_eq!(spawner.spawn(hold(inner)), None);

@@ -25,10 +25,6 @@ async fn shut_down(group: Group, timeout: Duration) -> (Result<(), Error<&'stati
     (group.shutdown(timeout).await, start.elapsed())
 }
 
-fn names(tasks: &[TaskInfo]) -> Vec<&str> {
-    tasks.iter().filter_map(TaskInfo::name).collect()
-}
-
 #[tokio::test(start_paused = true)]
 async fn an_empty_group_shuts_down_at_once() {
     for timeout in [Duration::ZERO, ms(200), Duration::MAX] {

@@ -64,7 +64,7 @@ async fn a_value_wins_a_tie_with_the_timeout() {
 
 #[tokio::test(start_paused = true)]
 async fn a_graceful_task_sees_its_deadline_and_that_it_timed_out() {
-    for policy in [OnError::Cancel, OnError::Continue, OnError::Log] {
+    for policy in POLICIES {
         let (start, (tell, told)) = (Instant::now(), oneshot::channel());
         let group: Group = builder().task_timeout(ms(20)).on_error(policy).build();
         group.spawn_graceful(ms(50), move |ctx| async move {

@@ -8,7 +8,6 @@ use futures::executor::block_on;
 use taskgroup::{Ctx, ErrorKind, TaskGroup};
 use tokio::sync::oneshot;
 
-use super::tasks::*;
 use crate::support::*;
 
 fn until_stopped(ctx: Ctx) -> Fallible {

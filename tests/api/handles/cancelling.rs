@@ -9,7 +9,6 @@ use tokio::task::{LocalSet, yield_now};
 use tokio::time::{Instant, sleep};
 
 use super::tasks::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[test]

@@ -7,7 +7,6 @@ use taskgroup::{Ctx, ErrorKind, Interrupted, OnError, TaskGroup, TaskHandle};
 use tokio::time::sleep;
 
 use super::tasks::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// The names of the tasks whose failures the wait returns.

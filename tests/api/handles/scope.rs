@@ -10,8 +10,6 @@ use tokio::sync::oneshot;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
-use super::tasks::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

@@ -1,21 +1,11 @@
 //! Runs one scenario for each kind of task, and makes tasks that are slow to stop.
 
-use std::future::pending;
-use std::time::Duration;
-
 use futures::executor::block_on;
-use taskgroup::{BoxError, Cancelled, HandleBuilder, OnError, TaskGroup, TaskHandle, TaskInfo};
-use tokio::runtime;
+use taskgroup::{Cancelled, HandleBuilder, TaskHandle, TaskInfo};
 use tokio::sync::oneshot;
-use tokio::task::{LocalSet, yield_now};
-use tokio::time::sleep;
+use tokio::task::LocalSet;
 
 use crate::support::*;
-
-pub(crate) type Fallible<T = ()> = Result<T, BoxError>;
-
-pub(crate) const HOUR: Duration = ms(3_600_000);
-pub(crate) const POLICIES: [OnError; 3] = [OnError::Cancel, OnError::Continue, OnError::Log];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
@@ -70,40 +60,8 @@ async fn each_kind(test: &impl AsyncFn(Kind)) {
     }
 }
 
-pub(crate) fn on_the_real_clock(test: impl AsyncFn()) {
-    let one_thread = runtime::Builder::new_current_thread().enable_time().build();
-    for runtime in [one_thread.unwrap(), two_workers()] {
-        println!("on {:?}", runtime.handle().runtime_flavor());
-        runtime.block_on(unless_hung(test()));
-    }
-}
-
-/// Never ends, and owns `guard` even before its first poll.
-pub(crate) async fn forever(_guard: impl Send) -> Fallible {
-    pending().await
-}
-
 pub(crate) async fn fail() -> Fallible {
     Err("disk full".into())
-}
-
-/// A group whose task holds `guard`, and goes on for `millis` once it is told to stop.
-pub(crate) fn slow_to_stop(millis: u64, guard: impl Send + 'static) -> TaskGroup {
-    let group = TaskGroup::new();
-    group.spawn_graceful(HOUR, async move |ctx| {
-        let _guard = guard;
-        ctx.cancelled().await;
-        sleep(ms(millis)).await;
-        Ok(())
-    });
-    group
-}
-
-/// Like `slow_to_stop`, once its task has started on a runtime with one thread.
-pub(crate) async fn started_and_slow_to_stop(millis: u64, guard: impl Send + 'static) -> TaskGroup {
-    let group = slow_to_stop(millis, guard);
-    yield_now().await;
-    group
 }
 
 pub(crate) fn failed_name(cause: &Cancelled) -> Option<&str> {

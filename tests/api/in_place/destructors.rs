@@ -17,7 +17,7 @@ fn each_stopped_task_whose_destructor_panics_is_reported() {
         let error = call.await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::TimedOut);
         assert_eq!(kinds(&error)[1..], vec![ErrorKind::Panicked; count]);
-        assert_eq!(failed_tasks(&error), Vec::from_iter(0..count));
+        assert_eq!(blamed(&error), Vec::from_iter(0..count));
     });
 }
 

@@ -2,12 +2,11 @@
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, stream};
-use taskgroup::{Builder, Error};
+use taskgroup::Builder;
 
 use crate::support::*;
 
 pub(crate) type Work<'a> = BoxFuture<'a, Done>;
-pub(crate) type Failure = Error<&'static str>;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Kind {
@@ -92,26 +91,4 @@ pub(crate) fn narrow_and_wide(test: impl AsyncFn(Kind, usize)) {
             run_paused(test(kind, count));
         }
     }
-}
-
-/// Runs `test` on a paused clock, where a lost wake-up is a failure and not a hang.
-pub(crate) fn run_paused<T>(test: impl Future<Output = T>) -> T {
-    paused_runtime().block_on(async {
-        tokio::select! {
-            biased;
-            () = tokio::time::sleep(ms(86_400_000)) => panic!("the test hung"),
-            output = test => output,
-        }
-    })
-}
-
-/// The tasks that the error and its others name.
-pub(crate) fn failed_tasks<E>(error: &Error<E>) -> Vec<usize> {
-    let tasks = all_of(error).filter_map(Error::task);
-    tasks.map(|task| task.id().index()).collect()
-}
-
-pub(crate) fn unfinished<E>(error: &Error<E>) -> Vec<usize> {
-    let tasks = error.unfinished().iter();
-    tasks.map(|task| task.id().index()).collect()
 }

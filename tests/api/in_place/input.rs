@@ -33,7 +33,7 @@ async fn a_failure_leaves_the_rest_of_the_input_unread() {
     let mut items = 0..9;
     let work = |item| after(1, if item == 2 { Err("boom") } else { Ok(()) });
     let call = builder().limit(1).in_place().for_each(&mut items, work);
-    assert_eq!(failed_tasks(&call.await.unwrap_err()), [2]);
+    assert_eq!(blamed(&call.await.unwrap_err()), [2]);
     assert_eq!(items.next(), Some(3));
 }
 
@@ -88,12 +88,12 @@ async fn a_panic_in_the_input_is_an_error_under_every_policy() {
             panic!("no iterator")
         }
     }
-    for policy in [OnError::Cancel, OnError::Continue, OnError::Log] {
+    for policy in POLICIES {
         let (call, work) = (builder().on_error(policy).in_place(), |_| after(5, Ok(())));
         let items = (0..9).inspect(|&item| assert!(item < 3));
         let error = call.clone().for_each(items, work).await.unwrap_err();
         assert_eq!(kinds(&error), [ErrorKind::Panicked]);
-        assert_eq!(failed_tasks(&error), [3]);
+        assert_eq!(blamed(&error), [3]);
         let error = call.for_each(Broken, work).await.unwrap_err();
         assert_eq!(kinds(&error), [ErrorKind::Panicked]);
     }
@@ -108,7 +108,7 @@ async fn a_panic_in_the_closure_fails_that_item_alone() {
     for limit in [1, 30] {
         let settings = builder().limit(limit).on_error(OnError::Continue);
         let error = settings.in_place().map(0..50, work).await.unwrap_err();
-        assert_eq!(failed_tasks(&error), [1, 21, 41]);
+        assert_eq!(blamed(&error), [1, 21, 41]);
     }
 }
 

@@ -88,7 +88,7 @@ fn no_wake_up_is_lost_as_a_call_grows() {
             };
             let items = stream::iter(0..20).then(async |item| pause(gap).map(|()| item).await);
             let error = run_paused(builder().in_place().for_each_stream(items, work));
-            assert_eq!(failed_tasks(&error.unwrap_err()), [waiter]);
+            assert_eq!(blamed(&error.unwrap_err()), [waiter]);
         }
     }
 }
@@ -171,7 +171,7 @@ fn tasks_that_spend_every_budget_do_not_starve_a_sibling_or_the_input() {
         };
         let result = kind.run(builder(), count, work).await;
         let expected = kind.end_all().map_err(|_| vec![count - 1]);
-        assert_eq!(result.map_err(|error| failed_tasks(&error)), expected);
+        assert_eq!(result.map_err(|error| blamed(&error)), expected);
     });
 }
 

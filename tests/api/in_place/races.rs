@@ -6,7 +6,6 @@ use std::time::Duration;
 use taskgroup::ErrorKind;
 use tokio::time::Instant;
 
-use super::each_kind::*;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
@@ -28,7 +27,7 @@ async fn the_first_success_wins_once_the_losers_are_dropped() {
 async fn a_race_that_nobody_wins_gives_every_failure_in_order_of_time() {
     let entrants = [20, 30, 10].map(|millis| after::<()>(millis, Err("down")));
     let error = builder().in_place().race(entrants).await.unwrap_err();
-    assert_eq!(failed_tasks(&error), [2, 0, 1]);
+    assert_eq!(blamed(&error), [2, 0, 1]);
 }
 
 #[tokio::test(start_paused = true)]

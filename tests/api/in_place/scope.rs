@@ -10,7 +10,6 @@ use taskgroup::{ErrorKind, Scope};
 use tokio::sync::{Mutex, oneshot};
 use tokio::time::{Instant, sleep};
 
-use super::each_kind::*;
 use crate::support::*;
 
 #[test]

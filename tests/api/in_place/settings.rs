@@ -10,8 +10,6 @@ use tokio::time::{Instant, sleep};
 use super::each_kind::*;
 use crate::support::*;
 
-const POLICIES: [OnError; 3] = [OnError::Cancel, OnError::Continue, OnError::Log];
-
 #[tokio::test(start_paused = true)]
 async fn values_come_in_input_order_whatever_order_they_finish_in() {
     for (count, limit) in [(0, 1), (5, 2), (16, 16), (17, 17), (100, 30), (100, 999)] {
@@ -58,7 +56,7 @@ fn the_policy_decides_what_a_failure_does() {
                 (Kind::ForEach | Kind::Stream, OnError::Log) => (Ok(()), ms(30)),
                 _ => (Err(vec![2, 1]), ms(30)),
             };
-            let result = result.map_err(|error| failed_tasks(&error));
+            let result = result.map_err(|error| blamed(&error));
             assert_eq!((result, start.elapsed()), expected, "{policy:?}");
         }
     });
@@ -167,7 +165,7 @@ fn a_slow_item_times_out_on_time_while_many_others_come_and_go() {
         run_paused(async {
             let start = Instant::now();
             let error = settings.in_place().for_each(0.., work).await.unwrap_err();
-            assert_eq!(failed_tasks(&error), [7]);
+            assert_eq!(blamed(&error), [7]);
             assert_eq!(start.elapsed(), ms(500 + 3 * (7 / limit as u64)));
         });
     }

@@ -6,8 +6,7 @@ use taskgroup::AcquireError::{ExceedsCapacity, NoPermits, TimedOut};
 use taskgroup::RateLimiter;
 use tokio::time::{Instant, sleep};
 
-use super::{HOUR, drop_after, on_two_runtimes, timed, waiting};
-use crate::support::{ms, paused_runtime};
+use crate::support::*;
 
 /// Gains a token every 100 ms, and has none.
 fn empty(burst: usize) -> RateLimiter {
@@ -43,7 +42,7 @@ async fn the_burst_comes_at_once_and_then_a_token_each_period() {
 #[tokio::test(start_paused = true)]
 async fn an_idle_limiter_saves_up_no_more_than_its_burst() {
     let limiter = empty(3);
-    sleep(ms(HOUR)).await;
+    sleep(HOUR).await;
     assert_eq!(time_to_take(&limiter, 3).await, ms(0));
     assert_eq!(time_to_take(&limiter, 1).await, ms(100));
 }
@@ -60,7 +59,7 @@ async fn part_of_a_token_is_kept_across_refusals() {
 
 #[test]
 fn clones_share_their_tokens_and_trying_needs_no_runtime() {
-    let limiter = RateLimiter::new(ms(HOUR), 3);
+    let limiter = RateLimiter::new(HOUR, 3);
     assert_eq!(limiter.clone().try_acquire_many(2), Ok(()));
     assert_eq!(limiter.try_acquire_many(2), Err(NoPermits));
     assert_eq!(limiter.try_acquire(), Ok(()));
@@ -128,7 +127,7 @@ async fn a_request_above_the_burst_fails_at_once_and_takes_nothing() {
     assert_eq!(limiter.try_acquire_many(4), refusal);
     assert_eq!(timed(limiter.acquire_many(4)).await, (refusal, ms(0)));
     assert_eq!(
-        timed(limiter.acquire_many_timeout(4, ms(HOUR))).await,
+        timed(limiter.acquire_many_timeout(4, HOUR)).await,
         (refusal, ms(0))
     );
     assert_eq!(limiter.try_acquire_many(3), Ok(()));
@@ -179,9 +178,9 @@ async fn the_longest_period_gives_its_burst_and_never_refills() {
     for burst in [1, usize::MAX] {
         let limiter = RateLimiter::new(Duration::MAX, burst);
         limiter.acquire_many(burst).await.unwrap();
-        assert_eq!(limiter.acquire_timeout(ms(HOUR)).await, Err(TimedOut));
+        assert_eq!(limiter.acquire_timeout(HOUR).await, Err(TimedOut));
         drop_after(
-            HOUR,
+            HOUR_MS,
             join_all([(); 3].map(|()| limiter.acquire_many(burst))),
         )
         .await;
@@ -218,7 +217,7 @@ async fn those_behind_a_dropped_waiter_move_up() {
 #[tokio::test(start_paused = true)]
 async fn a_dropped_waiter_leaves_the_tokens_it_had_gathered() {
     let limiter = empty(5);
-    drop_after(300, limiter.acquire_many_timeout(5, ms(HOUR))).await;
+    drop_after(300, limiter.acquire_many_timeout(5, HOUR)).await;
     assert_eq!(limiter.try_acquire_many(3), Ok(()));
 }
 
@@ -254,11 +253,11 @@ async fn waiting_spawns_no_task() {
 /// Each runtime's clock starts hours behind where the last one's stopped.
 #[test]
 fn a_static_limiter_works_on_one_runtime_after_another() {
-    static LIMITER: LazyLock<RateLimiter> = LazyLock::new(|| RateLimiter::new(ms(HOUR), 1));
+    static LIMITER: LazyLock<RateLimiter> = LazyLock::new(|| RateLimiter::new(HOUR, 1));
     for hours in [2, 3, 3] {
         assert_eq!(
             paused_runtime().block_on(time_to_take(&LIMITER, 3)),
-            ms(hours * HOUR)
+            ms(hours * HOUR_MS)
         );
     }
 }

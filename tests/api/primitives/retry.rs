@@ -12,14 +12,13 @@ use taskgroup::ErrorKind::{self, Cancelled, Failed, TimedOut};
 use taskgroup::{CancellationToken, Ctx, Error, Retry};
 use tokio::time::{Instant, sleep};
 
-use super::{HOUR, drop_after, on_two_runtimes, real_runtime, spend_the_budget, timed, waiting};
-use crate::support::{Alive, Done, after, all_of, hold, ms, paused_runtime};
+use crate::support::*;
 
 /// How long an attempt takes, and what it gives.
 type Attempt = (u64, Done);
 
 const BUSY: Attempt = (0, Err("busy"));
-const HANGS: Attempt = (HOUR, Err("late"));
+const HANGS: Attempt = (HOUR_MS, Err("late"));
 const WORKS: Attempt = (0, Ok(()));
 
 /// The kind and the attempt's index, of an error and then of its others.
@@ -252,19 +251,19 @@ async fn the_longest_timeouts_mean_never() {
     let retry = steady()
         .timeout(Duration::MAX)
         .attempt_timeout(Duration::MAX);
-    assert_eq!(play(retry, &[HANGS, (HOUR, Ok(()))]).await.failures, []);
+    assert_eq!(play(retry, &[HANGS, (HOUR_MS, Ok(()))]).await.failures, []);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_longest_backoff_waits_for_ever_unless_there_is_a_deadline() {
     let retry = Retry::new().backoff(Duration::MAX, Duration::MAX);
-    drop_after(HOUR, play(retry.clone(), &[BUSY])).await;
-    assert_eq!(play(retry.timeout(ms(HOUR)), &[BUSY]).await.ended, 0);
+    drop_after(HOUR_MS, play(retry.clone(), &[BUSY])).await;
+    assert_eq!(play(retry.timeout(HOUR), &[BUSY]).await.ended, 0);
 }
 
 #[tokio::test(start_paused = true)]
 async fn the_earlier_of_its_own_and_its_parents_deadline_holds() {
-    for (own, parents) in [(250, HOUR), (HOUR, 250)] {
+    for (own, parents) in [(250, HOUR_MS), (HOUR_MS, 250)] {
         for (second, last, ended) in [(HANGS, 0, 250), (BUSY, 1, 100)] {
             let retry = steady()
                 .timeout(ms(own))
@@ -325,7 +324,7 @@ async fn dropping_the_run_ends_a_backoff_or_an_attempt() {
 static SHARED: LazyLock<Retry> = LazyLock::new(|| {
     steady()
         .backoff(ms(1), ms(2))
-        .timeout(ms(HOUR))
+        .timeout(HOUR)
         .parent(Ctx::new())
 });
 
@@ -349,9 +348,8 @@ fn a_static_policy_works_on_two_runtimes_at_once() {
 }
 
 /// Runs `test` on the real clock, as a task, on each flavour of runtime.
-fn on_both_flavours<F: Future<Output = ()> + Send + 'static>(test: impl Fn() -> F) {
-    let mut one_worker = tokio::runtime::Builder::new_multi_thread();
-    let one_worker = one_worker.worker_threads(1).enable_time().build().unwrap();
+fn as_a_task_on_one_thread<F: Future<Output = ()> + Send + 'static>(test: impl Fn() -> F) {
+    let one_worker = Flavour::Workers(1).runtime();
     for runtime in [real_runtime(), one_worker] {
         runtime.block_on(runtime.spawn(test())).unwrap();
     }
@@ -360,7 +358,7 @@ fn on_both_flavours<F: Future<Output = ()> + Send + 'static>(test: impl Fn() -> 
 #[test]
 fn no_attempt_starts_after_the_deadline_when_a_busy_worker_prolongs_the_backoff() {
     for inherited in [false, true] {
-        on_both_flavours(|| async move {
+        as_a_task_on_one_thread(|| async move {
             let (retry, mut calls) = (steady().backoff(ms(10), ms(10)), 0);
             let retry = match inherited {
                 true => retry.parent(Ctx::new().with_timeout(ms(200))),
@@ -379,7 +377,7 @@ fn no_attempt_starts_after_the_deadline_when_a_busy_worker_prolongs_the_backoff(
 
 #[test]
 fn the_attempt_timeout_counts_the_computing_before_the_first_wait() {
-    on_both_flavours(|| async {
+    as_a_task_on_one_thread(|| async {
         let attempt = || async {
             thread::sleep(ms(210));
             after(150, Ok(())).await
@@ -392,7 +390,7 @@ fn the_attempt_timeout_counts_the_computing_before_the_first_wait() {
 #[test]
 fn an_attempt_that_keeps_its_worker_from_the_timers_is_stopped_by_the_clock() {
     for retry in [steady().attempt_timeout(ms(20)), steady().timeout(ms(20))] {
-        on_both_flavours(|| {
+        as_a_task_on_one_thread(|| {
             let mut polls = 0;
             let attempt = move || {
                 poll_fn(move |cx| {
@@ -567,7 +565,7 @@ fn a_run_holds_its_attempt_once() {
 
 #[test]
 fn no_first_attempt_starts_after_a_parents_deadline_whose_timer_has_yet_to_fire() {
-    on_both_flavours(|| async {
+    as_a_task_on_one_thread(|| async {
         let retry = steady().parent(Ctx::new().with_timeout(ms(5)));
         thread::sleep(ms(10));
         let run = play(retry, &[WORKS]).await;

@@ -8,8 +8,7 @@ use taskgroup::{ErrorKind, SingleFlight};
 use tokio::sync::{Barrier, Notify, oneshot};
 use tokio::time::sleep;
 
-use super::{HOUR, drop_after, on_two_runtimes, timed, waiting};
-use crate::support::{Alive, Done, after, hold, ms, paused_runtime};
+use crate::support::*;
 
 type Flights = SingleFlight<u8, u64, &'static str>;
 
@@ -70,7 +69,7 @@ async fn ten_callers_share_one_load_and_then_the_key_is_free() {
 
 #[tokio::test(start_paused = true)]
 async fn nothing_is_cached_even_with_a_linger() {
-    for flights in [Flights::new(), Flights::with_linger(ms(HOUR))] {
+    for flights in [Flights::new(), Flights::with_linger(HOUR)] {
         assert_eq!(flights.run(0, || load(1)).await.unwrap(), 1);
         assert_eq!(flights.run(0, || load(2)).await.unwrap(), 2);
     }
@@ -228,16 +227,16 @@ async fn the_longest_timeout_waits() {
     let flights = Flights::new();
     assert_eq!(
         flights
-            .run_timeout(0, Duration::MAX, || load(HOUR))
+            .run_timeout(0, Duration::MAX, || load(HOUR_MS))
             .await
             .unwrap(),
-        HOUR
+        HOUR_MS
     );
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_zero_timeout_starts_a_lingering_load_and_does_not_wait() {
-    let flights = Flights::with_linger(ms(HOUR));
+    let flights = Flights::with_linger(HOUR);
     Leave::TimingOut.after(0, &flights, load(100)).await;
     assert_eq!(flights.run(0, never_called).await.unwrap(), 100);
 }
@@ -275,7 +274,7 @@ async fn callers_that_come_and_go_on_two_threads_get_their_keys_value_and_leave_
 fn a_panic_in_the_destructor_of_a_replaced_key_leaves_the_key_usable() {
     #[derive(Default)]
     struct Key {
-        _bomb: Option<crate::support::Bomb>,
+        _bomb: Option<Bomb>,
         /// Ends the first load, while the table is locked for a comparison.
         end_the_load: std::sync::Mutex<Option<oneshot::Sender<()>>>,
     }
@@ -294,14 +293,13 @@ fn a_panic_in_the_destructor_of_a_replaced_key_leaves_the_key_usable() {
     }
     impl Eq for Key {}
 
-    let mut elsewhere = tokio::runtime::Builder::new_multi_thread();
-    let elsewhere = elsewhere.worker_threads(1).enable_time().build().unwrap();
-    crate::api::primitives::real_runtime().block_on(async {
+    let elsewhere = Flavour::Workers(1).runtime();
+    real_runtime().block_on(async {
         for round in 0..300 {
             let flights = SingleFlight::<Key, u64, &str>::with_linger(Duration::MAX);
             let ([mut first, mut second], (sender, ended)) =
                 (<[Key; 2]>::default(), oneshot::channel());
-            first._bomb = Some(crate::support::Bomb);
+            first._bomb = Some(Bomb);
             second.end_the_load = Some(sender).into();
 
             let same = flights.clone();
@@ -330,7 +328,7 @@ fn a_call_holds_its_key_once() {
 
 #[test]
 fn a_static_table_works_on_one_runtime_after_another() {
-    static FLIGHTS: LazyLock<Flights> = LazyLock::new(|| Flights::with_linger(ms(HOUR)));
+    static FLIGHTS: LazyLock<Flights> = LazyLock::new(|| Flights::with_linger(HOUR));
     for round in 1..=3 {
         paused_runtime().block_on(async {
             assert_eq!(
@@ -356,7 +354,7 @@ fn a_static_table_shares_a_load_between_two_runtimes() {
             BOTH_JOINED.notified().await;
             Ok(7)
         };
-        let call = waiting(FLIGHTS.run_timeout(0, ms(HOUR), gated)).await;
+        let call = waiting(FLIGHTS.run_timeout(0, HOUR, gated)).await;
         // One permit, so a second load would never end.
         if joined.wait().await.is_leader() {
             BOTH_JOINED.notify_one();
@@ -451,7 +449,7 @@ async fn a_load_that_gives_up_on_its_own_key_still_serves_its_caller() {
 
 #[tokio::test(start_paused = true)]
 async fn a_lingering_load_keeps_the_load_that_it_waits_for() {
-    let (outer, inner) = (Flights::with_linger(ms(HOUR)), Flights::new());
+    let (outer, inner) = (Flights::with_linger(HOUR), Flights::new());
     let nested = async move { Ok(inner.run(0, || load(100)).await.unwrap()) };
     Leave::Dropped.after(10, &outer, nested).await;
     sleep(ms(50)).await;

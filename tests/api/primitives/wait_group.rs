@@ -9,8 +9,7 @@ use taskgroup::{WaitGroup, WaitGuard};
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep};
 
-use super::{HOUR, drop_after, on_two_runtimes, spend_the_budget, timed, waiting};
-use crate::support::{Alive, hold, ms, on_drop, paused_runtime};
+use crate::support::*;
 
 /// A group whose members leave after these times.
 fn leaving_after(millis: &[u64]) -> WaitGroup {
@@ -84,7 +83,7 @@ async fn a_wait_counts_from_its_first_poll_even_with_the_budget_spent() {
     let wait = waiting(group.wait()).await;
     drop(member);
     let _next = group.add().unwrap();
-    tokio::time::timeout(ms(HOUR), wait).await.unwrap();
+    tokio::time::timeout(HOUR, wait).await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -153,10 +152,7 @@ async fn a_dropped_wait_leaves_the_other_waiters_alone() {
 async fn a_wait_that_moves_to_another_task_wakes_that_task() {
     static GROUP: LazyLock<WaitGroup> = LazyLock::new(|| leaving_after(&[100]));
     let moved = tokio::spawn(waiting(GROUP.wait()).await);
-    tokio::time::timeout(ms(HOUR), moved)
-        .await
-        .unwrap()
-        .unwrap();
+    tokio::time::timeout(HOUR, moved).await.unwrap().unwrap();
 }
 
 #[tokio::test(start_paused = true)]
@@ -172,7 +168,7 @@ async fn a_zero_timeout_tries_once() {
 
 #[tokio::test(start_paused = true)]
 async fn the_longest_timeout_waits() {
-    leaving_after(&[HOUR])
+    leaving_after(&[HOUR_MS])
         .wait_timeout(Duration::MAX)
         .await
         .unwrap();
@@ -271,7 +267,7 @@ fn a_static_group_works_on_two_runtimes_at_once() {
             let alive = Alive::default();
             let guard = alive.guard();
             GROUP.spawn(yield_now().map(|()| drop(guard))).unwrap();
-            GROUP.wait_timeout(ms(HOUR)).await.unwrap();
+            GROUP.wait_timeout(HOUR).await.unwrap();
             assert_eq!(alive.count(), 0);
         }
     });

@@ -22,17 +22,10 @@ fn config() -> ProptestConfig {
     }
 }
 
-/// Lets every task that has been woken run, without moving the clock.
-async fn settle() {
-    for _ in 0..10 {
-        tokio::task::yield_now().await;
-    }
-}
-
 /// Runs a tree to its end, and checks what must hold for any tree.
 fn run_tree(plan: Arc<Plan>) -> Arc<Totals> {
     let (totals, runtime) = (Arc::new(Totals::default()), local_runtime(true));
-    let _counting = log::subscribe_on_this_thread(totals.subscriber());
+    let _counting = subscribe_on_this_thread(totals.subscriber());
     runtime.block_on(async {
         let run = random_trees::run(plan, totals.clone(), Clock::Paused);
         let ended = tokio::time::timeout(Plan::AMPLE_GRACE / 2, run).await;

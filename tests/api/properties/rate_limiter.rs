@@ -10,7 +10,6 @@ use taskgroup::{AcquireError, RateLimiter};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
 
-use super::settle;
 use crate::support::*;
 
 /// In milliseconds. Every period and timeout is a whole number of ticks.
@@ -105,7 +104,7 @@ async fn check(rate: Rate, steps: Vec<Step>) {
                     same.acquire_many_timeout(tokens as usize, ms(timeout_ms))
                         .await
                 });
-                settle().await;
+                run_woken_tasks().await;
                 let deadline = model.now + timeout_ms;
                 model.admit(Waiter {
                     tokens,
@@ -129,7 +128,7 @@ async fn check(rate: Rate, steps: Vec<Step>) {
             Step::Pass { millis } => {
                 for _ in 0..millis / TICK {
                     sleep(ms(TICK)).await;
-                    settle().await;
+                    run_woken_tasks().await;
                     model.now += TICK;
                     model.level = (model.level + model.gain_in(TICK)).min(model.rate.burst * PARTS);
                     model.serve();
@@ -139,7 +138,7 @@ async fn check(rate: Rate, steps: Vec<Step>) {
             Step::SetRate(rate) if model.level % (TICK * PARTS / rate.period_ms) != 0 => {}
             Step::SetRate(rate) => {
                 limiter.set_rate(ms(rate.period_ms), rate.burst as usize);
-                settle().await;
+                run_woken_tasks().await;
                 model.rate = rate;
                 model.level = model.level.min(rate.burst * PARTS);
                 for waiter in std::mem::take(&mut model.line) {
@@ -147,7 +146,7 @@ async fn check(rate: Rate, steps: Vec<Step>) {
                 }
             }
         }
-        settle().await;
+        run_woken_tasks().await;
         model.serve();
     }
 }

@@ -7,7 +7,6 @@ use proptest::sample::Index;
 use taskgroup::{AcquireError, Semaphore};
 use tokio::time::sleep;
 
-use super::settle;
 use crate::support::*;
 
 /// The time between two steps. A deadline falls on an offset of its own within one, so that no
@@ -151,7 +150,7 @@ async fn check(capacity: usize, steps: Vec<Step>) {
             }
         }
         model.serve();
-        settle().await;
+        run_woken_tasks().await;
         sleep(ms(STEP)).await;
         for until in turn * STEP..(turn + 1) * STEP {
             if let Some(late) = model

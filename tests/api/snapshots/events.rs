@@ -5,7 +5,6 @@ use std::future::pending;
 use taskgroup::{OnError, Retry};
 
 use super::trees::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// Runs `work` to its end in the task "beta" of the group "tenants".

@@ -8,7 +8,6 @@ use taskgroup::{DeadlineLayer, State};
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::trees::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// Gives the status of the answer.

@@ -7,7 +7,6 @@ use taskgroup::{Ctx, Error, Lifecycle, OnError, Stages, State};
 use tokio::time::sleep;
 
 use super::trees::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 type Service = Stages<&'static str>;

@@ -7,7 +7,6 @@ use futures::future::BoxFuture;
 use taskgroup::{OnError, Retry};
 
 use super::trees::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// Each task makes a group with one task, and the last of them runs `last`.

@@ -24,8 +24,7 @@ impl Block {
 
 /// The snapshots of a group whose only worker is blocked, before and after it is cancelled.
 fn while_blocked(spawn: impl FnOnce(&Spawner<(), &'static str>, Block)) -> [Snapshot; 2] {
-    let mut runtime = runtime::Builder::new_multi_thread();
-    let runtime = runtime.worker_threads(1).enable_time().build().unwrap();
+    let runtime = Flavour::Workers(1).runtime();
     let group: Group = builder().runtime(runtime.handle().clone()).build();
     let (block, blocked) = mpsc::channel();
     spawn(&group.spawner(), Block(block));

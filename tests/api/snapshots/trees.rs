@@ -2,14 +2,9 @@
 
 use std::future::pending;
 
-use taskgroup::{Builder, Ctx, Snapshot};
-use tokio::time::sleep;
+use taskgroup::{Ctx, Snapshot};
 
 use crate::support::*;
-
-pub(crate) fn named(name: &'static str) -> Builder {
-    builder().name(name)
-}
 
 /// Hangs in the task "store" of a group "pipeline", which inherits the current context.
 pub(crate) async fn pipeline() -> Done {
@@ -17,11 +12,6 @@ pub(crate) async fn pipeline() -> Done {
     group.named("store").spawn(pending());
     _ = group.wait().await;
     pending().await
-}
-
-/// On a paused clock, this returns once every task is waiting.
-pub(crate) async fn settle() {
-    sleep(ms(1)).await;
 }
 
 /// The snapshot's lines, without the places in the code.

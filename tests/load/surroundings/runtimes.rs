@@ -12,11 +12,7 @@ use crate::support::*;
 
 /// One runtime of each flavour, to be shut down.
 fn doomed() -> [Runtime; 2] {
-    [
-        runtime::Builder::new_current_thread(),
-        runtime::Builder::new_multi_thread(),
-    ]
-    .map(|mut builder| builder.worker_threads(2).enable_time().build().unwrap())
+    [real_runtime(), two_workers()]
 }
 
 /// Leaves `future` parked in a task of `runtime`.
@@ -36,8 +32,6 @@ fn afterwards<F: Future>(future: F) -> F::Output {
     let bounded = async { tokio::time::timeout(ms(86_400_000), future).await };
     paused_runtime().block_on(bounded).expect("it hung")
 }
-
-const HOUR: std::time::Duration = ms(3_600_000);
 
 #[test]
 fn a_wait_on_another_runtime_ends_with_an_error() {
@@ -353,14 +347,12 @@ fn the_limit_holds_for_local_tasks_that_are_spawned_before_there_is_a_runtime() 
 
 #[test]
 fn a_destructor_can_spawn_as_its_runtime_shuts_down_after_an_unnoticed_deadline() {
-    let real = || {
-        tokio::runtime::Builder::new_current_thread()
-            .enable_time()
-            .build()
-            .unwrap()
-    };
-    for (closing, is_the_groups_own) in [(real(), true), (real(), false), (two_workers(), false)] {
-        let other = real();
+    for (closing, is_the_groups_own) in [
+        (real_runtime(), true),
+        (real_runtime(), false),
+        (two_workers(), false),
+    ] {
+        let other = real_runtime();
         let group: Group = {
             let _entered = if is_the_groups_own { &closing } else { &other }.enter();
             builder().timeout(ms(1)).build()
@@ -378,8 +370,7 @@ fn a_destructor_can_spawn_as_its_runtime_shuts_down_after_an_unnoticed_deadline(
 
 #[test]
 fn a_runtime_that_shuts_down_can_refuse_a_future_that_owns_an_overdue_group() {
-    let mut runtime = tokio::runtime::Builder::new_current_thread();
-    let runtime = runtime.enable_time().build().unwrap();
+    let runtime = real_runtime();
     let group: Group = builder()
         .runtime(runtime.handle().clone())
         .timeout(ms(1))

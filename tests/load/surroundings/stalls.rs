@@ -12,8 +12,7 @@ use crate::support::*;
 /// Real time: a paused clock has one thread, whose timers cannot fire during a poll.
 #[test]
 fn a_poll_that_starts_late_has_a_tick_before_another_worker_times_it_out() {
-    let mut runtime = tokio::runtime::Builder::new_multi_thread();
-    let runtime = runtime.worker_threads(2).enable_time().build().unwrap();
+    let runtime = two_workers();
     let stall_a_worker = || {
         let ((stalled, has_stalled), (release, released)) = (channel(), channel::<()>());
         runtime.spawn(async move { (stalled.send(()), released.recv()) });
@@ -107,8 +106,7 @@ fn a_reaction_to_a_tasks_timeout_does_not_mask_it_while_it_is_being_logged() {
 #[test]
 fn a_task_is_told_to_stop_though_its_runtime_shuts_down_during_its_last_poll() {
     for round in 0..100 {
-        let mut runtime = tokio::runtime::Builder::new_multi_thread();
-        let runtime = runtime.worker_threads(1).enable_time().build().unwrap();
+        let runtime = Flavour::Workers(1).runtime();
         let settings = builder().runtime(runtime.handle().clone());
         let group: Group = settings.task_timeout(ms(5)).build();
         let (report, reported) = std::sync::mpsc::channel();

@@ -23,8 +23,6 @@ use tokio::time::{Duration, Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::direct_calls::*;
-use crate::support::heap;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// The body that the layer makes of the handler's answer, and the request's context.

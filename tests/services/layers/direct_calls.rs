@@ -3,17 +3,15 @@
 use std::convert::Infallible;
 use std::future::pending;
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
 
 use axum::http::{HeaderName, HeaderValue, Request, Response};
 use taskgroup::{Ctx, DeadlineLayer};
 use tokio::time::{Instant, sleep};
 use tower::{Layer, Service, service_fn};
 
-use crate::support::ms;
+use crate::support::*;
 
 pub(crate) const MILLIS: HeaderName = HeaderName::from_static("x-timeout-ms");
-pub(crate) const HOUR: Duration = Duration::from_secs(60 * 60);
 pub(crate) const TIMED_OUT: &str = "request ran out of time";
 
 pub(crate) type Answer = Response<String>;

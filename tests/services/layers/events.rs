@@ -8,7 +8,6 @@ use tokio::time::advance;
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::direct_calls::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

@@ -10,7 +10,6 @@ use tokio::time::{Duration, Instant, sleep};
 use tower::{Layer, Service, ServiceExt, service_fn};
 
 use super::direct_calls::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 /// A group, and a layer with a timeout of 1 s and a grace of 100 ms.

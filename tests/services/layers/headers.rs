@@ -9,7 +9,6 @@ use tokio::time::{Duration, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
 use super::direct_calls::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 const GRPC: &str = "grpc-timeout";

@@ -7,7 +7,6 @@ use taskgroup::Ctx;
 use tokio::task::yield_now;
 
 use super::direct_calls::*;
-use crate::support::heap;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

@@ -26,7 +26,7 @@ use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 use tokio::time::{Duration, sleep};
 
-use super::direct_calls::{HOUR, MILLIS};
+use super::direct_calls::MILLIS;
 use crate::support::*;
 
 const VERSIONS: [Version; 2] = [Version::HTTP_11, Version::HTTP_2];

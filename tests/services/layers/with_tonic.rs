@@ -14,7 +14,6 @@ use tonic_health::server::health_reporter;
 
 use super::direct_calls::*;
 use super::servers::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test]

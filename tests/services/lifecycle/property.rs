@@ -13,7 +13,6 @@ use proptest::test_runner::RngSeed;
 use taskgroup::{Ctx, Error, ErrorKind, Lifecycle, Stages};
 use tokio::time::{Instant, sleep};
 
-use crate::support::log::Log;
 use crate::support::*;
 
 const GRACE: Duration = ms(20);

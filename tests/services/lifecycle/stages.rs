@@ -9,8 +9,6 @@ use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::timeline::*;
-use crate::support::heap;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

@@ -8,7 +8,6 @@ use taskgroup::{Ctx, ErrorKind, Lifecycle};
 use tokio::time::sleep;
 
 use super::timeline::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]

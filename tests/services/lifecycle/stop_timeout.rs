@@ -7,7 +7,6 @@ use taskgroup::{ErrorKind, Lifecycle};
 use tokio::time::sleep;
 
 use super::timeline::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 fn hang(stages: &Stages, stage: &'static str, task: &'static str, alive: &Alive) {

@@ -8,7 +8,6 @@ use taskgroup::{BoxError, Ctx, ErrorKind, Lifecycle, Retry};
 use tokio::time::sleep;
 
 use super::timeline::*;
-use crate::support::log::Log;
 use crate::support::*;
 
 fn policy() -> Retry {

@@ -4,14 +4,13 @@ use std::future::{Pending, pending};
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use taskgroup::{Error, Lifecycle, Spawner};
+use taskgroup::{Lifecycle, Spawner};
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
 
 pub(crate) type Stages = taskgroup::Stages<&'static str>;
 pub(crate) type Stage = Spawner<(), &'static str>;
-pub(crate) type Failure = Error<&'static str>;
 
 pub(crate) const GRACE: Duration = ms(1000);
 

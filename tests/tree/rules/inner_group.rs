@@ -8,7 +8,6 @@ use tokio::time::sleep;
 
 use crate::support::kinds::Kind;
 use crate::support::*;
-use crate::tree::every_kind::HOUR;
 use crate::tree::setup::{Setup, Work};
 
 /// Its graceful task ends a moment after it has been both cancelled and released.

@@ -1,6 +1,6 @@
 //! It runs in the span in which it was spawned.
 
-use std::sync::{Arc, Mutex, Once};
+use std::sync::{Arc, Mutex};
 
 use futures::FutureExt;
 use tokio::task::yield_now;
@@ -15,10 +15,7 @@ type Names = Vec<Option<&'static str>>;
 
 /// The current span in the work's closure, in a later poll, and in its destructor.
 async fn spans_seen(kind: Kind, end: End, span: impl FnOnce() -> Span) -> Names {
-    static SUBSCRIBER: Once = Once::new();
-    SUBSCRIBER.call_once(|| {
-        tracing::subscriber::set_global_default(tracing_subscriber::registry()).unwrap();
-    });
+    subscribe_globally();
     let (seen, mut setup) = (Arc::new(Mutex::new(Vec::new())), Setup::ending(end, HOUR));
     (setup.span, setup.grace) = (span(), ms(1));
     let (notes, its, alive) = (seen.clone(), setup.clone(), Alive::default());
