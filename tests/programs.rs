@@ -1,5 +1,6 @@
 //! Random programs, on a paused clock and on two workers.
 
+#[allow(clippy::unit_arg, reason = "a step wraps a call that returns nothing")]
 mod random_programs;
 mod support;
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 /// Counts the guards that have not been dropped.
 #[derive(Clone, Default)]
+#[allow(clippy::redundant_allocation, reason = "a clone is not a guard")]
 pub(crate) struct Alive(Arc<Arc<()>>);
 
 impl Alive {

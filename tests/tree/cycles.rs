@@ -11,13 +11,12 @@ use tokio::time::{Instant, sleep};
 
 use super::every_kind::*;
 use super::setup::{Setup, Work};
-use crate::support::kinds::Kind;
 use crate::support::*;
 
 /// An object that is made later than the work that drops it.
 fn later<T: Send + 'static>() -> (oneshot::Sender<T>, BoxFuture<'static, Done>) {
     let (give, given) = oneshot::channel();
-    (give, given.map(|it| Ok(drop(it))).boxed())
+    (give, given.map(drop).map(Ok).boxed())
 }
 
 #[test]
@@ -140,7 +139,10 @@ async fn a_task_that_a_load_has_dropped_can_ask_for_the_loads_key() {
 async fn a_group_from_elsewhere_is_still_waited_for() {
     let (outer, other, start) = (Group::new(), Group::new(), Instant::now());
     other.spawn_graceful(HOUR, |_| after(5, Ok(())));
-    outer.spawn(async move { Ok(drop(other)) });
+    outer.spawn(async move {
+        drop(other);
+        Ok(())
+    });
     outer.wait().await.unwrap();
     assert_eq!(start.elapsed(), ms(5));
 }
