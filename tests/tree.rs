@@ -1,6 +1,6 @@
 //! One tree of work: the same rules hold for every kind of work, at every depth.
 //!
-//! `support::kinds` lists the kinds, and each test under `rules` runs all of them.
+//! `support/kinds.rs` lists the kinds, and each test under `rules` runs all of them.
 
 mod support;
 

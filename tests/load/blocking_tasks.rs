@@ -74,7 +74,7 @@ fn a_wait_does_not_hang_on_work_dropped_on_a_closures_idle_runtime(kind: Kind) {
         let client = Arc::new(Flavour::CurrentThread.runtime());
         let same_client = Arc::clone(&client);
         let call = move |_| {
-            let run = kind.run(builder(), repeat(2, || hold(())));
+            let run = kind.run_many(builder(), repeat(2, || hold(())));
             Ok(same_client.block_on(timeout(ms(5), run)).is_err())
         };
         flavour.runtime().block_on(async {

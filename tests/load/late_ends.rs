@@ -10,7 +10,7 @@ use super::each_kind::*;
 use crate::support::*;
 
 /// The sleep hands the task to the worker that drives the timers, which it then blocks.
-fn work_that_ends_after(deadline: Instant) -> Vec<Work> {
+fn work_that_ends_after(deadline: Instant) -> Vec<BoxedWork> {
     repeat(1, || async move {
         sleep(ms(20)).await;
         compute_past(deadline);
@@ -22,7 +22,7 @@ fn assert_a_late_end_times_out(kind: Kind, settings: fn(Instant) -> Builder) {
     on_each_runtime(move |_| async move {
         let deadline = Instant::now() + ms(100);
         let work = work_that_ends_after(deadline);
-        assert_timed_out(kind.run(settings(deadline), work).await);
+        assert_timed_out(kind.run_many(settings(deadline), work).await);
     });
 }
 
@@ -31,16 +31,16 @@ macro_rules! test_each_wait {
     ($test:ident) => {
         test_each_kind!(
             @only $test,
-            in_a_group: Group,
-            among_graceful_tasks: GracefulGroup,
-            in_a_map: Map,
-            in_for_each: ForEach,
-            in_a_stream: Stream,
-            in_an_unordered_stream: UnorderedStream,
-            in_a_join: Join,
-            in_a_map_in_place: MapInPlace,
-            in_a_join_in_place: JoinInPlace,
-            in_a_scope: Scope
+            in_a_group: Task,
+            among_graceful_tasks: GracefulTask,
+            in_a_map: MapItem,
+            in_for_each: ForEachItem,
+            in_a_stream: StreamMapItem,
+            in_an_unordered_stream: UnorderedStreamMapItem,
+            in_a_join: JoinEntrant,
+            in_a_map_in_place: InPlaceMapItem,
+            in_a_join_in_place: InPlaceJoinEntrant,
+            in_a_scope: ScopeTask
         );
     };
 }
@@ -103,7 +103,7 @@ async fn compute_for_180_ms_and_sleep_for_150() -> Done {
 test_each_kind!(a_task_timeout_counts_the_first_poll);
 fn a_task_timeout_counts_the_first_poll(kind: Kind) {
     let work = repeat(1, compute_for_180_ms_and_sleep_for_150);
-    let run = kind.run(builder().task_timeout(ms(200)), work);
+    let run = kind.run_many(builder().task_timeout(ms(200)), work);
     assert_timed_out(paused_runtime().block_on(run));
 }
 
@@ -120,6 +120,6 @@ fn a_task_timeout_counts_the_first_poll_on_the_real_clock() {
         // A value wins a tie, so only a stall of this whole sleep could let the task succeed.
         after(900, Ok(())).await
     });
-    let run = Kind::Group.run(builder().task_timeout(ms(1000)), work);
+    let run = Kind::Task.run_many(builder().task_timeout(ms(1000)), work);
     assert_timed_out(Flavour::Workers(2).runtime().block_on(run));
 }

@@ -25,9 +25,9 @@ impl Starts {
     }
 
     /// Several times as much work as four threads can do in `TIMEOUT`.
-    fn too_much_work(&self, kind: Kind) -> Vec<Work> {
+    fn too_much_work(&self, kind: Kind) -> Vec<BoxedWork> {
         let (count, each) = match kind {
-            Kind::Join | Kind::JoinInPlace => (12, TIMEOUT + ms(5)),
+            Kind::JoinEntrant | Kind::InPlaceJoinEntrant => (12, TIMEOUT + ms(5)),
             _ => (1000, ms(1)),
         };
         repeat(count, || {
@@ -65,7 +65,7 @@ fn assert_stops_starting(kind: Kind, settings: fn() -> Builder) {
     on_each_runtime(move |flavour| async move {
         let starts = Starts::default();
         let work = starts.too_much_work(kind);
-        let (outcome, deadline) = with_its_deadline(kind.run(settings(), work)).await;
+        let (outcome, deadline) = with_its_deadline(kind.run_many(settings(), work)).await;
         // In place, the first poll runs work too, so its first start is the closer bound.
         let first_start = starts.0.lock().unwrap().first().copied();
         let deadline = first_start.map_or(deadline, |at| deadline.min(at + TIMEOUT));
@@ -99,7 +99,7 @@ fn nothing_starts_under_a_parent_whose_timer_is_overdue(kind: Kind) {
         let deadline = parent.deadline().unwrap();
         compute_past(deadline);
         let work = starts.too_much_work(kind);
-        let outcome = kind.run(builder().limit(4).parent(parent), work).await;
+        let outcome = kind.run_many(builder().limit(4).parent(parent), work).await;
         starts.assert_none_after(deadline, 0);
         assert_timed_out(outcome);
     });
@@ -109,7 +109,7 @@ fn nothing_starts_under_a_parent_whose_timer_is_overdue(kind: Kind) {
 fn no_queued_task_starts_after_the_end_of_wait_timeout() {
     on_each_runtime(|flavour| async move {
         let starts = Starts::default();
-        let group = spawn_all(builder().limit(4), starts.too_much_work(Kind::Group));
+        let group = spawn_all(builder().limit(4), starts.too_much_work(Kind::Task));
         let (outcome, deadline) = with_its_deadline(group.wait_timeout(TIMEOUT)).await;
         starts.assert_none_after(deadline, flavour.threads());
         assert_timed_out(outcome);
@@ -120,7 +120,7 @@ fn no_queued_task_starts_after_the_end_of_wait_timeout() {
 fn no_queued_task_starts_after_the_end_of_wait_with_deadline() {
     on_each_runtime(|flavour| async move {
         let starts = Starts::default();
-        let group = spawn_all(builder().limit(4), starts.too_much_work(Kind::Group));
+        let group = spawn_all(builder().limit(4), starts.too_much_work(Kind::Task));
         let wait = group.wait_with_deadline(Instant::now() + TIMEOUT);
         let (outcome, deadline) = with_its_deadline(wait).await;
         starts.assert_none_after(deadline, flavour.threads());
@@ -153,8 +153,8 @@ fn no_queued_closure_starts_after_the_deadline() {
 fn no_job_starts_after_the_end_of_a_pools_shutdown() {
     on_each_runtime(|flavour| async move {
         let starts = Starts::default();
-        let pool = WorkerPool::new(4, 1000, |job: Work| job);
-        for job in starts.too_much_work(Kind::Pool) {
+        let pool = WorkerPool::new(4, 1000, |job: BoxedWork| job);
+        for job in starts.too_much_work(Kind::PoolJob) {
             assert!(pool.try_submit(job).is_ok());
         }
         let (outcome, deadline) = with_its_deadline(pool.shutdown(TIMEOUT)).await;

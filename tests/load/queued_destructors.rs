@@ -53,7 +53,7 @@ impl Witness {
         })
     }
 
-    fn work(&self) -> Vec<Work> {
+    fn work(&self) -> Vec<BoxedWork> {
         repeat(PIECES, || {
             let (started, guard) = (Arc::clone(&self.started), self.guard());
             async move {
@@ -78,7 +78,7 @@ where
 }
 
 async fn assert_only_signals(kind: Kind, witness: Witness, parent: Ctx, cancel: impl FnOnce()) {
-    let run = kind.run(builder().limit(1).parent(parent), witness.work());
+    let run = kind.run_many(builder().limit(1).parent(parent), witness.work());
     let cancel = async {
         witness.started.notified().await;
         cancelling(cancel);
@@ -107,7 +107,7 @@ test_each_kind!(a_deadline_runs_no_destructor_in_the_time_driver);
 fn a_deadline_runs_no_destructor_in_the_time_driver(kind: Kind) {
     in_a_task(move |witness| async move {
         let settings = builder().limit(1).timeout(ms(30));
-        assert_timed_out(kind.run(settings, witness.work()).await);
+        assert_timed_out(kind.run_many(settings, witness.work()).await);
         witness.assert_all_dropped_on_tasks();
     });
 }
@@ -155,7 +155,7 @@ fn a_queue_behind_a_reserved_slot_is_dropped_though_no_task_is_running() {
 }
 
 /// Drops what `start` returns inside a task of an outer group, whose wait has to cover the work.
-fn assert_dropping_only_signals<T: 'static>(start: fn(Vec<Work>) -> T) {
+fn assert_dropping_only_signals<T: 'static>(start: fn(Vec<BoxedWork>) -> T) {
     in_a_task(move |witness| async move {
         let (outer, work): (Group, _) = (Group::new(), witness.work());
         outer.spawn(async move {
@@ -176,7 +176,7 @@ fn dropping_a_group_runs_no_destructor() {
 #[test]
 fn dropping_a_pool_runs_no_destructor() {
     assert_dropping_only_signals(|work| {
-        let pool = WorkerPool::new(1, PIECES, |job: Work| job);
+        let pool = WorkerPool::new(1, PIECES, |job: BoxedWork| job);
         for job in work {
             assert!(pool.try_submit(job).is_ok());
         }
@@ -207,10 +207,10 @@ fn a_queued_destructor_may_block_at_a_deadline(kind: Kind) {
     let test = move || {
         let flush = || block_in_place(|| Handle::current().block_on(sleep(ms(1))));
         let work = repeat(2, || hold(on_drop(flush)));
-        let run = kind.run(builder().limit(1).timeout(ms(30)), work);
+        let run = kind.run_many(builder().limit(1).timeout(ms(30)), work);
         assert_timed_out(Flavour::Workers(2).runtime().block_on(run));
     };
     in_its_own_process(|| without_hanging(test));
 }
 
-test_each_kind!(@only a_queued_destructor_may_block_at_a_deadline, in_a_group: Group, in_a_map: Map, in_a_pool: Pool);
+test_each_kind!(@only a_queued_destructor_may_block_at_a_deadline, in_a_group: Task, in_a_map: MapItem, in_a_pool: PoolJob);

@@ -95,7 +95,7 @@ fn a_deadline_holds_for_a_wait_outside_tokio(kind: Kind) {
     on_each_runtime(move |_| async move {
         // The slow destructor leaves the work unfinished when the wait hears of the deadline.
         let work = repeat(2, || hold(on_drop(|| compute(ms(10)))));
-        let run = kind.run(on_this_runtime().timeout(ms(30)), work);
+        let run = kind.run_many(on_this_runtime().timeout(ms(30)), work);
         assert_timed_out(outside_tokio(run).await);
     });
 }

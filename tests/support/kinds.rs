@@ -1,4 +1,8 @@
-//! Every kind of work, and how the kinds differ.
+//! The table of every kind of work, its named subsets, and how the kinds differ.
+//!
+//! `tree/run_one.rs` runs one piece of any kind. `many_pieces.rs` runs many under one owner.
+
+use Kind::*;
 
 /// Names each kind once, so that none can be left out of `KINDS`.
 macro_rules! kinds {
@@ -15,6 +19,7 @@ macro_rules! kinds {
 kinds! {
     Task,
     QueuedTask,
+    TaskUnderJoinNext,
     GracefulTask,
     BlockingTask,
     LocalTask,
@@ -51,6 +56,31 @@ kinds! {
     CleanUp,
 }
 
+/// The tasks that a group can spawn from any thread.
+pub(crate) const SEND_TASKS: [Kind; 3] = [Task, GracefulTask, BlockingTask];
+
+pub(crate) const TASKS_WITH_HANDLES: [Kind; 4] = [
+    TaskWithHandle,
+    GracefulTaskWithHandle,
+    BlockingTaskWithHandle,
+    LocalTaskWithHandle,
+];
+
+/// The items of the maps that spawn.
+pub(crate) const MAP_ITEMS: [Kind; 4] =
+    [MapItem, ForEachItem, StreamMapItem, UnorderedStreamMapItem];
+
+/// One kind for each in-place call.
+pub(crate) const IN_PLACE_CALLS: [Kind; 7] = [
+    InPlaceMapItem,
+    InPlaceForEachItem,
+    InPlaceStreamItem,
+    InPlaceJoinEntrant,
+    InPlaceRaceEntrant,
+    InPlaceHedgeEntrant,
+    ScopeTask,
+];
+
 /// How a piece of work ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum End {
@@ -80,8 +110,6 @@ const ENDS: [End; 10] = [
     End::OwnerIsDropped,
 ];
 
-use Kind::*;
-
 impl Kind {
     pub(crate) fn is_blocking(self) -> bool {
         matches!(self, BlockingTask | BlockingTaskWithHandle | BlockingCall)
@@ -92,15 +120,7 @@ impl Kind {
     }
 
     pub(crate) fn is_in_place(self) -> bool {
-        let is_item = matches!(
-            self,
-            InPlaceMapItem | InPlaceForEachItem | InPlaceStreamItem
-        );
-        let is_entrant = matches!(
-            self,
-            InPlaceJoinEntrant | InPlaceRaceEntrant | InPlaceHedgeEntrant
-        );
-        is_item || is_entrant || matches!(self, ScopeBody | ScopeTask)
+        IN_PLACE_CALLS.contains(&self) || self == ScopeBody
     }
 
     pub(crate) fn is_race(self) -> bool {
@@ -153,7 +173,7 @@ impl Kind {
     }
 
     fn is_task(self) -> bool {
-        let is_plain = matches!(self, Task | QueuedTask | LocalTask);
+        let is_plain = matches!(self, Task | QueuedTask | TaskUnderJoinNext | LocalTask);
         is_plain || matches!(self, GracefulTask | BlockingTask) || self.has_handle()
     }
 
@@ -165,10 +185,7 @@ impl Kind {
     }
 
     pub(crate) fn has_handle(self) -> bool {
-        matches!(
-            self,
-            TaskWithHandle | GracefulTaskWithHandle | BlockingTaskWithHandle | LocalTaskWithHandle
-        )
+        TASKS_WITH_HANDLES.contains(&self)
     }
 }
 

@@ -3,7 +3,6 @@
 #![allow(dead_code, unused_imports, reason = "each binary uses its own part")]
 
 pub(crate) mod heap;
-pub(crate) mod kinds;
 pub(crate) mod websocket;
 
 mod clock;
@@ -11,7 +10,9 @@ mod counter;
 mod drops;
 mod flavours;
 mod hangs;
+mod kinds;
 mod log;
+mod many_pieces;
 mod outcomes;
 mod own_process;
 mod polling;
@@ -22,7 +23,9 @@ pub(crate) use counter::*;
 pub(crate) use drops::*;
 pub(crate) use flavours::*;
 pub(crate) use hangs::*;
+pub(crate) use kinds::*;
 pub(crate) use log::*;
+pub(crate) use many_pieces::*;
 pub(crate) use outcomes::*;
 pub(crate) use own_process::*;
 pub(crate) use polling::*;

@@ -11,6 +11,7 @@ use super::{HOUR, ms};
 pub(crate) type Group<T = ()> = TaskGroup<T, &'static str>;
 pub(crate) type Done<T = ()> = Result<T, &'static str>;
 pub(crate) type Failure = Error<&'static str>;
+pub(crate) type Outcome = Result<(), Failure>;
 pub(crate) type Fallible<T = ()> = Result<T, BoxError>;
 
 pub(crate) const POLICIES: [OnError; 3] = [OnError::Cancel, OnError::Continue, OnError::Log];

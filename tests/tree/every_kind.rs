@@ -9,7 +9,6 @@ use futures::FutureExt;
 use tokio::runtime;
 use tokio::task::LocalSet;
 
-use crate::support::kinds::{End, KINDS, Kind};
 use crate::support::*;
 
 /// One of the ways in which a rule tries a kind.

@@ -13,7 +13,6 @@ use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 use tower::{Layer, ServiceExt, service_fn};
 
-use crate::support::kinds::End;
 use crate::support::*;
 
 /// Calls through the client layer, and gives the milliseconds that it has sent.

@@ -9,25 +9,22 @@ use futures::future::BoxFuture;
 use futures::{FutureExt, StreamExt, TryFutureExt, stream};
 use http_body_util::BodyExt;
 use taskgroup::{
-    CancellationToken, Ctx, DeadlineLayer, Error, Lifecycle, Retry, Scope, Stages, WorkerPool,
+    CancellationToken, Ctx, DeadlineLayer, Lifecycle, Retry, Scope, Stages, WorkerPool,
 };
 use tokio::task::yield_now;
 use tower::{Layer, ServiceExt, service_fn};
 use tracing::{Instrument, info_span};
 
 use super::setup::{Setup, Work, or_never};
-use crate::support::kinds::End;
-use crate::support::kinds::Kind::{self, *};
+use crate::support::Kind::*;
 use crate::support::*;
-
-type Waited = Result<(), Error<&'static str>>;
 
 impl Kind {
     /// Gives `false` if the owner gave up on something that it could not stop.
     pub(crate) fn run(self, setup: &Setup, work: Work) -> BoxFuture<'static, bool> {
         let (dropping, setup) = (setup.time_for(End::OwnerIsDropped), setup.clone());
         let owner = match self {
-            Task | QueuedTask | GracefulTask | BlockingTask | LocalTask => {
+            Task | QueuedTask | TaskUnderJoinNext | GracefulTask | BlockingTask | LocalTask => {
                 task(self, setup, work).boxed()
             }
             TaskWithHandle
@@ -96,7 +93,7 @@ fn group_with_sibling(kind: Kind, setup: &Setup) -> Group {
     })
 }
 
-async fn task(kind: Kind, setup: Setup, work: Work) -> Waited {
+async fn task(kind: Kind, setup: Setup, work: Work) -> Outcome {
     let group = group_with_sibling(kind, &setup);
     let id = setup.span.in_scope(|| match kind {
         GracefulTask => group.spawn_graceful(setup.grace, move |_| work.call()),
@@ -106,11 +103,30 @@ async fn task(kind: Kind, setup: Setup, work: Work) -> Waited {
     });
     let spawner = group.spawner();
     let cancel = || _ = spawner.cancel_task(id.unwrap());
-    cancelling_alone(&setup, cancel, group.wait().map_ok(drop)).await
+    let wait = async move {
+        match kind {
+            TaskUnderJoinNext => join_until_given_up(group).await,
+            _ => group.wait().await.map(drop),
+        }
+    };
+    cancelling_alone(&setup, cancel, wait).await
+}
+
+/// `join_next` gives up once, and a later call would go on waiting.
+async fn join_until_given_up(mut group: Group) -> Outcome {
+    while let Some(next) = group.join_next().await {
+        if next
+            .as_ref()
+            .is_err_and(|error| !error.still_running().is_empty())
+        {
+            return next;
+        }
+    }
+    Ok(())
 }
 
 /// Waits for the handle, and not for the group.
-async fn task_with_handle(kind: Kind, setup: Setup, work: Work) -> Waited {
+async fn task_with_handle(kind: Kind, setup: Setup, work: Work) -> Outcome {
     let group = group_with_sibling(kind, &setup);
     let task = group.with_handle();
     let mut handle = setup.span.in_scope(|| match kind {
@@ -127,7 +143,7 @@ async fn task_with_handle(kind: Kind, setup: Setup, work: Work) -> Waited {
     Ok(())
 }
 
-fn fan_out(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> {
+fn fan_out(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Outcome> {
     let sibling = match kind.is_race() {
         true => setup.sibling(Ok(()), Err("lost")),
         false => setup.sibling(Err("boom"), Ok(())),
@@ -139,7 +155,7 @@ fn fan_out(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> 
         let mut entrants = entrants(both).into_iter();
         move || entrants.next().unwrap()
     };
-    let last_error = |all: Vec<Waited>| all.into_iter().rfind(Result::is_err).unwrap_or(Ok(()));
+    let last_error = |all: Vec<Outcome>| all.into_iter().rfind(Result::is_err).unwrap_or(Ok(()));
     let both = [work, sibling];
     match kind {
         MapItem => spawned.map(both, call).map_ok(drop).boxed(),
@@ -183,7 +199,7 @@ fn fan_out(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> 
     }
 }
 
-fn scope_task(setup: Setup, work: Work) -> impl Future<Output = Waited> {
+fn scope_task(setup: Setup, work: Work) -> impl Future<Output = Outcome> {
     let settings = setup.builder().in_place();
     settings.scope(|scope: Scope<'static, _>| {
         elsewhere(|| scope.spawn(setup.sibling(Err("boom"), Ok(())).into_future()));
@@ -199,7 +215,7 @@ fn scope_task(setup: Setup, work: Work) -> impl Future<Output = Waited> {
     })
 }
 
-async fn pool(kind: Kind, setup: Setup, work: Work) -> Waited {
+async fn pool(kind: Kind, setup: Setup, work: Work) -> Outcome {
     let settings = setup.builder();
     let pool: WorkerPool<(), (), _> = elsewhere(|| match kind {
         PoolJob => settings.pool(1, 1, move |()| work.call()),
@@ -212,7 +228,7 @@ async fn pool(kind: Kind, setup: Setup, work: Work) -> Waited {
 }
 
 /// A supervised run that fails is followed by one that succeeds.
-fn retry(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> {
+fn retry(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Outcome> {
     let policy = Retry::new().name("owner").backoff(ms(0), ms(0));
     let policy = setup.owner_timeout.into_iter().fold(policy, Retry::timeout);
     let policy = (setup.own_timeout.into_iter()).fold(policy, Retry::attempt_timeout);
@@ -227,7 +243,7 @@ fn retry(kind: Kind, setup: &Setup, work: Work) -> BoxFuture<'static, Waited> {
 }
 
 /// The work is cancelled alone by a client that leaves.
-async fn request(kind: Kind, setup: Setup, work: Work) -> Waited {
+async fn request(kind: Kind, setup: Setup, work: Work) -> Outcome {
     let mut request = http::Request::get("/owner").extension({
         let outer_layer = Ctx::new();
         outer_layer.with_timeout(or_never(setup.parent_timeout))
@@ -277,7 +293,7 @@ async fn stream_answer(layer: DeadlineLayer, request: http::Request<Work>, span:
 }
 
 /// The service stops once the work has ended.
-fn service(kind: Kind, setup: Setup, work: Work) -> BoxFuture<'static, Waited> {
+fn service(kind: Kind, setup: Setup, work: Work) -> BoxFuture<'static, Outcome> {
     let stop_timeout = or_never(setup.owner_timeout.filter(|_| kind == CleanUp));
     let ended = CancellationToken::new();
     let stop = setup.stop().merge(&Ctx::from(ended.clone()));

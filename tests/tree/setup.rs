@@ -10,7 +10,6 @@ use futures::future::BoxFuture;
 use taskgroup::{Builder, CancellationToken, Ctx};
 use tracing::Span;
 
-use crate::support::kinds::{End, Kind};
 use crate::support::*;
 
 type MakeFuture = Box<dyn FnOnce() -> BoxFuture<'static, Done> + Send>;

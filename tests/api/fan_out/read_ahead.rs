@@ -9,19 +9,9 @@ use tokio::time::sleep;
 
 use crate::support::*;
 
-#[derive(Clone, Copy, Debug)]
-enum Map {
-    Values,
-    ForEach,
-    Ordered,
-    Unordered,
-}
-
-const MAPS: [Map; 4] = [Map::Values, Map::ForEach, Map::Ordered, Map::Unordered];
-
-impl Map {
+impl Kind {
     /// Runs the map to its end, and counts in `claimed` each item that it takes.
-    async fn run<F: Future<Output = Done> + Send + 'static>(
+    async fn run_map<F: Future<Output = Done> + Send + 'static>(
         self,
         settings: Builder,
         (items, claimed): (usize, &Counter),
@@ -29,10 +19,13 @@ impl Map {
     ) -> Result<(), Error<&'static str>> {
         let items = (0..items).inspect(|_| _ = claimed.bump());
         let results: LocalBoxStream<'_, _> = match self {
-            Self::Values => return settings.map(items, work).await.map(drop),
-            Self::ForEach => return settings.for_each(items, work).await,
-            Self::Ordered => Box::pin(settings.map_stream(stream::iter(items), work)),
-            Self::Unordered => Box::pin(settings.map_stream_unordered(stream::iter(items), work)),
+            Self::MapItem => return settings.map(items, work).await.map(drop),
+            Self::ForEachItem => return settings.for_each(items, work).await,
+            Self::StreamMapItem => Box::pin(settings.map_stream(stream::iter(items), work)),
+            Self::UnorderedStreamMapItem => {
+                Box::pin(settings.map_stream_unordered(stream::iter(items), work))
+            }
+            _ => unreachable!("{self:?} is not in `MAP_ITEMS`"),
         };
         results.try_collect().await
     }
@@ -42,12 +35,14 @@ impl Map {
 fn a_map_claims_as_many_items_as_it_starts_plus_its_read_ahead() {
     on_both_flavours(async || {
         let cases = [(Some(0), 5), (Some(1), 6), (None, 10), (Some(20), 25)];
-        for (map, (read_ahead, expected)) in MAPS.iter().flat_map(|map| cases.map(|it| (map, it))) {
+        for (map, (read_ahead, expected)) in
+            MAP_ITEMS.iter().flat_map(|map| cases.map(|it| (map, it)))
+        {
             let (stop, claimed, started) = (Ctx::new(), Counter::default(), Counter::default());
             let settings = limit(5).parent(&stop);
             let settings = read_ahead.into_iter().fold(settings, Builder::read_ahead);
             let starts = started.clone();
-            let run = map.run(settings, (100, &claimed), move |_| {
+            let run = map.run_map(settings, (100, &claimed), move |_| {
                 starts.bump();
                 pending()
             });
@@ -61,10 +56,10 @@ fn a_map_claims_as_many_items_as_it_starts_plus_its_read_ahead() {
 
 #[tokio::test(start_paused = true)]
 async fn with_none_a_map_that_is_stopped_at_a_deadline_has_started_every_job_that_it_claimed() {
-    for map in MAPS {
+    for map in MAP_ITEMS {
         let (claimed, started) = (Counter::default(), Counter::default());
         let (settings, starts) = (limit(5).read_ahead(0).timeout(ms(25)), started.clone());
-        let run = map.run(settings, (100, &claimed), move |_| {
+        let run = map.run_map(settings, (100, &claimed), move |_| {
             starts.bump();
             after(10, Ok(()))
         });
@@ -84,10 +79,10 @@ fn every_item_is_done_and_the_bound_holds_throughout_with_any_read_ahead() {
             (2, usize::MAX),
             (usize::MAX, 0),
         ];
-        for (map, (tasks, ahead)) in MAPS.iter().flat_map(|map| cases.map(|it| (map, it))) {
+        for (map, (tasks, ahead)) in MAP_ITEMS.iter().flat_map(|map| cases.map(|it| (map, it))) {
             let (claimed, done) = (Counter::default(), Counter::default());
             let counts = (claimed.clone(), done.clone());
-            let run = map.run(limit(tasks).read_ahead(ahead), (300, &claimed), move |_| {
+            let run = map.run_map(limit(tasks).read_ahead(ahead), (300, &claimed), move |_| {
                 let (claimed, done) = counts.clone();
                 async move {
                     tokio::task::yield_now().await;
@@ -104,14 +99,18 @@ fn every_item_is_done_and_the_bound_holds_throughout_with_any_read_ahead() {
 
 #[tokio::test(start_paused = true)]
 async fn with_none_a_failed_item_makes_room_for_the_next() {
-    for (map, policy) in MAPS.iter().flat_map(|map| POLICIES.map(|it| (map, it))) {
+    for (map, policy) in MAP_ITEMS
+        .iter()
+        .flat_map(|map| POLICIES.map(|it| (map, it)))
+    {
         let (settings, claimed) = (limit(1).read_ahead(0).on_error(policy), Counter::default());
         let work = |item| after(10, if item == 2 { Err("broken") } else { Ok(()) });
-        let result = map.run(settings, (5, &claimed), work).await;
+        let result = map.run_map(settings, (5, &claimed), work).await;
         let expected = match (policy, map) {
             // `try_collect` stops at the `Err` that the stream yields.
-            (OnError::Cancel, _) | (OnError::Continue, Map::Ordered | Map::Unordered) => (3, true),
-            (OnError::Continue, _) | (_, Map::Values) => (5, true),
+            (OnError::Cancel, _)
+            | (OnError::Continue, Kind::StreamMapItem | Kind::UnorderedStreamMapItem) => (3, true),
+            (OnError::Continue, _) | (_, Kind::MapItem) => (5, true),
             _ => (5, false),
         };
         assert_eq!(

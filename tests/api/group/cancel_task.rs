@@ -11,15 +11,6 @@ use tokio::time::{Instant, sleep};
 
 use crate::support::*;
 
-#[derive(Clone, Copy, Debug)]
-enum Kind {
-    Plain,
-    Graceful,
-    Blocking,
-}
-
-const KINDS: [Kind; 3] = [Kind::Plain, Kind::Graceful, Kind::Blocking];
-
 /// A task that runs until it is stopped. The receiver tells whether it started.
 fn spawn_endless(
     group: &TaskGroup<u32>,
@@ -33,9 +24,10 @@ fn spawn_endless(
         Err(ctx.cancelled().await.into())
     };
     let id = match kind {
-        Kind::Plain => group.spawn(run(Ctx::new())),
-        Kind::Graceful => group.spawn_graceful(Duration::MAX, run),
-        Kind::Blocking => group.spawn_blocking(|ctx| futures::executor::block_on(run(ctx))),
+        Kind::Task => group.spawn(run(Ctx::new())),
+        Kind::GracefulTask => group.spawn_graceful(Duration::MAX, run),
+        Kind::BlockingTask => group.spawn_blocking(|ctx| futures::executor::block_on(run(ctx))),
+        _ => unreachable!("{kind:?} is not in `SEND_TASKS`"),
     };
     (id.unwrap(), started)
 }
@@ -43,7 +35,9 @@ fn spawn_endless(
 #[test]
 fn a_running_task_is_stopped_and_is_no_failure_under_any_policy_or_wait() {
     on_both_flavours(async || {
-        let cases = KINDS.iter().flat_map(|&kind| POLICIES.map(|it| (kind, it)));
+        let cases = SEND_TASKS
+            .iter()
+            .flat_map(|&kind| POLICIES.map(|it| (kind, it)));
         for ((kind, policy), wait) in cases.flat_map(|case| (0..5).map(move |wait| (case, wait))) {
             println!("{kind:?}, {policy:?}, wait {wait}");
             let (group, alive) = (builder().on_error(policy).build(), Alive::default());
@@ -71,7 +65,7 @@ fn a_running_task_is_stopped_and_is_no_failure_under_any_policy_or_wait() {
 #[test]
 fn a_queued_task_never_starts_and_frees_no_slot() {
     on_both_flavours(async || {
-        for kind in KINDS {
+        for kind in SEND_TASKS {
             let (mut group, alive) = (builder().limit(1).build(), Alive::default());
             let slot = group.try_reserve().unwrap();
             let (id, started) = spawn_endless(&group, kind, alive.guard());
@@ -91,7 +85,7 @@ fn a_queued_task_never_starts_and_frees_no_slot() {
 fn a_task_of_any_kind_can_be_cancelled_as_soon_as_it_is_spawned() {
     on_both_flavours(async || {
         let (group, alive) = (TaskGroup::new(), Alive::default());
-        for kind in KINDS.repeat(30) {
+        for kind in SEND_TASKS.repeat(30) {
             assert!(group.cancel_task(spawn_endless(&group, kind, alive.guard()).0));
         }
         assert_eq!(by_kind(group.wait_all().await), [Err(Cancelled); 90]);
@@ -116,7 +110,7 @@ fn a_closure_that_waits_for_a_blocking_thread_is_dropped_at_once() {
         let (_release, released) = mpsc::channel::<()>();
         tokio::task::spawn_blocking(move || released.recv());
         let group = TaskGroup::new();
-        let (id, started) = spawn_endless(&group, Kind::Blocking, ());
+        let (id, started) = spawn_endless(&group, Kind::BlockingTask, ());
         assert!(group.cancel_task(id));
         assert!(group.wait().await.unwrap().is_empty() && started.await.is_err());
     }));
@@ -142,7 +136,7 @@ fn a_task_that_has_ended_keeps_its_outcome_and_its_successor_is_left_alone() {
 #[test]
 fn a_task_that_is_cancelled_twice_has_one_outcome_and_frees_one_slot_at_most() {
     on_both_flavours(async || {
-        for kind in KINDS {
+        for kind in SEND_TASKS {
             let group = builder().limit(1).build();
             let [running, queued] = [(); 2].map(|()| spawn_endless(&group, kind, ()).0);
             for id in [queued, queued, running, running] {
@@ -182,7 +176,7 @@ fn the_caller_may_hold_a_lock_that_the_tasks_destructor_takes() {
         let (group, drops) = (builder().limit(1).build(), Arc::new(Mutex::new(0)));
         let [running, queued] = [drops.clone(), drops.clone()].map(|drops| {
             let count = on_drop(move || *drops.lock().unwrap() += 1);
-            spawn_endless(&group, Kind::Plain, count).0
+            spawn_endless(&group, Kind::Task, count).0
         });
         {
             let _held = drops.lock().unwrap();
@@ -196,7 +190,7 @@ fn the_caller_may_hold_a_lock_that_the_tasks_destructor_takes() {
 #[test]
 fn a_thread_outside_tokio_can_cancel_a_running_or_a_queued_task() {
     on_both_flavours(async || {
-        for kind in KINDS {
+        for kind in SEND_TASKS {
             let group = builder().limit(1).build();
             let ids = [(); 3].map(|()| spawn_endless(&group, kind, ()).0);
             let spawner = group.spawner();
@@ -253,7 +247,7 @@ async fn a_failed_clean_up_and_a_panicking_destructor_are_failures() {
 
 #[tokio::test(start_paused = true)]
 async fn a_task_that_stops_before_its_timeout_does_not_time_out() {
-    for kind in [Kind::Plain, Kind::Graceful] {
+    for kind in [Kind::Task, Kind::GracefulTask] {
         let group = builder().task_timeout(ms(20)).build();
         let (id, _) = spawn_endless(&group, kind, ());
         sleep(ms(10)).await;

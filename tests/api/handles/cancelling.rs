@@ -112,10 +112,11 @@ async fn a_task_that_fails_as_it_is_cancelled_has_failed() {
 #[tokio::test]
 async fn a_cancellation_logs_no_warning() {
     let (log, _guard) = Log::start();
-    for (policy, kind) in POLICIES
-        .into_iter()
-        .zip([Kind::Plain, Kind::Graceful, Kind::Graceful])
-    {
+    for (policy, kind) in POLICIES.into_iter().zip([
+        Kind::TaskWithHandle,
+        Kind::GracefulTaskWithHandle,
+        Kind::GracefulTaskWithHandle,
+    ]) {
         let group: TaskGroup = builder().on_error(policy).build();
         let handle = kind.start(group.with_handle(), ()).await;
         handle.cancel();
@@ -218,7 +219,7 @@ fn a_handle_says_that_its_tasks_runtime_has_gone() {
 async fn dropping_the_local_set_resolves_its_tasks_handles() {
     let (group, tasks): (TaskGroup, _) = (TaskGroup::new(), LocalSet::new());
     let handle = tasks
-        .run_until(Kind::Local.start(group.with_handle(), ()))
+        .run_until(Kind::LocalTaskWithHandle.start(group.with_handle(), ()))
         .await;
     drop(tasks);
     assert!(handle.now_or_never().unwrap().is_err());
@@ -234,7 +235,9 @@ fn a_closure_that_waits_for_a_thread_is_cancelled_without_one() {
         .unwrap();
     runtime.block_on(unless_hung(async {
         let group: TaskGroup = TaskGroup::new();
-        let _running = Kind::Blocking.start(group.with_handle(), ()).await;
+        let _running = Kind::BlockingTaskWithHandle
+            .start(group.with_handle(), ())
+            .await;
         let waiting = group.with_handle().spawn_blocking(|_| Ok(7));
         waiting.cancel();
         assert!(waiting.await.is_err());

@@ -7,7 +7,6 @@ use futures::{FutureExt, StreamExt, stream::FuturesUnordered};
 use taskgroup::{OnError, TaskGroup, TaskHandle};
 use tokio::time::{Instant, sleep};
 
-use super::tasks::*;
 use crate::support::*;
 
 struct Jobs {
@@ -139,9 +138,9 @@ fn a_spawn_outside_a_runtime_or_a_local_set_panics_and_leaves_no_task() {
     use std::panic::{AssertUnwindSafe, catch_unwind};
 
     let runtime = paused_runtime();
-    for kind in [Kind::Plain, Kind::Graceful, Kind::Blocking, Kind::Local] {
+    for kind in TASKS_WITH_HANDLES {
         let (group, alive): (TaskGroup, _) = (TaskGroup::new(), Alive::default());
-        let _entered = (kind == Kind::Local).then(|| runtime.enter());
+        let _entered = (kind == Kind::LocalTaskWithHandle).then(|| runtime.enter());
         let spawn = || kind.spawn(group.with_handle(), forever(alive.guard()));
         assert!(catch_unwind(AssertUnwindSafe(spawn)).is_err());
         assert_eq!((group.len(), alive.count()), (0, 0));

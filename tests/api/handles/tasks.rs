@@ -1,4 +1,4 @@
-//! Runs one scenario for each kind of task, and makes tasks that are slow to stop.
+//! Runs one scenario for each kind of task that has a handle.
 
 use futures::executor::block_on;
 use taskgroup::{Cancelled, HandleBuilder, TaskHandle, TaskInfo};
@@ -7,17 +7,7 @@ use tokio::task::LocalSet;
 
 use crate::support::*;
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub(crate) enum Kind {
-    Plain,
-    Graceful,
-    Blocking,
-    Local,
-}
-
 impl Kind {
-    const ALL: [Self; 4] = [Self::Plain, Self::Graceful, Self::Blocking, Self::Local];
-
     /// A graceful or blocking task runs `work` until it is told to stop, and passes that stop on.
     pub(crate) fn spawn<U: Send + 'static>(
         self,
@@ -25,10 +15,13 @@ impl Kind {
         work: impl Future<Output = Fallible<U>> + Send + 'static,
     ) -> TaskHandle<U> {
         match self {
-            Self::Plain => task.spawn(work),
-            Self::Graceful => task.spawn_graceful(HOUR, async |ctx| ctx.run(work).await?),
-            Self::Blocking => task.spawn_blocking(|ctx| block_on(ctx.run(work))?),
-            Self::Local => task.spawn_local(work),
+            Self::TaskWithHandle => task.spawn(work),
+            Self::GracefulTaskWithHandle => {
+                task.spawn_graceful(HOUR, async |ctx| ctx.run(work).await?)
+            }
+            Self::BlockingTaskWithHandle => task.spawn_blocking(|ctx| block_on(ctx.run(work))?),
+            Self::LocalTaskWithHandle => task.spawn_local(work),
+            _ => unreachable!("{self:?} has no handle"),
         }
     }
 
@@ -54,7 +47,7 @@ pub(crate) fn for_each_kind_on_the_real_clock(test: impl AsyncFn(Kind)) {
 }
 
 async fn each_kind(test: &impl AsyncFn(Kind)) {
-    for kind in Kind::ALL {
+    for kind in TASKS_WITH_HANDLES {
         println!("for {kind:?}");
         LocalSet::new().run_until(test(kind)).await;
     }

@@ -13,7 +13,7 @@ use crate::support::*;
 #[test]
 fn each_stopped_task_whose_destructor_panics_is_reported() {
     narrow_and_wide(async |kind, count| {
-        let call = kind.run(builder().timeout(ms(5)), count, |_| hold(Bomb));
+        let call = kind.run_in_place(builder().timeout(ms(5)), count, |_| hold(Bomb));
         let error = call.await.unwrap_err();
         assert_eq!(error.kind(), ErrorKind::TimedOut);
         assert_eq!(kinds(&error)[1..], vec![ErrorKind::Panicked; count]);
@@ -29,7 +29,10 @@ fn a_task_that_succeeds_and_then_panics_in_its_destructor_has_failed() {
             poll_fn(move |_| Poll::Ready(Ok(_ = &bomb)))
         };
         // A join and a scope also drop the tasks that never started.
-        let error = kind.run(builder().limit(1), count, work).await.unwrap_err();
+        let error = kind
+            .run_in_place(builder().limit(1), count, work)
+            .await
+            .unwrap_err();
         assert!(kinds(&error).iter().all(|&it| it == ErrorKind::Panicked));
     });
 }
@@ -40,7 +43,7 @@ fn dropping_a_call_survives_destructors_that_panic_even_while_unwinding() {
         for unwinds in [false, true] {
             let alive = Alive::default();
             let work = |_| hold((Bomb, alive.guard()));
-            let mut call = Box::pin(kind.run(builder().limit(count - 1), count, work));
+            let mut call = Box::pin(kind.run_in_place(builder().limit(count - 1), count, work));
             assert!(futures::poll!(&mut call).is_pending());
             let dropped = catch_unwind(AssertUnwindSafe(move || {
                 let _call = call;
@@ -76,7 +79,7 @@ async fn values_that_panic_as_they_are_discarded_do_not_hide_the_failure() {
 fn a_stopped_tasks_destructor_sees_why() {
     narrow_and_wide(async |kind, count| {
         let check = || assert!(Ctx::current().cause().unwrap().is_timeout());
-        let call = kind.run(builder().timeout(ms(5)), count, |_| hold(on_drop(check)));
+        let call = kind.run_in_place(builder().timeout(ms(5)), count, |_| hold(on_drop(check)));
         assert_eq!(kinds(&call.await.unwrap_err()), [ErrorKind::TimedOut]);
     });
 }

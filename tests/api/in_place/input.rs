@@ -14,7 +14,7 @@ use crate::support::*;
 #[test]
 fn an_item_is_taken_only_when_it_can_start() {
     narrow_and_wide(async |kind, count| {
-        if matches!(kind, Kind::Join | Kind::Scope) {
+        if matches!(kind, Kind::InPlaceJoinEntrant | Kind::ScopeTask) {
             return;
         }
         let taken = Cell::new(0);
@@ -23,7 +23,7 @@ fn an_item_is_taken_only_when_it_can_start() {
             taken.set(taken.get() + 1);
             after(if item == 0 { 10 } else { 99 }, kind.carry_on())
         };
-        kind.run(settings, count, work).await.unwrap_err();
+        kind.run_in_place(settings, count, work).await.unwrap_err();
         assert_eq!(taken.get(), count / 2 + 1);
     });
 }

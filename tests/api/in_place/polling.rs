@@ -27,13 +27,13 @@ fn counting<F: Future>(polls: &AtomicUsize, future: F) -> impl Future<Output = F
 #[test]
 fn polls_are_in_proportion_to_the_items_with_no_limit() {
     for (kind, count) in [
-        (Kind::Map, 100_000),
-        (Kind::Scope, 10_000),
-        (Kind::Race, 10_000),
+        (Kind::InPlaceMapItem, 100_000),
+        (Kind::ScopeTask, 10_000),
+        (Kind::InPlaceRaceEntrant, 10_000),
     ] {
         let (polls, call_polls) = (AtomicUsize::new(0), AtomicUsize::new(0));
         let work = |item| counting(&polls, after(1 + item as u64 % 500, kind.carry_on()));
-        let call = kind.run(builder().task_timeout(ms(999)), count, work);
+        let call = kind.run_in_place(builder().task_timeout(ms(999)), count, work);
         let result = run_paused(counting(&call_polls, call));
         assert_eq!(result.is_ok(), !kind.is_race());
         // Two for each, and a third for those that started on the last of the budget.
@@ -103,7 +103,7 @@ fn a_call_wakes_the_waker_of_its_latest_poll_and_keeps_none_after_its_drop() {
                 Poll::Pending
             })
         };
-        let mut call = Box::pin(kind.run(builder(), count, work));
+        let mut call = Box::pin(kind.run_in_place(builder(), count, work));
         let wakes = [(); 3].map(|()| Arc::new(AtomicUsize::new(0)));
         for wakes in wakes.clone() {
             let waker = waker(move || _ = wakes.fetch_add(1, Relaxed));
@@ -134,14 +134,14 @@ async fn wake_ups_from_other_threads_are_not_lost() {
 
 #[test]
 fn work_that_is_always_ready_lets_other_tasks_run() {
-    for kind in KINDS.into_iter().filter(|&kind| kind != Kind::Join) {
+    for kind in IN_PLACE_CALLS.into_iter().filter(|&kind| !kind.is_join()) {
         run_paused(async {
             let (ran, neighbour) = (AtomicUsize::new(0), tokio::spawn(ready(())));
             let work = async |_| {
                 ran.fetch_add(usize::from(!neighbour.is_finished()), Relaxed);
                 kind.carry_on()
             };
-            _ = kind.run(builder(), 1000, work).await;
+            _ = kind.run_in_place(builder(), 1000, work).await;
             assert!(ran.into_inner() <= 128, "{kind:?}");
         });
     }
@@ -169,7 +169,7 @@ fn tasks_that_spend_every_budget_do_not_starve_a_sibling_or_the_input() {
             }
             kind.end_all()
         };
-        let result = kind.run(builder(), count, work).await;
+        let result = kind.run_in_place(builder(), count, work).await;
         let expected = kind.end_all().map_err(|_| vec![count - 1]);
         assert_eq!(result.map_err(|error| blamed(&error)), expected);
     });
@@ -209,7 +209,7 @@ fn a_task_that_spends_every_budget_still_times_out() {
                 tokio::spawn(advance(ms(10)));
                 spend_every_budget().await
             };
-            let error = kind.run(settings, count, work).await.unwrap_err();
+            let error = kind.run_in_place(settings, count, work).await.unwrap_err();
             assert!(kinds(&error).iter().all(|&it| it == ErrorKind::TimedOut));
         }
     });
@@ -220,7 +220,9 @@ fn a_call_that_is_first_polled_with_no_budget_goes_on() {
     narrow_and_wide(async |kind, count| {
         spend_the_budget().await;
         let settings = builder().task_timeout(ms(0));
-        kind.run(settings, count, |_| ready(Ok(()))).await.unwrap();
+        kind.run_in_place(settings, count, |_| ready(Ok(())))
+            .await
+            .unwrap();
     });
 }
 
@@ -237,7 +239,7 @@ fn a_task_that_wakes_itself_for_ever_lets_the_call_return_to_its_caller() {
                 }
             })
         };
-        let mut call = pin!(kind.run(builder(), count, work));
+        let mut call = pin!(kind.run_in_place(builder(), count, work));
         for _ in 0..3 {
             assert!(futures::poll!(&mut call).is_pending());
         }

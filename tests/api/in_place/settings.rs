@@ -31,7 +31,7 @@ fn work_starts_in_order_as_the_limit_allows() {
                 starts.lock().unwrap().push((item, start.elapsed()));
                 after(10, kind.carry_on()).await
             };
-            let result = kind.run(builder().limit(limit), count, work).await;
+            let result = kind.run_in_place(builder().limit(limit), count, work).await;
             assert_eq!(result.is_ok(), !kind.is_race());
             let expected = (0..count).map(|item| (item, ms(10) * (item / limit) as u32));
             assert_eq!(*starts.lock().unwrap(), Vec::from_iter(expected));
@@ -49,11 +49,13 @@ fn the_policy_decides_what_a_failure_does() {
                 _ => after(30, Ok(())),
             };
             let (start, settings) = (Instant::now(), builder().on_error(policy));
-            let result = kind.run(settings, count, work).await;
+            let result = kind.run_in_place(settings, count, work).await;
             let expected = match (kind, policy) {
-                (Kind::Race | Kind::Hedge, _) => (Ok(()), ms(30)),
-                (Kind::Scope, _) | (_, OnError::Cancel) => (Err(vec![2]), ms(10)),
-                (Kind::ForEach | Kind::Stream, OnError::Log) => (Ok(()), ms(30)),
+                (Kind::InPlaceRaceEntrant | Kind::InPlaceHedgeEntrant, _) => (Ok(()), ms(30)),
+                (Kind::ScopeTask, _) | (_, OnError::Cancel) => (Err(vec![2]), ms(10)),
+                (Kind::InPlaceForEachItem | Kind::InPlaceStreamItem, OnError::Log) => {
+                    (Ok(()), ms(30))
+                }
                 _ => (Err(vec![2, 1]), ms(30)),
             };
             let result = result.map_err(|error| blamed(&error));
@@ -69,12 +71,14 @@ fn a_panic_is_an_error_that_names_the_call_and_the_task() {
             assert!(item != count - 1, "bad item");
             after(10, kind.carry_on()).await
         };
-        let error = kind.run(builder().name("fetch"), count, work).await;
+        let error = kind
+            .run_in_place(builder().name("fetch"), count, work)
+            .await;
         let error = error.unwrap_err();
         let (task, message) = (error.task().unwrap(), error.to_string());
         assert_eq!(error.kind(), ErrorKind::Panicked);
         assert_eq!(task.id().index(), count - 1);
-        assert!(task.location().file().ends_with("each_kind.rs"));
+        assert!(task.location().file().ends_with("many_pieces.rs"));
         assert!(message.contains("fetch") && message.contains("bad item"));
     });
 }
@@ -90,10 +94,13 @@ fn a_deadline_drops_the_work_and_lists_what_was_unfinished() {
                 _ => builder().parent(Ctx::new().with_timeout(ms(50))),
             };
             let settings = settings.on_error(policy).limit(count - 1);
-            let error = kind.run(settings, count, |_| hold(alive.guard())).await;
+            let error = kind
+                .run_in_place(settings, count, |_| hold(alive.guard()))
+                .await;
             let error = error.unwrap_err();
             // Only a join and a scope know of work that has not started.
-            let known = count - usize::from(!matches!(kind, Kind::Join | Kind::Scope));
+            let known =
+                count - usize::from(!matches!(kind, Kind::InPlaceJoinEntrant | Kind::ScopeTask));
             assert_eq!(kinds(&error), [ErrorKind::TimedOut]);
             assert_eq!(unfinished(&error), Vec::from_iter(0..known));
             assert_eq!((start.elapsed(), alive.count()), (ms(50), 0));
@@ -118,7 +125,9 @@ fn nothing_starts_in_a_call_that_is_stopped_already() {
             (builder().parent(cancelled), ErrorKind::Cancelled),
             (builder().timeout(Duration::ZERO), ErrorKind::TimedOut),
         ] {
-            let error = kind.run(settings, count, async |_| panic!("started")).await;
+            let error = kind
+                .run_in_place(settings, count, async |_| panic!("started"))
+                .await;
             assert_eq!(kinds(&error.unwrap_err()), [expected]);
         }
     });
@@ -129,7 +138,9 @@ fn a_parent_stops_the_call_and_is_never_cancelled_by_it() {
     narrow_and_wide(async |kind, count| {
         let (start, token) = (Instant::now(), CancellationToken::new());
         let ends = |_| after(1, kind.end_all());
-        let result = kind.run(builder().parent(&token), count, ends).await;
+        let result = kind
+            .run_in_place(builder().parent(&token), count, ends)
+            .await;
         assert_eq!(result.is_ok(), kind.is_race());
         assert!(!token.is_cancelled());
 
@@ -138,7 +149,10 @@ fn a_parent_stops_the_call_and_is_never_cancelled_by_it() {
             sleep(ms(9)).await;
             token.cancel();
         });
-        let error = kind.run(settings, count, |_| pending()).await.unwrap_err();
+        let error = kind
+            .run_in_place(settings, count, |_| pending())
+            .await
+            .unwrap_err();
         assert_eq!(kinds(&error), [ErrorKind::Cancelled]);
         assert_eq!(start.elapsed(), ms(10));
     });
@@ -150,7 +164,7 @@ fn a_task_timeout_counts_from_each_tasks_own_start() {
         let settings = builder().limit(count / 2).task_timeout(ms(15));
         let work = |item| after(if item == count - 1 { 99 } else { 10 }, kind.carry_on());
         let start = Instant::now();
-        let error = kind.run(settings, count, work).await.unwrap_err();
+        let error = kind.run_in_place(settings, count, work).await.unwrap_err();
         let late = all_of(&error).filter(|error| error.kind() == ErrorKind::TimedOut);
         let late = Vec::from_iter(late.map(|error| error.task().unwrap().id().index()));
         assert_eq!((late, start.elapsed()), (vec![count - 1], ms(25)));
@@ -204,15 +218,17 @@ fn a_time_too_far_away_means_never() {
     narrow_and_wide(async |kind, count| {
         let settings = builder().timeout(Duration::MAX).task_timeout(Duration::MAX);
         let settings = settings.deadline(largest_instant());
-        let result = kind.run(settings, count, |_| after(5, Ok(()))).await;
+        let result = kind
+            .run_in_place(settings, count, |_| after(5, Ok(())))
+            .await;
         result.unwrap();
     });
 }
 
 #[test]
 fn a_call_with_no_time_limit_needs_no_runtime() {
-    for kind in KINDS {
-        let call = kind.run(builder().limit(2), 4, |_| ready(Ok(())));
+    for kind in IN_PLACE_CALLS {
+        let call = kind.run_in_place(builder().limit(2), 4, |_| ready(Ok(())));
         futures::executor::block_on(call).unwrap();
     }
 }

@@ -23,7 +23,7 @@ fn work_sees_the_callers_task_locals_and_no_task_is_spawned() {
             Ok(())
         };
         let settings = builder().timeout(ms(50)).task_timeout(ms(20));
-        let call = kind.run(settings.parent(Ctx::new()), count, work);
+        let call = kind.run_in_place(settings.parent(Ctx::new()), count, work);
         REQUEST.scope(7, call).await.unwrap();
     });
 }
@@ -42,7 +42,7 @@ fn each_task_has_a_current_context_of_its_own_with_the_earlier_deadline() {
                 kind.carry_on()
             };
             let settings = builder().timeout(ms(50)).task_timeout(ms(task_timeout));
-            if let Err(error) = kind.run(settings, count, work).await {
+            if let Err(error) = kind.run_in_place(settings, count, work).await {
                 assert!(kind.is_race(), "{error}");
                 assert_eq!(kinds(&error), vec![ErrorKind::Failed; count]);
             }
@@ -74,9 +74,11 @@ fn the_callers_context_is_neither_inherited_unasked_nor_disturbed() {
             Ok(())
         };
         let handler = async {
-            kind.run(builder(), count, |_| expect(None)).await.unwrap();
+            kind.run_in_place(builder(), count, |_| expect(None))
+                .await
+                .unwrap();
             let inheriting = builder().parent(Ctx::current());
-            let call = kind.run(inheriting, count, |_| expect(request.deadline()));
+            let call = kind.run_in_place(inheriting, count, |_| expect(request.deadline()));
             call.await.unwrap();
             assert_eq!(Ctx::current().deadline(), request.deadline());
         };
@@ -94,7 +96,9 @@ fn a_context_that_a_task_gave_away_is_cancelled_however_the_call_ends() {
                 given.lock().unwrap().push(Ctx::current());
                 after(millis, result).await
             };
-            _ = kind.run(builder().timeout(ms(50)), count, work).await;
+            _ = kind
+                .run_in_place(builder().timeout(ms(50)), count, work)
+                .await;
             let given = given.into_inner().unwrap();
             let causes = given.iter().map(|ctx| ctx.cause().unwrap().is_timeout());
             assert_eq!(Vec::from_iter(causes), vec![millis == 99; count]);
@@ -116,7 +120,7 @@ fn a_group_dropped_inside_in_place_work_is_adopted_by_the_enclosing_tasks_group(
                     after(10, Ok(())).await
                 }
             };
-            let call = kind.run(builder().timeout(ms(timeout)), count, work);
+            let call = kind.run_in_place(builder().timeout(ms(timeout)), count, work);
             outer.spawn(async { Ok(call.await.is_ok()) });
             assert_eq!(outer.wait().await.unwrap(), [timeout == 99]);
             assert_eq!((start.elapsed(), alive.count()), (ms(dropped_at + 30), 0));

@@ -15,7 +15,6 @@ use tokio::sync::mpsc;
 use tokio::task::yield_now;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::each_kind::*;
 use crate::support::*;
 
 /// What a task does once its time has passed.
@@ -114,7 +113,7 @@ fn plans() -> impl Strategy<Value = Plan> {
         time(),
         1..20_000_u64,
     );
-    let call = (sample::select(KINDS.to_vec()), busy_inputs());
+    let call = (sample::select(IN_PLACE_CALLS.to_vec()), busy_inputs());
     let all = (call, work, limit, policy, times);
     all.prop_map(
         |((kind, input), (tasks, bomb, watches_ctx), limit, policy, times)| {
@@ -129,7 +128,7 @@ fn plans() -> impl Strategy<Value = Plan> {
                     .iter()
                     .map(|&(time, end)| (time, end.unwrap_or(usual))),
             );
-            if kind == Kind::Join {
+            if kind.is_join() {
                 tasks.extend((1..=4).map(|task| (task * 1001, usual)));
                 tasks.truncate(4);
             }
@@ -191,7 +190,7 @@ impl Plan {
             let parent = parent.clone();
             tokio::spawn(sleep(ms(millis)).map(move |()| parent.cancel_with("told to")));
         }
-        let policy = if self.kind == Kind::Scope && !in_place {
+        let policy = if self.kind == Kind::ScopeTask && !in_place {
             OnError::Cancel
         } else {
             self.policy
@@ -251,11 +250,11 @@ impl Plan {
         let (mut items, count) = (0..self.tasks.len(), self.tasks.len());
         let unit = |task: F| task.map(|result| result.map(drop));
         match self.kind {
-            Kind::Map => either!(map(items, task)).await,
-            Kind::ForEach => either!(for_each(items, move |it| unit(task(it))))
+            Kind::InPlaceMapItem => either!(map(items, task)).await,
+            Kind::InPlaceForEachItem => either!(for_each(items, move |it| unit(task(it))))
                 .await
                 .map(|()| vec![]),
-            Kind::Stream => {
+            Kind::InPlaceStreamItem => {
                 let work = move |item| unit(task(item));
                 let call = either!(
                     for_each(items, work),
@@ -263,18 +262,20 @@ impl Plan {
                 );
                 call.await.map(|()| vec![])
             }
-            Kind::Join => {
+            Kind::InPlaceJoinEntrant => {
                 let values = either!(try_join((task(0), task(1), task(2), task(3)))).await?;
                 Ok(<[_; 4]>::from(values).into())
             }
-            Kind::Hedge if count > 0 => {
+            Kind::InPlaceHedgeEntrant if count > 0 => {
                 let attempt = || task(items.next().unwrap());
                 Ok(vec![
                     either!(hedge(ms(self.hedge_delay), count, attempt)).await?,
                 ])
             }
-            Kind::Race | Kind::Hedge => Ok(vec![either!(race(items.map(task))).await?]),
-            Kind::Scope => {
+            Kind::InPlaceRaceEntrant | Kind::InPlaceHedgeEntrant => {
+                Ok(vec![either!(race(items.map(task))).await?])
+            }
+            Kind::ScopeTask => {
                 // A scope's twin is a group.
                 macro_rules! spawn_each {
                     () => {
@@ -293,6 +294,7 @@ impl Plan {
                 }
                 spawn_each!()
             }
+            other => unreachable!("{other:?} is not in place"),
         }
     }
 
@@ -304,7 +306,9 @@ impl Plan {
             let millis = self.tasks[index].0;
             times.push(start + millis.min(self.task_timeout.unwrap_or(millis)));
             times.extend((self.task_timeout == Some(millis)).then_some(start + millis));
-            times.extend((self.kind == Kind::Hedge).then_some(start + self.hedge_delay));
+            times.extend(
+                (self.kind == Kind::InPlaceHedgeEntrant).then_some(start + self.hedge_delay),
+            );
         }
         BTreeSet::from_iter(&times).len() < times.len()
     }

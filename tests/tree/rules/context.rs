@@ -6,7 +6,6 @@ use tokio::sync::oneshot;
 use tokio::task::yield_now;
 use tokio::time::Instant;
 
-use crate::support::kinds::{End, Kind};
 use crate::support::*;
 use crate::tree::every_kind::*;
 use crate::tree::setup::{Setup, Work};

@@ -4,7 +4,6 @@ use taskgroup::CancellationToken;
 use tokio::sync::oneshot;
 
 use super::inner_group::{InnerGroup, task_around};
-use crate::support::kinds::{End, Kind};
 use crate::support::*;
 use crate::tree::every_kind::*;
 use crate::tree::setup::{Setup, Work};

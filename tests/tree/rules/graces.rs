@@ -6,7 +6,6 @@ use taskgroup::Ctx;
 use tokio::sync::oneshot;
 
 use super::inner_group::InnerGroup;
-use crate::support::kinds::{End, KINDS, Kind};
 use crate::support::*;
 use crate::tree::every_kind::*;
 use crate::tree::setup::{Setup, Work};

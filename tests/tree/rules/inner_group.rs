@@ -6,7 +6,6 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use taskgroup::{Builder, CancellationToken};
 use tokio::time::sleep;
 
-use crate::support::kinds::Kind;
 use crate::support::*;
 use crate::tree::setup::{Setup, Work};
 

@@ -4,7 +4,6 @@ use futures::FutureExt;
 use taskgroup::{Snapshot, Spawner, State};
 use tokio::sync::oneshot;
 
-use crate::support::kinds::{End, Kind};
 use crate::support::*;
 use crate::tree::every_kind::*;
 use crate::tree::setup::{Setup, Work};

@@ -6,7 +6,6 @@ use futures::FutureExt;
 use tokio::task::yield_now;
 use tracing::{Span, info_span};
 
-use crate::support::kinds::{End, Kind};
 use crate::support::*;
 use crate::tree::every_kind::*;
 use crate::tree::setup::{Setup, Work};
