@@ -77,7 +77,7 @@ impl Group {
     }
 
     /// Follows the links up from us. If they lead back, gives an adopted group on the way: one that
-    /// no piece's end waits for, or else the last.
+    /// no piece's end waits for, or else the first.
     fn adopted_group_in_a_cycle(self: &Arc<Self>) -> Option<Arc<Self>> {
         let (mut seen, mut is_in_a_cycle_of_waits) = (BTreeMap::new(), false);
         let mut unvisited: Vec<(_, Option<(Arc<Self>, Dropper)>)> = vec![(Arc::clone(self), None)];
@@ -95,7 +95,9 @@ impl Group {
             let waiters = adoptions.waiters.iter().filter_map(|(_, it)| it.upgrade());
             unvisited.extend(waiters.map(|waiter| (waiter, chosen.clone())));
             if let Some((adopter, (dropper, _))) = &adoptions.adopter {
-                let kept = chosen.clone().filter(|(_, by)| *by == Dropper::Owner);
+                let kept = chosen
+                    .clone()
+                    .filter(|(_, by)| *by == Dropper::Owner || *dropper != Dropper::Owner);
                 let chosen = kept.unwrap_or((Arc::clone(&group), *dropper));
                 unvisited.push((Arc::clone(adopter), Some(chosen)));
             }
