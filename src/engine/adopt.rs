@@ -35,6 +35,8 @@ pub(crate) struct Adoptions {
     /// Groups that were dropped inside our work, and still have tasks of their own.
     adopted: BTreeMap<AdoptionKey, Adopted>,
     last_number: u64,
+    /// What that was when a call last shared its dropped groups.
+    last_shared: Option<u64>,
     /// The pieces whose futures have been dropped, and that end with the last of their groups.
     ending: BTreeMap<Dropper, PieceEnd>,
     /// The group that has adopted us, and our key there.
@@ -94,6 +96,13 @@ impl Adoptions {
     pub(super) fn deferred_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
         let is_later = self.has_adopted_any() && self.dropped_by(piece).next().is_some();
         is_later.then(|| self.ending.entry(piece).or_default())
+    }
+
+    /// Each group is offered once. An offer wakes the call, so one that was made at every poll and
+    /// always declined would never let it rest.
+    pub(super) fn take_turn_to_share(&mut self) -> bool {
+        let is_new = self.last_shared.replace(self.last_number) != Some(self.last_number);
+        is_new && self.adopter.is_none()
     }
 
     pub(super) fn ending_pieces(&self) -> usize {

@@ -8,7 +8,7 @@ use super::cycles::WaiterLink;
 use super::end::GiveUpTimer;
 use super::limit::Limit;
 use super::node::TreeNode;
-use super::running::adopt;
+use super::running::{adopt, is_any_running};
 use super::state::Group;
 use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx};
@@ -87,7 +87,7 @@ impl DroppedGroups {
     /// Has the running piece wait for them too. Its owner then counts their tasks, and can cut
     /// their graces.
     pub(crate) fn share(&self) {
-        if self.0.adopted_by().is_none() {
+        if is_any_running() && self.0.lock().adoptions.take_turn_to_share() {
             adopt(Arc::clone(&self.0));
         }
     }

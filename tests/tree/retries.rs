@@ -131,3 +131,17 @@ fn a_restart_waits_until_the_last_runs_tasks_have_freed_their_port() {
         }
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_attempt_whose_call_waits_for_a_dropped_group_is_not_polled_in_a_loop() {
+    let polls = Counter::default();
+    let item = async |()| Done::Ok(drop(started_and_slow_to_stop(10, ()).await));
+    let call = || limit(1).in_place().for_each([(), ()], item);
+    let mut retry = std::pin::pin!(Retry::new().run(call));
+    let counted = std::future::poll_fn(|cx| {
+        assert!(polls.bump() < 100, "it wakes itself");
+        retry.as_mut().poll(cx)
+    });
+    let (result, took) = timed(counted).await;
+    assert_eq!((result.is_ok(), took), (true, ms(20)));
+}
