@@ -4,14 +4,14 @@
 use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 
-use taskgroup::{Counts, Error, OnError, Snapshot, TaskGroup, TaskInfo};
+use taskgroup::{Counts, Error, OnError, Snapshot, State, TaskGroup, TaskInfo};
 use tokio::time::Instant;
 
 use super::failures::{Fault, receive};
 use super::groups::name_of;
 use super::model::{Model, OwnerId, OwnerKind, Piece, Returned, Work};
 use super::piece::stack;
-use super::world::{Object, World};
+use super::world::{Object, Pool, World};
 use crate::support::Clock;
 
 type Outcome = Result<(), Error<Fault>>;
@@ -24,6 +24,7 @@ impl World {
         for object in self.table().objects.values() {
             match object {
                 Object::Group(group, owned) => self.check_group(group, owned.id),
+                Object::Pool(pool) => self.check_pool(pool),
                 Object::Handle(handle, task) => {
                     let (model, task) = (self.model(), Work::Piece(*task));
                     let agrees = match handle.is_finished() {
@@ -38,6 +39,46 @@ impl World {
         let model = self.model();
         let is_wasted = (0..model.owners.len()).any(|owner| leaves_a_slot_unused(&model, owner));
         self.check("3: a slot passes on when its piece has ended", !is_wasted);
+    }
+
+    fn check_pool(&self, (pool, owned): &Pool) {
+        let (counts, snapshot, model) = (pool.counts(), pool.snapshot(), self.model());
+        let accepted = || {
+            model
+                .pieces_of(owned.id)
+                .filter(|(_, it)| it.accepted_at.is_some())
+        };
+        let unfinished = counts.running + counts.queued;
+        let all = unfinished + counts.succeeded + counts.failed + counts.stopped;
+        self.check(
+            "4: a pool counts each job once",
+            all == accepted().count() as u64,
+        );
+        // A cancellation takes the queued jobs out before they are dropped.
+        let live = accepted().filter(|(_, it)| it.is_unfinished());
+        let agrees = snapshot.state() == State::Stopping || unfinished == live.count() as u64;
+        self.check("4: a pool counts its unfinished jobs", agrees);
+        let shown = snapshot
+            .children()
+            .iter()
+            .filter(|it| it.counts().is_none() && it.name().is_none());
+        let agrees = snapshot.counts() == Some(counts) && shown.count() as u64 == unfinished;
+        self.check("4: a snapshot has the pool's jobs and counts", agrees);
+    }
+
+    fn check_waits(&self, model: &Model, owner: OwnerId, group: &Snapshot) {
+        let acquires = |node: &Snapshot| node.waits().filter(|it| it.contains("semaphore")).count();
+        for (id, _) in model.pieces_of(owner).filter(|(_, it)| it.is_acquiring) {
+            let mut tasks = group.children().iter();
+            let task = tasks.find(|it| names([it.name()].into_iter()).contains(&name_of(id)));
+            self.check(
+                "4: a snapshot has a task's wait",
+                task.is_some_and(|it| acquires(it) > 0),
+            );
+        }
+        let shown: usize = nodes_in(group).into_iter().map(acquires).sum();
+        let parked = model.pieces.iter().filter(|it| it.is_acquiring).count();
+        self.check("2: no snapshot has a wait that has ended", shown <= parked);
     }
 
     fn check_group(&self, group: &TaskGroup<(), Fault>, owner: OwnerId) {
@@ -70,7 +111,9 @@ impl World {
             .filter(is_its_own)
             .for_each(|id| _ = shown.remove(&name_of(id)));
         self.check("4: a snapshot has the group's tasks", shown == own);
-        let shown = pieces_in(&snapshot);
+        self.check_waits(&model, owner, &snapshot);
+        let mut shown = nodes_in(&snapshot);
+        shown.retain(|it| it.counts().is_none());
         let has_all = listed.is_subset(&names(shown.iter().map(|it| it.name())));
         let agrees = has_all && tasks.len() <= shown.len();
         self.check("4: a snapshot has all of `tasks`", agrees);
@@ -135,13 +178,13 @@ fn names<'a>(all: impl Iterator<Item = Option<&'a str>>) -> BTreeSet<String> {
     paths.map(str::to_owned).collect()
 }
 
-fn pieces_in(root: &Snapshot) -> Vec<&Snapshot> {
-    let (mut pieces, mut unvisited) = (Vec::new(), vec![root]);
+fn nodes_in(root: &Snapshot) -> Vec<&Snapshot> {
+    let (mut nodes, mut unvisited) = (Vec::new(), vec![root]);
     while let Some(node) = unvisited.pop() {
-        pieces.extend(node.counts().is_none().then_some(node));
+        nodes.push(node);
         unvisited.extend(node.children());
     }
-    pieces
+    nodes
 }
 
 /// A task does not know of its own timeout, nor whether the stop that it returned was its own.
@@ -175,6 +218,10 @@ fn leaves_a_slot_unused(model: &Model, owner: OwnerId) -> bool {
     }
     let others = model.pieces_of(owner).filter(|(_, it)| !is_queued(it));
     let holders = others.filter(|(id, _)| !model.had_ended(Work::Piece(*id), &[]));
-    let limit = model.owners[owner].settings.limit.unwrap_or(usize::MAX);
+    let limit = match model.owners[owner].new_limit {
+        Some((_, at)) if at == Instant::now() => return false,
+        Some((limit, _)) => limit,
+        None => model.owners[owner].settings.limit.unwrap_or(usize::MAX),
+    };
     holders.count().saturating_add(model.reserved(owner)) < limit
 }

@@ -1,6 +1,7 @@
 //! The steps that start some pieces and wait for them: fan-outs, retries, loads and requests.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::{FutureExt, Stream, StreamExt, stream};
@@ -17,7 +18,7 @@ use super::groups::name_of;
 use super::model::{OwnerKind, Work};
 use super::piece::Life;
 use super::run::{Maker, Runner, or_never};
-use super::steps::{FanOut, Name, Settings, Step};
+use super::steps::{Call, FanOut, Name, Settings, Step};
 use super::world::Object;
 use crate::support::{Clock, ms};
 
@@ -58,24 +59,27 @@ impl Runner {
 
     pub(super) fn retry<'a>(
         &'a self,
+        call: Call,
         attempt_timeout: Option<u64>,
         steps: &'a [Step],
-        supervises: bool,
     ) -> BoxFuture<'a, ()> {
         Box::pin(async move {
             // Only a supervisor waits for what its last run has dropped.
             let settings = Settings {
-                limit: supervises.then_some(1),
+                limit: matches!(call, Call::Supervise(_)).then_some(1),
                 ..Settings::default()
             };
             let owned = self.world.new_owner(OwnerKind::Retry, settings);
             let maker = self.maker(owned.id);
             let policy = Retry::new().backoff(ms(1), ms(1)).jitter(false);
-            let policy = policy.healthy_after(std::time::Duration::MAX);
+            let policy = policy.healthy_after(Duration::MAX);
             let policy = policy.attempt_timeout(or_never(attempt_timeout));
-            let run = match supervises {
-                true => (policy.supervise(Ctx::new(), |_| maker.piece(steps))).boxed(),
-                false => policy.run(|| maker.piece(steps)).boxed(),
+            let run = match call {
+                Call::Supervise(_) => {
+                    (policy.supervise(Ctx::new(), |_| maker.piece(steps))).boxed()
+                }
+                Call::RetryWith(_) => policy.run_with(|| maker.piece(steps), retry_once).boxed(),
+                _ => policy.run(|| maker.piece(steps)).boxed(),
             };
             receive(&timeout(self.patience(), run).await);
         })
@@ -115,6 +119,11 @@ impl Runner {
             _ = timeout(self.patience(), answer).await;
         })
     }
+}
+
+fn retry_once(error: &Error<Fault>, wait: Duration) -> Option<Duration> {
+    receive(error);
+    (error.task()?.id().index() == 0).then_some(2 * wait)
 }
 
 fn call(

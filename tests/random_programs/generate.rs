@@ -66,6 +66,7 @@ impl Generator {
     fn settings(&mut self) -> Settings {
         Settings {
             limit: self.sometimes(50, |it| it.one_of(&[1, 1, 2])),
+            newest_first_after: self.sometimes(30, Self::millis),
             on_error: self.sometimes(60, |it| it.one_of(&[OnError::Continue, OnError::Log])),
             timeout: self.sometimes(10, Self::millis),
             task_timeout: self.sometimes(15, Self::millis),
@@ -157,7 +158,11 @@ impl Generator {
         let new = Call::NewPool(self.settings(), self.rng.usize(..3));
         let mut steps = vec![self.step(new, 0, depth)];
         for _ in 0..self.rng.usize(1..4) {
-            let submit = Call::Submit(self.one_of_two());
+            let (submit, run) = (
+                Call::Submit(self.one_of_two()),
+                Call::Run(Some(self.millis())),
+            );
+            let submit = self.one_of(&[submit, submit, run]);
             steps.push(self.step(submit, 1, depth));
         }
         steps
@@ -165,7 +170,7 @@ impl Generator {
 
     fn call_with_bodies(&mut self, depth: usize) -> Step {
         let timeout = self.sometimes(40, Self::millis);
-        let (call, most_bodies) = match self.rng.u8(..24) {
+        let (call, most_bodies) = match self.rng.u8(..27) {
             0..4 => (Call::Spawn(self.group_name(), self.task()), 2),
             4..12 => (Call::FanOut(self.fan_out(), self.settings()), 3),
             12 => (Call::Submit(self.one_of_two()), 1),
@@ -179,6 +184,8 @@ impl Generator {
                 2,
             ),
             21 => (Call::Within(self.millis()), 1),
+            22..24 => (Call::Run(timeout), 1),
+            24 => (Call::RetryWith(timeout), 1),
             _ => (Call::Begin, 1),
         };
         let bodies = self.rng.usize(1..=most_bodies);
@@ -194,7 +201,7 @@ impl Generator {
             Name::Future,
             Name::ScopeHandle,
         ];
-        match self.rng.u8(..42) {
+        match self.rng.u8(..47) {
             0..8 => Call::Sleep(self.millis()),
             8..11 => Call::Fail,
             11 => Call::Panic,
@@ -210,6 +217,8 @@ impl Generator {
             35 => Call::TryReserve(self.group_name()),
             36 => Call::CancelTask(self.group_name(), self.rng.usize(..3)),
             37 => Call::ShutDownPool(self.millis()),
+            38..40 => Call::SetLimit(self.group_name(), self.rng.usize(1..4)),
+            40..43 => Call::Acquire(self.millis()),
             _ => Call::Wait(self.group_name(), self.wait()),
         }
     }

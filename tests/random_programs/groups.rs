@@ -1,8 +1,10 @@
 //! The steps that use a group or a pool.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::FutureExt;
 use taskgroup::{Error, TaskHandle};
 use tokio::runtime::Handle;
 use tokio::time::{Instant, timeout};
@@ -10,10 +12,10 @@ use tokio::time::{Instant, timeout};
 use super::failures::{Fault, receive};
 use super::model::{OwnerId, OwnerKind, PieceId, Work};
 use super::piece::{Life, PieceFuture};
-use super::run::Runner;
+use super::run::{Runner, or_never};
 use super::steps::{Kind, Name, Settings, Step, Task, Wait};
 use super::world::{Object, Pool, Reserved};
-use crate::support::{Clock, ms};
+use crate::support::{Clock, ms, on_drop};
 
 /// The name of a piece's task, or the path of its request.
 pub(super) fn name_of(piece: PieceId) -> String {
@@ -99,6 +101,18 @@ impl Runner {
         if let Some(slot) = slot {
             self.world
                 .put(Name::Slot(group), Object::Slot(slot, reserved));
+        }
+    }
+
+    pub(super) fn set_limit(&self, group: u8, tasks: usize) {
+        if let Some((spawner, owner)) = self.world.spawner(group) {
+            let mut model = self.world.model();
+            let owner = &mut model.owners[owner];
+            // A task may start on a slot that it was given under an earlier limit.
+            owner.settings.limit = owner.settings.limit.map(|highest| highest.max(tasks));
+            owner.new_limit = Some((tasks, Instant::now()));
+            drop(model);
+            spawner.set_limit(tasks);
         }
     }
 
@@ -223,6 +237,19 @@ impl Runner {
             self.note_accepted(id);
             self.world
                 .put(Name::Ticket(name), Object::Ticket(ticket, id));
+        }
+    }
+
+    pub(super) async fn run_job(&self, millis: Option<u64>, steps: &[Step]) {
+        let Some(pool) = self.pool() else { return };
+        let job = self.maker(pool.1.id).piece(steps);
+        let id = job.life.id;
+        let _leaves = on_drop(|| self.world.model().pieces[id].given_up_at = Some(Instant::now()));
+        let mut run = pin!(pool.0.run(job).map(|result| receive(&result)));
+        if futures::poll!(&mut run).is_pending() {
+            self.note_accepted(id);
+            let run = self.wait_for(Work::Piece(id), run);
+            _ = timeout(or_never(millis), run).await;
         }
     }
 

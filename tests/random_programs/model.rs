@@ -49,6 +49,8 @@ pub(super) struct Owner {
     used_by: BTreeSet<OwnerId>,
     /// The owners above it that its pieces have dropped. No piece waits for those, but it may.
     dropped_above: Vec<OwnerId>,
+    /// The last `set_limit`. `settings` have the highest limit so far.
+    pub(super) new_limit: Option<(usize, Instant)>,
     /// When it was dropped or cancelled by a step.
     pub(super) stopped_at: Option<Instant>,
     /// The slots that are reserved or asked for, and when one was last used or given back.
@@ -69,6 +71,9 @@ pub(super) struct Piece {
     pub(super) has_started: bool,
     pub(super) returned: Option<Returned>,
     pub(super) is_cancelled_by_its_handle: bool,
+    pub(super) is_acquiring: bool,
+    /// When the caller of a pool's `run` left.
+    pub(super) given_up_at: Option<Instant>,
     pub(super) dropped_at: Option<Instant>,
     /// The owners that it has dropped, and whether it surely has to wait for each.
     dropped_owners: Vec<(OwnerId, bool)>,
@@ -110,6 +115,7 @@ impl Model {
             maker,
             used_by: BTreeSet::new(),
             dropped_above: Vec::new(),
+            new_limit: None,
             stopped_at: None,
             reserved: (0, None),
             collected: Vec::new(),

@@ -83,7 +83,12 @@ impl Drop for Life {
         let is_timed = self.world.clock == Clock::Paused
             && !piece.is_request
             && (piece.accepted_at.is_some() || piece.has_started);
-        if let Some(stopped) = owner.stopped_at.filter(|_| is_timed) {
+        if let Some(stopped) = [owner.stopped_at, piece.given_up_at]
+            .into_iter()
+            .flatten()
+            .min()
+            .filter(|_| is_timed)
+        {
             let is_in_time = now - stopped <= piece.grace.unwrap_or_default();
             (self.world).check("1: a stopped piece ends within its grace", is_in_time);
         }

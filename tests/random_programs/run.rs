@@ -14,7 +14,7 @@ use super::model::{OwnerId, OwnerKind, Work};
 use super::piece::{Life, PieceFuture, stack};
 use super::steps::{Call, Name, Parent, Settings, Step};
 use super::world::{Object, World};
-use crate::support::{Clock, builder, ms, pause};
+use crate::support::{Clock, builder, ms, on_drop, pause};
 
 pub(super) type Ran = Result<(), Fault>;
 
@@ -78,6 +78,7 @@ impl Runner {
                 pause(ms(millis)).await;
             }
             Call::PassOnStop(millis) => Ctx::current().run(pause(ms(millis))).await?,
+            Call::Acquire(millis) => self.acquire(millis).boxed().await,
             Call::Within(millis) => {
                 let ran = timeout(ms(millis), self.run(&bodies[0])).await;
                 ran.unwrap_or(Ok(()))?;
@@ -96,15 +97,18 @@ impl Runner {
             Call::Reserve(group) => self.reserve(group, true).await,
             Call::TryReserve(group) => self.reserve(group, false).await,
             Call::CancelTask(group, index) => self.cancel_task(group, index),
+            Call::SetLimit(group, tasks) => self.set_limit(group, tasks),
             Call::Wait(group, wait) => self.wait(group, wait).boxed().await,
             Call::NewPool(settings, queue) => self.new_pool(settings, queue),
             Call::Submit(ticket) => self.submit(ticket, &bodies[0], true).await,
             Call::TrySubmit(ticket) => self.submit(ticket, &bodies[0], false).await,
+            Call::Run(millis) => self.run_job(millis, &bodies[0]).boxed().await,
             Call::ShutDownPool(millis) => self.shut_down_pool(millis).boxed().await,
             Call::FanOut(kind, settings) => self.fan_out(kind, settings, bodies).await,
             Call::SpawnInScope => self.spawn_in_scope(&bodies[0]),
-            Call::Retry(millis) => self.retry(millis, &bodies[0], false).await,
-            Call::Supervise(millis) => self.retry(millis, &bodies[0], true).await,
+            Call::Retry(millis) | Call::RetryWith(millis) | Call::Supervise(millis) => {
+                self.retry(*call, millis, &bodies[0]).await;
+            }
             Call::Load(key) => self.load(key, &bodies[0]).boxed().await,
             Call::Request(group, millis) => self.request(group, millis, bodies).await,
             Call::Begin => self.begin(&bodies[0]).await,
@@ -135,6 +139,8 @@ impl Runner {
         });
         let all = parent.into_iter().fold(builder(), Builder::parent);
         let all = settings.limit.into_iter().fold(all, Builder::limit);
+        let wait = settings.newest_first_after.map(ms);
+        let all = wait.into_iter().fold(all, Builder::newest_first_after);
         let all = settings.on_error.into_iter().fold(all, Builder::on_error);
         let all = settings
             .timeout
@@ -199,6 +205,15 @@ impl Runner {
         let (injected, fault) = Injected::new(least..=if is_shared { usize::MAX } else { 1 });
         self.world.injected.lock().unwrap().push(injected);
         fault
+    }
+
+    async fn acquire(&self, millis: u64) {
+        let (world, piece) = (&self.world, stack()[0]);
+        world.model().pieces[piece].is_acquiring = true;
+        let acquiring = on_drop(|| world.model().pieces[piece].is_acquiring = false);
+        let _permit = world.semaphore.acquire_timeout(self.patience()).await;
+        drop(acquiring);
+        pause(ms(millis)).await;
     }
 
     fn cancel(&self, name: Name) {

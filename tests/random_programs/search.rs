@@ -3,8 +3,9 @@
 //! The heap, the subscriber and the panic hook are the process's, so searches take turns.
 
 use std::collections::BTreeSet;
+use std::io::Write;
 use std::ops::Range;
-use std::sync::{Mutex, Once, PoisonError};
+use std::sync::{Mutex, Once, PoisonError, mpsc};
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
@@ -14,6 +15,7 @@ use super::{failures, whole};
 use crate::heap;
 use crate::support::{Clock, local_runtime, ms, two_workers};
 
+const LONGEST_RUN: Duration = ms(120_000);
 const LONGEST_REPORT: Duration = ms(60_000);
 
 /// No step panics through the hook, unless it awaits its own result.
@@ -130,10 +132,21 @@ fn run_on_a_new_runtime(
     };
     // A thread keeps spare timers and other caches until it ends.
     std::thread::scope(|scope| {
-        let run = scope.spawn(|| match clock {
-            Clock::Paused => local_runtime(true).block_on(run_all),
-            Clock::Real => two_workers().block_on(run_all),
+        let (running, ended) = mpsc::channel::<()>();
+        let run = scope.spawn(move || {
+            let _running = running;
+            match clock {
+                Clock::Paused => local_runtime(true).block_on(run_all),
+                Clock::Real => two_workers().block_on(run_all),
+            }
         });
+        // A task that keeps waking itself holds a paused clock still, so no timeout ends it.
+        if ended.recv_timeout(LONGEST_RUN) == Err(mpsc::RecvTimeoutError::Timeout) {
+            let all = String::from_iter(programs.iter().map(|it| format!("{it}\n")));
+            // Not `eprintln!`, whose output the test runner holds back until the test ends.
+            _ = write!(std::io::stderr(), "Law 1 is broken: this never ends, {all}");
+            std::process::exit(1);
+        }
         run.join().unwrap()
     })
 }

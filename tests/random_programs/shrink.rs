@@ -57,7 +57,7 @@ fn simpler_calls(call: Call) -> Vec<Call> {
     use Call::*;
     match call {
         Panic => vec![Fail],
-        StopSlowly(millis) | PassOnStop(millis) => vec![Sleep(millis)],
+        StopSlowly(millis) | PassOnStop(millis) | Acquire(millis) => vec![Sleep(millis)],
         PassOn(name) => vec![Await(name)],
         Hold(name) => vec![Drop(name)],
         NewGroup(name, settings) => simpler_settings(settings, |it| NewGroup(name, it)),
@@ -78,6 +78,8 @@ fn simpler_calls(call: Call) -> Vec<Call> {
         }
         Wait(group, _) => vec![Wait(group, self::Wait::Plain)],
         Retry(_) => vec![Retry(None)],
+        RetryWith(timeout) => vec![Retry(timeout)],
+        Run(_) => vec![Run(None)],
         Supervise(_) => vec![Supervise(None)],
         Request(group, timeout) => vec![Request(None, timeout), Request(group, None)],
         _ => Vec::new(),
@@ -85,8 +87,9 @@ fn simpler_calls(call: Call) -> Vec<Call> {
 }
 
 fn simpler_settings(settings: Settings, call: impl Fn(Settings) -> Call) -> Vec<Call> {
-    let resets: [fn(&mut Settings); 5] = [
+    let resets: [fn(&mut Settings); 6] = [
         |it| it.limit = None,
+        |it| it.newest_first_after = None,
         |it| it.on_error = None,
         |it| it.timeout = None,
         |it| it.task_timeout = None,

@@ -29,6 +29,8 @@ pub(super) enum Call {
     StopSlowly(u64),
     /// Sleeps, and returns the current context's cancellation if that comes first.
     PassOnStop(u64),
+    /// Holds the one permit of a semaphore for this long.
+    Acquire(u64),
     /// Drops its body at this timeout.
     Within(u64),
 
@@ -47,12 +49,15 @@ pub(super) enum Call {
     TryReserve(u8),
     /// The group, and the task's id.
     CancelTask(u8, usize),
+    SetLimit(u8, usize),
     Wait(u8, Wait),
 
     /// Its limit is its number of workers. The number is the length of its queue.
     NewPool(Settings, usize),
     Submit(u8),
     TrySubmit(u8),
+    /// Gives the job up at this timeout.
+    Run(Option<u64>),
     ShutDownPool(u64),
 
     FanOut(FanOut, Settings),
@@ -60,6 +65,8 @@ pub(super) enum Call {
     SpawnInScope,
     /// Three attempts, each with this timeout.
     Retry(Option<u64>),
+    /// The same by `run_with`, whose caller gives up after the second attempt.
+    RetryWith(Option<u64>),
     Supervise(Option<u64>),
     /// A single flight's key.
     Load(u8),
@@ -86,6 +93,7 @@ pub(super) enum Name {
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) struct Settings {
     pub(super) limit: Option<usize>,
+    pub(super) newest_first_after: Option<u64>,
     pub(super) on_error: Option<OnError>,
     pub(super) timeout: Option<u64>,
     pub(super) task_timeout: Option<u64>,
@@ -170,7 +178,7 @@ macro_rules! write_set_fields {
 impl Debug for Settings {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
         f.write_str("builder")?;
-        write_set_fields!(f, self: limit, on_error, timeout, task_timeout, parent)
+        write_set_fields!(f, self: limit, newest_first_after, on_error, timeout, task_timeout, parent)
     }
 }
 

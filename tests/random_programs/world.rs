@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use taskgroup::{
-    Ctx, Scope, ScopeHandle, SingleFlight, Spawner, TaskBuilder, TaskGroup, TaskHandle, TaskId,
-    Ticket, WorkerPool,
+    Ctx, Scope, ScopeHandle, Semaphore, SingleFlight, Spawner, TaskBuilder, TaskGroup, TaskHandle,
+    TaskId, Ticket, WorkerPool,
 };
 use tokio::time::Instant;
 
@@ -21,6 +21,7 @@ pub(super) struct World {
     /// No object may be dropped under this lock.
     table: Mutex<Table>,
     pub(super) flight: SingleFlight<u8, (), Fault>,
+    pub(super) semaphore: Semaphore,
     /// The owner of each key's loads.
     pub(super) keys: [OwnerId; 2],
     pub(super) injected: Mutex<Vec<Injected>>,
@@ -62,6 +63,7 @@ impl World {
             model: Mutex::new(model),
             table: Mutex::default(),
             flight: SingleFlight::new(),
+            semaphore: Semaphore::new(1),
             injected: Mutex::default(),
             broken_law: Mutex::default(),
         })
