@@ -9,7 +9,9 @@ mod api {
     mod fan_out;
     mod group;
     mod handles;
+    mod harness;
     mod in_place;
+    mod overload;
     mod primitives;
     mod properties;
     mod settings;

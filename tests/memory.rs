@@ -5,6 +5,7 @@ mod support;
 mod memory {
     mod bursts;
     mod handles;
+    mod queues;
 }
 
 use std::future::pending;

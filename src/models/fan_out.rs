@@ -2,6 +2,8 @@ use std::future::ready;
 
 use futures::{StreamExt, stream};
 
+use futures::FutureExt;
+
 use super::*;
 use crate::WorkerPool;
 
@@ -67,5 +69,15 @@ fn a_job_that_races_a_shutdown_is_handed_back_or_done() {
             ),
             7
         );
+    });
+}
+
+#[test]
+fn a_job_whose_caller_leaves_as_a_worker_takes_it_is_dropped_and_counted_once() {
+    model(2, || {
+        let (pool, alive) = (WorkerPool::new(1, 0, hold), Alive::default());
+        assert!(pool.run(alive.guard()).now_or_never().is_none());
+        block_on(pool.shutdown(Duration::MAX)).unwrap();
+        assert_eq!((alive.count(), pool.counts().stopped), (0, 1));
     });
 }

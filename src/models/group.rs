@@ -191,3 +191,18 @@ fn a_value_that_races_the_drop_of_its_group_is_gone_before_the_outer_wait_ends()
         assert_eq!(alive.count(), 0);
     });
 }
+
+#[test]
+fn a_limit_that_changes_as_a_task_ends_loses_and_gains_no_slot() {
+    model(2, || {
+        let (mut group, alive) = (limited(), Alive::default());
+        (0..2).for_each(|_| _ = group.spawn(release(alive.guard())));
+        group.set_limit(2);
+        while block_on(group.join_next()).is_some() {}
+        let slots = [(); 3].map(|()| group.try_reserve());
+        assert_eq!(
+            (slots.map(|it| it.is_some()), alive.count()),
+            ([true, true, false], 0)
+        );
+    });
+}

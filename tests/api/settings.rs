@@ -23,8 +23,9 @@ fn check_each_setting() {
             .unwrap();
     }));
     let job = |()| hold::<()>(());
-    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 24] = [
+    let calls: [(&str, &(dyn Fn() + panic::RefUnwindSafe)); 25] = [
         ("pass at least 1", &|| drop(builder().limit(0))),
+        ("pass at least 1", &|| Group::<()>::new().set_limit(0)),
         ("pass at least 1", &|| {
             drop(builder().hedge(ms(1), 0, || job(())))
         }),

@@ -10,3 +10,4 @@ mod sizes;
 mod states;
 mod timeouts;
 mod trees;
+mod waits;
