@@ -301,10 +301,6 @@ impl Group {
         }
     }
 
-    pub(crate) fn ended(&self) -> usize {
-        self.lock().tasks.ended()
-    }
-
     /// Ready once more than `seen` tasks have ended, or the group is cancelled.
     pub(crate) fn poll_more_ended_than(&self, seen: usize, cx: &Context<'_>) -> Poll<()> {
         let waker = cx.waker().clone();

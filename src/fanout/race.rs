@@ -14,10 +14,7 @@ use crate::error::Error;
 use crate::group::Builder;
 use crate::report::{FanOut, OwnerKind};
 use crate::time::Timer;
-use crate::work::{
-    Failure, HedgeSchedule, NextAttempt, OnError, Outcome, assert_some_attempts,
-    on_own_runtime_if_outside,
-};
+use crate::work::{Failure, OnError, Outcome, assert_some_attempts, on_own_runtime_if_outside};
 
 impl Builder {
     /// Runs `futures` in parallel, and returns the value of the first one that succeeds.
@@ -152,8 +149,18 @@ impl Builder {
         let location = Location::caller();
         async move {
             let race = SpawnedRace::new(self, FanOut::Hedge, location);
-            let (mut schedule, mut timer) = (HedgeSchedule::new(delay, attempts), Timer::new());
-            while let Some(slot) = race.next_attempt(&mut schedule, &mut timer).await {
+            let mut timer = Timer::new();
+            let mut replaced = 0;
+            for index in 0..attempts {
+                if index > 0 {
+                    let failure = poll_fn(|cx| race.0.poll_more_ended_than(replaced, cx));
+                    let failure = timer.timeout(delay, failure);
+                    let failure = on_own_runtime_if_outside(&race.0.settings, failure);
+                    replaced += usize::from(failure.await.is_ok());
+                }
+                let Some(slot) = race.next_slot().await else {
+                    break;
+                };
                 race.enter(slot, catch(&mut attempt));
             }
             race.finish().await
@@ -179,28 +186,6 @@ impl SpawnedRace {
             return None;
         }
         Some(new)
-    }
-
-    /// Waits until a hedge's next attempt is due and has room. `None` if there is to be none.
-    async fn next_attempt(
-        &self,
-        schedule: &mut HedgeSchedule,
-        timer: &mut Timer,
-    ) -> Option<NewTask> {
-        // An attempt that succeeds ends the race, so those that have ended count as failures.
-        let next = async {
-            let replaced = schedule.replaced();
-            let failure = poll_fn(|cx| self.0.poll_more_ended_than(replaced, cx));
-            match schedule.next(self.0.ended())? {
-                NextAttempt::Now => {}
-                NextAttempt::At(at) => _ = timer.wait_with_deadline(at, failure).await,
-                NextAttempt::AfterAFailure => failure.await,
-            }
-            let slot = self.next_slot().await?;
-            schedule.start(self.0.ended());
-            Some(slot)
-        };
-        on_own_runtime_if_outside(&self.0.settings, next).await
     }
 
     /// Spawns an entrant, or reports the panic of the code that was to make one.

@@ -15,9 +15,11 @@ use super::incidents::{FailureQueue, TypedFailures};
 use super::input::Input;
 use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
+use crate::base::shim::Instant;
 use crate::error::Error;
 use crate::report::FanOut;
-use crate::work::{HedgeSchedule, LocalError, NextAttempt, OnError, Work, assert_some_attempts};
+use crate::time::deadline_after;
+use crate::work::{LocalError, OnError, Work, assert_some_attempts};
 
 impl InPlace {
     /// Runs `futures` concurrently, and returns the first success once the others have been
@@ -88,7 +90,11 @@ impl InPlace {
             FanOut::Hedge,
             Hedge {
                 attempt,
-                schedule: HedgeSchedule::new(delay, attempts),
+                delay,
+                attempts,
+                made: 0,
+                replaced: 0,
+                next: Next::Now,
                 location: Location::caller(),
             },
         )
@@ -154,9 +160,22 @@ where
 pin_project! {
     struct Hedge<A> {
         attempt: A,
-        schedule: HedgeSchedule,
+        delay: Duration,
+        attempts: usize,
+        made: usize,
+        // The number of failures that have each let one more attempt start.
+        replaced: u64,
+        next: Next,
         location: &'static Location<'static>,
     }
+}
+
+/// When the next attempt starts, unless a failure comes first.
+#[derive(Clone, Copy)]
+enum Next {
+    Now,
+    At(Instant),
+    Never,
 }
 
 impl<A, F, T, E> Entrants<F, T, E> for Hedge<A>
@@ -171,13 +190,23 @@ where
         futures: &mut Boxes<F, T>,
         _: &mut Context<'_>,
     ) -> Taken {
-        let (this, failures) = (self.project(), start.counts.failed as usize);
-        match this.schedule.next(failures) {
-            Some(NextAttempt::Now) => start.identify(this.schedule.start(failures), this.location),
-            Some(NextAttempt::At(at)) => return Taken::NotBefore(at),
-            Some(NextAttempt::AfterAFailure) => return Taken::Pending,
-            None => return Taken::Ended,
+        let (this, failures) = (self.project(), start.counts.failed);
+        match *this.next {
+            _ if this.made == this.attempts => return Taken::Ended,
+            Next::Now => {}
+            Next::At(at) if at <= Instant::now() => {}
+            _ if failures > *this.replaced => *this.replaced += 1,
+            Next::At(at) => return Taken::NotBefore(at),
+            Next::Never => return Taken::Pending,
         }
+        *this.next = if failures > *this.replaced {
+            *this.replaced += 1;
+            Next::Now
+        } else {
+            deadline_after(Instant::now(), *this.delay).map_or(Next::Never, Next::At)
+        };
+        start.identify(*this.made, this.location);
+        *this.made += 1;
         start.make(futures.get(start.slot), this.attempt)
     }
 }

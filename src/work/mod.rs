@@ -2,7 +2,6 @@
 //! future lies, and how the outcomes become one result.
 
 mod any_error;
-mod hedge;
 mod outcomes;
 mod settings;
 mod slot;
@@ -12,7 +11,6 @@ mod values;
 mod wait_queue;
 
 pub(crate) use any_error::{AnyError, Failure, Hides, LocalError};
-pub(crate) use hedge::{HedgeSchedule, NextAttempt};
 pub(crate) use outcomes::{Collected, Ending, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts, assert_some_slots};
