@@ -13,10 +13,10 @@ use std::sync::{Arc, Weak};
 use slab::Slab;
 
 use super::state::Group;
-use super::waits::NodeWait;
+use super::waits::Wait;
 use crate::base::shim::{Instant, Mutex};
 use crate::base::{Name, ShrinkIfEmpty, TaskId};
-use crate::report::{Below, Counts, OwnerKind, Path, Segment, WaitText};
+use crate::report::{Below, Counts, OwnerKind, Path, Segment};
 
 pub(crate) struct TreeNode {
     pub(crate) subject: Subject,
@@ -62,7 +62,7 @@ struct Links {
     /// Our key among the parent's children, while we are one of them.
     key: Option<usize>,
     children: Slab<Arc<TreeNode>>,
-    waits: Slab<NodeWait>,
+    waits: Slab<Wait>,
     has_ended: bool,
     below_at_deadline: Option<Box<Below>>,
 }
@@ -160,11 +160,16 @@ impl TreeNode {
         }))
     }
 
+    /// Whether a snapshot would find nothing at or below it.
+    pub(super) fn is_bare(&self) -> bool {
+        !self.has_children() && !self.has_waits()
+    }
+
     pub(super) fn has_waits(&self) -> bool {
         self.has_waits.load(Relaxed)
     }
 
-    pub(super) fn add_wait(&self, wait: NodeWait) -> usize {
+    pub(super) fn add_wait(&self, wait: Wait) -> usize {
         let waits = &mut self.links.lock().waits;
         if waits.capacity() == 0 {
             waits.reserve_exact(1);
@@ -180,27 +185,14 @@ impl TreeNode {
         waits.shrink_if_empty();
     }
 
-    /// Up to `most` of the waits, or of those of one `item` of a call. The caller holds no lock.
-    pub(super) fn describe_waits(
-        &self,
-        item: Option<usize>,
-        most: usize,
-        now: Instant,
-    ) -> Vec<WaitText> {
-        if !self.has_waits() {
-            return Vec::new();
-        }
-        let links = self.links.lock();
-        let all = links
-            .waits
-            .iter()
-            .take(links.waits.len())
-            .map(|(_, wait)| wait);
-        let wanted = all.filter(|(its, _)| item.is_none() || *its == item);
-        let mut waits = Vec::from_iter(wanted.take(most).cloned());
-        drop(links);
-        waits.sort_by_key(|(item, _)| *item);
-        Vec::from_iter(waits.iter().map(|(_, wait)| wait.describe(now)))
+    pub(super) fn waits(&self, most: usize) -> Vec<Wait> {
+        let waits = &self.links.lock().waits;
+        Vec::from_iter(
+            waits
+                .iter()
+                .take(most.min(waits.len()))
+                .map(|(_, wait)| wait.clone()),
+        )
     }
 
     pub(crate) fn below_at_deadline(&self) -> Option<Below> {

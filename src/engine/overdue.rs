@@ -85,12 +85,7 @@ impl Snapshot {
                 Self::new(NodeKind::Piece(kind, TaskId(piece.id.index()?)), None, None)
             }
         };
-        let mut below = Below::unfinished(node);
-        if let Some(call) = owner.node_of_call().filter(|_| piece.id.role.is_in_place()) {
-            let waits = call.describe_waits(piece.id.index(), MOST_NODES, Instant::now());
-            below = below.with_waits(waits);
-        }
-        Some(head.above(below))
+        Some(head.above(Below::unfinished(node)))
     }
 
     /// The same for a task that is not the caller, unless it has ended.

@@ -407,20 +407,23 @@ pub(crate) fn node_of_running_piece() -> Option<Arc<TreeNode>> {
     })
 }
 
-/// The node on which the running piece's waits are shown, and its index if that is its call's.
-pub(super) fn place_for_waits() -> Option<(Arc<TreeNode>, Option<usize>)> {
-    let (id, node) = borrow(|running| {
-        let node = running.piece.node.as_ref().map(NodeGuard::node);
-        (running.piece.id, node.cloned())
+/// The node on which the running piece's waits are shown.
+pub(super) fn node_for_waits() -> Option<Arc<TreeNode>> {
+    let (uses_calls_node, node) = borrow(|RunningPiece { piece, .. }| {
+        let node = piece.node.as_ref().map(NodeGuard::node);
+        (
+            piece.id.role.is_in_place() && piece.deadline.is_none(),
+            node.cloned(),
+        )
     });
-    if !id.role.is_in_place() {
-        return Some((node.or_else(node_of_running_piece)?, None));
+    if !uses_calls_node {
+        return node.or_else(node_of_running_piece);
     }
-    // An item needs no node of its own, so a loop over items allocates nothing.
+    // Only its own timeout would show an item, so a loop over other items allocates nothing.
     with_running(|owner, _| {
         let call = Arc::clone(owner.node()?);
         observe_deadline_of_call(owner);
-        Some((call, id.index()))
+        Some(call)
     })
 }
 

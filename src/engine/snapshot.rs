@@ -70,7 +70,7 @@ impl Snapshot {
 impl Below {
     /// The owners below a piece, or below all the pieces of a call.
     pub(super) fn of(node: &Arc<TreeNode>, most_nodes: usize) -> Self {
-        if !node.has_children() && !node.has_waits() {
+        if node.is_bare() {
             return Self::default();
         }
         let walk = Walk::new(Some(node), most_nodes);
@@ -195,23 +195,49 @@ impl Level {
     }
 
     fn close(self, mut branches: Vec<Snapshot>, now: Instant) -> Snapshot {
-        let mut children = self.listing.leaves;
-        let is_cut = self.listing.is_cut || children.len() > self.leaves;
+        let Listing {
+            leaves: mut children,
+            node,
+            waiting_pieces,
+            room,
+            is_cut,
+            ..
+        } = self.listing;
+        let is_cut = is_cut || children.len() > self.leaves;
         children.truncate(self.leaves);
-        let waits =
-            |node: &TreeNode| node.describe_waits(None, self.listing.room.max(FEWEST_WAITS), now);
-        let waiting = &self.listing.waiting_pieces;
         for leaf in &mut children {
-            if let Ok(at) = waiting.binary_search_by_key(&leaf.id(), |(id, _)| Some(*id)) {
-                leaf.below = Below::default().with_waits(waits(&waiting[at].1));
+            if let Ok(at) = waiting_pieces.binary_search_by_key(&leaf.id(), |(id, _)| Some(*id)) {
+                leaf.below = with_waits_of([&waiting_pieces[at].1], Below::default(), room, now);
             }
         }
         children.append(&mut branches);
         children.sort_by_key(|child| (child.is_owner(), child.id(), Reverse(child.age)));
-        let own_waits = self.listing.node.as_deref().map(waits).unwrap_or_default();
+        // A call that does not list its pieces shows their waits as its own.
+        let is_call = matches!(node.as_ref().map(|it| &it.subject), Some(Subject::Call(..)));
+        let lists_none = is_call && self.head.running_piece().is_none();
+        let unlisted = waiting_pieces
+            .iter()
+            .map(|(_, node)| node)
+            .take_while(|_| lists_none);
+        let below = Below::new(children, is_cut);
         self.head
-            .above(Below::new(children, is_cut).with_waits(own_waits))
+            .above(with_waits_of(node.iter().chain(unlisted), below, room, now))
     }
+}
+
+/// The caller holds no lock, since the facts of a wait may need one.
+fn with_waits_of<'a>(
+    nodes: impl IntoIterator<Item = &'a Arc<TreeNode>>,
+    mut below: Below,
+    room: usize,
+    now: Instant,
+) -> Below {
+    let most = room.max(FEWEST_WAITS);
+    let waiting = nodes.into_iter().filter(|node| node.has_waits());
+    let mut waits = waiting.flat_map(|node| node.waits(most.saturating_add(1)));
+    let shown = Vec::from_iter(waits.by_ref().take(most).map(|wait| wait.describe(now)));
+    below.is_cut |= waits.next().is_some();
+    below.with_waits(shown)
 }
 
 /// Describes a call, and lists its one running piece if it is of a kind that shows that.

@@ -9,7 +9,7 @@ use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
 use super::node::TreeNode;
-use super::running::place_for_waits;
+use super::running::node_for_waits;
 use crate::base::shim::Instant;
 use crate::base::{Name, TaskInfo};
 use crate::report::WaitText;
@@ -59,9 +59,6 @@ impl Wait {
     }
 }
 
-/// The items of an in-place call share its node, so each of their waits has the item's index.
-pub(super) type NodeWait = (Option<usize>, Wait);
-
 /// Shows a wait in snapshots while it is parked.
 #[derive(Default)]
 pub(crate) struct WaitRecord(Option<AssertUnwindSafe<Recorded>>);
@@ -83,12 +80,12 @@ impl WaitRecord {
     }
 
     fn park(&mut self, wait: &dyn Fn() -> Wait) {
-        let Some((node, item)) = place_for_waits() else {
+        let Some(node) = node_for_waits() else {
             self.0 = None;
             return;
         };
         if !(self.0.as_ref()).is_some_and(|known| Arc::ptr_eq(&known.node, &node)) {
-            let key = node.add_wait((item, wait()));
+            let key = node.add_wait(wait());
             self.0 = Some(AssertUnwindSafe(Recorded { node, key }));
         }
     }

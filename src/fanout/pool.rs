@@ -188,7 +188,8 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// The job belongs to this call, so no worker spends time on a job whose caller has left. It
     /// needs no room in the queue, because each queued job has a caller who is waiting. With
     /// [`newest_first_after`](Builder::newest_first_after), the pool then keeps answering in time
-    /// under any load.
+    /// under any load. While such jobs keep the workers busy, the queue may accept up to one more
+    /// [submitted](Self::submit) job for each worker.
     ///
     /// Do not call this from one of the pool's own jobs. Every worker can end up waiting for a job
     /// that only a worker can run, which is a deadlock.

@@ -149,7 +149,8 @@ impl Snapshot {
     /// [`WaitGroup`](crate::WaitGroup), a [`SingleFlight`](crate::SingleFlight),
     /// [`reserve`](crate::TaskGroup::reserve), a pool's room and results, a task's handle, and the
     /// backoff of a [`Retry`](crate::Retry). Work can be in several waits at once, as in a
-    /// `select!`. An in-place call gives the waits of its items.
+    /// `select!`. An in-place call gives the waits of its items. A wait counts from the poll that
+    /// parks it until its future is polled to its end or dropped.
     ///
     /// # Examples
     ///
@@ -262,8 +263,8 @@ impl PieceKind {
 pub(crate) struct Below {
     children: Option<Arc<[Snapshot]>>,
     waits: Option<Arc<[WaitText]>>,
-    /// Some children were left out for lack of room.
-    pub(super) is_cut: bool,
+    /// Some were left out for lack of room.
+    pub(crate) is_cut: bool,
 }
 
 impl Below {
