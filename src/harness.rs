@@ -60,11 +60,16 @@ use running::{Body, RunningTest};
 ///   a runtime hear of each other's panics and tasks. A plain thread, or another runtime, is not
 ///   watched.
 /// - Panics are seen by a panic hook, which calls the hook that was set before it. If you replace
-///   it, the harness puts its own in front again when the test next waits.
+///   it, the harness puts its own in front again. But if you take its hook and keep it without
+///   calling it, no panic is seen until a test starts while no other is under a harness.
 /// - tokio does not count closures from `tokio::task::spawn_blocking`, or tasks from
 ///   `tokio::task::spawn_local`, so their leaks are not found. Those of a group are.
 /// - A paused clock stands still while a blocking closure runs or a task keeps yielding, so the
 ///   timeout does not come then.
+/// - A paused clock does not wait for another thread or process, so a test that does can run out of
+///   time at once. It allows for about 4,000 exchanges over loopback. For more, use the real clock.
+/// - tokio only gives the number of its tasks. So if one from before the test ends during it, that
+///   can hide a leaked one.
 /// - A test that blocks its own thread cannot be interrupted.
 #[derive(Clone, Debug)]
 #[must_use = "a harness does nothing until it runs a test"]

@@ -11,8 +11,42 @@ use tokio::task;
 
 static INBOXES: Mutex<Vec<Weak<Inbox>>> = Mutex::new(Vec::new());
 
-/// Our panic hook keeps this alive, so it dies if another hook replaces ours without calling it.
-static HOOK_IS_SET: Mutex<Weak<()>> = Mutex::new(Weak::new());
+static OUR_HOOK: Mutex<OurHook> = Mutex::new(OurHook {
+    alive: Weak::new(),
+    address: 0,
+});
+
+/// The panic hook that we set last.
+struct OurHook {
+    /// It dies with the hook, which a user's hook has then replaced without calling it.
+    alive: Weak<()>,
+    address: usize,
+}
+
+type Hook = Box<dyn Fn(&PanicHookInfo<'_>) + Send + Sync>;
+
+impl OurHook {
+    /// Until this returns, a panic on another thread goes to the default hook and is not reported.
+    fn put_in_front(&mut self) {
+        if std::thread::panicking() {
+            return;
+        }
+        let address = |hook: &Hook| std::ptr::from_ref(&**hook).addr();
+        let current = panic::take_hook();
+        if self.alive.strong_count() > 0 && address(&current) == self.address {
+            return panic::set_hook(current);
+        }
+        let alive = Arc::new(());
+        self.alive = Arc::downgrade(&alive);
+        let ours: Hook = Box::new(move |panic| {
+            let _alive = &alive;
+            current(panic);
+            report_panic(panic);
+        });
+        self.address = address(&ours);
+        panic::set_hook(ours);
+    }
+}
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -38,11 +72,15 @@ impl Inbox {
             first: Mutex::new(None),
             test: AtomicWaker::new(),
         });
-        let mut inboxes = lock(&INBOXES);
+        let (mut hook, mut inboxes) = (lock(&OUR_HOOK), lock(&INBOXES));
         inboxes.retain(|it| it.strong_count() > 0);
+        let is_alone = inboxes.is_empty();
         inboxes.push(Arc::downgrade(&inbox));
         drop(inboxes);
-        inbox.keep_hook_set();
+        // A user may have put our hook aside. Looking would make the other tests miss a panic.
+        if is_alone || hook.alive.strong_count() == 0 {
+            hook.put_in_front();
+        }
         inbox
     }
 
@@ -57,19 +95,12 @@ impl Inbox {
         lock(&self.first).clone()
     }
 
-    /// Puts our panic hook in front of the current one, unless it is still in use.
+    /// Sets our panic hook again, if a user's has replaced it.
     pub(crate) fn keep_hook_set(&self) {
-        let mut is_set = lock(&HOOK_IS_SET);
-        if !self.wants_panics || is_set.strong_count() > 0 || std::thread::panicking() {
-            return;
+        let mut hook = lock(&OUR_HOOK);
+        if hook.alive.strong_count() == 0 {
+            hook.put_in_front();
         }
-        let (alive, earlier_hook) = (Arc::new(()), panic::take_hook());
-        *is_set = Arc::downgrade(&alive);
-        panic::set_hook(Box::new(move |panic| {
-            let _alive = &alive;
-            earlier_hook(panic);
-            report_panic(panic);
-        }));
     }
 }
 

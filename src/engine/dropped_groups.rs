@@ -92,6 +92,11 @@ impl DroppedGroups {
         }
     }
 
+    #[cfg(feature = "test-util")]
+    pub(crate) fn have_ended(&self) -> bool {
+        self.0.is_idle()
+    }
+
     /// Leaves them to the running piece.
     pub(super) fn hand_over(self) {
         self.0.take_adopted().into_iter().for_each(adopt);

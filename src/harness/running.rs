@@ -28,7 +28,8 @@ pub(super) struct RunningTest {
     limit: SteppedLimit,
     inbox: Arc<Inbox>,
     runtime: Handle,
-    tasks_before: usize,
+    /// The fewest that have been alive, since tasks from before the test may end during it.
+    older_tasks: usize,
     background: OwnedGroup,
     owner: Owner,
     node: Arc<TreeNode>,
@@ -47,7 +48,7 @@ impl RunningTest {
         background.sink.get_or_init(|| Arc::new(sink));
         Self {
             limit: SteppedLimit::start(settings.timeout),
-            tasks_before: runtime.metrics().num_alive_tasks(),
+            older_tasks: runtime.metrics().num_alive_tasks(),
             settings,
             inbox,
             runtime,
@@ -73,19 +74,19 @@ impl RunningTest {
             )
         })
         .await?;
-        if self.settings.allows_leaks || !self.has_leaks() {
+        if !self.has_work_left() {
             return poll_fn(|cx| Poll::Ready(self.check_reports(cx))).await;
         }
         let mut limit = SteppedLimit::start(TIME_TO_END);
         let mut real_limit = RealLimit::start(TIME_TO_END);
         poll_fn(|cx| {
             // First, since a task reports its panic before it ends.
-            let has_leaks = self.has_leaks();
+            let has_work_left = self.has_work_left();
             self.check_reports(cx)?;
-            if has_leaks && limit.poll(cx).is_pending() && !real_limit.is_over(cx) {
+            if has_work_left && limit.poll(cx).is_pending() && !real_limit.is_over(cx) {
                 return Poll::Pending;
             }
-            Poll::Ready(match has_leaks {
+            Poll::Ready(match has_work_left && !self.settings.allows_leaks {
                 true => Err(self.with_tree("tasks were still alive 1 s after the test had ended")),
                 false => Ok(()),
             })
@@ -114,11 +115,18 @@ impl RunningTest {
 
     fn new_tokio_tasks(&self) -> usize {
         let alive = self.runtime.metrics().num_alive_tasks();
-        alive.saturating_sub(self.tasks_before)
+        alive.saturating_sub(self.older_tasks)
     }
 
-    fn has_leaks(&self) -> bool {
-        Census::below(&self.node).unfinished > 0 || self.new_tokio_tasks() > 0
+    /// Even if leaks are allowed, the groups that the test has dropped get time to report a failure.
+    fn has_work_left(&self) -> bool {
+        match self.settings.allows_leaks {
+            true => self
+                .owner
+                .dropped_groups()
+                .is_some_and(|it| !it.have_ended()),
+            false => Census::below(&self.node).unfinished > 0 || self.new_tokio_tasks() > 0,
+        }
     }
 
     fn with_tree(&self, trouble: &str) -> String {
@@ -191,6 +199,8 @@ impl<'a, F: Future> Body<'a, F> {
         // Or the test could fail first, on a mere consequence of what was reported.
         self.test.check_reports(cx)?;
         self.waker.harness.register(cx.waker());
+        let alive = self.test.runtime.metrics().num_alive_tasks();
+        self.test.older_tasks = self.test.older_tasks.min(alive);
         let mut polled = Poll::Pending;
         if self.waker.is_woken.swap(false, Ordering::Acquire) {
             let waker = Waker::from(Arc::clone(&self.waker));

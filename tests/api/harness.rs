@@ -395,3 +395,38 @@ fn tests_with_real_servers_run_side_by_side_and_only_the_faulty_ones_fail() {
         }
     });
 }
+
+#[test]
+fn a_panic_is_found_under_a_hook_that_has_put_the_harnesss_aside() {
+    in_its_own_process(|| {
+        paused_runtime().block_on(harness().run(async |_| ()));
+        let _kept_for_later = panic::take_hook();
+        panic::set_hook(Box::new(|_| {}));
+        let test = async |_| drop(tokio::spawn(async { panic!("unheard") }));
+        paused_runtime().block_on(assert_fails(harness(), &["unheard"], test));
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn allow_leaks_does_not_hide_a_failure_in_a_group_that_the_test_dropped() {
+    assert_fails(harness().allow_leaks(), &["flush failed"], async |_| {
+        let group: Group = Group::new();
+        group.spawn_graceful(HOUR, async |ctx| {
+            ctx.cancelled()
+                .then(|_| after(5, Err("flush failed")))
+                .await
+        });
+        settle().await;
+    })
+    .await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_older_task_that_ends_does_not_make_up_for_a_leak() {
+    let older = tokio::spawn(sleep(ms(1)));
+    assert_fails(harness(), &["and 1 task from"], async |_| {
+        older.await.unwrap();
+        tokio::spawn(pending::<()>());
+    })
+    .await;
+}
