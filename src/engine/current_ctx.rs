@@ -3,23 +3,8 @@
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use super::running::{ctx_of_running_piece, swap_ctx};
+use super::running::{ctx_of_running_piece, with_ctx};
 use crate::ctx::Ctx;
-
-/// Makes `ctx` current inside `code`, and changes nothing else about the running piece.
-pub(crate) fn with_ctx<R>(ctx: &mut Option<Ctx>, code: impl FnOnce() -> R) -> R {
-    struct SwapBack<'a>(&'a mut Option<Ctx>);
-
-    impl Drop for SwapBack<'_> {
-        fn drop(&mut self) {
-            swap_ctx(self.0);
-        }
-    }
-
-    swap_ctx(ctx);
-    let _swap_back = SwapBack(ctx);
-    code()
-}
 
 impl Ctx {
     /// Returns the context of the work that is running, such as a task, a map's item, a retry's

@@ -39,7 +39,6 @@ mod watchdog;
 pub(crate) use admit::NewTask;
 #[cfg(feature = "test-util")]
 pub(crate) use census::Census;
-pub(crate) use current_ctx::with_ctx;
 pub(crate) use dropped_groups::DroppedGroups;
 pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
 #[cfg(feature = "tower")]
@@ -54,7 +53,7 @@ pub(crate) use owner::{Owner, WhoWaits};
 pub(crate) use running::is_any_running;
 pub(crate) use running::{
     Piece, PieceId, PieceRole, ctx_of_running_piece, node_of_running_piece, running_task_of_call,
-    with_running_task,
+    with_ctx, with_running_task,
 };
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};

@@ -15,7 +15,7 @@ use crate::ctx::{Cancelled, Ctx};
 use crate::report::{Counts, OwnerKind};
 use crate::work::{AnyError, Ending};
 
-/// A piece's handle to its owner. It is two words, since every poll moves it.
+/// A piece's handle to its owner.
 #[derive(Default)]
 pub(crate) enum Owner {
     #[default]

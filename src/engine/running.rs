@@ -1,10 +1,9 @@
 //! One piece of work: what it keeps between its polls, and how it is polled and dropped.
 //!
-//! Whoever polls a piece swaps it and its owner into a thread-local, and swaps them out again
-//! afterwards. So a poll touches no reference count, and polls can be nested.
+//! Whoever polls a piece lends it and its owner to two thread-locals. So a poll moves nothing and
+//! touches no reference count, and polls can be nested.
 
-use std::cell::RefCell;
-use std::mem::{self, ManuallyDrop};
+use std::cell::Cell;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
@@ -14,7 +13,7 @@ use super::node::{NodeGuard, Subject, TreeNode};
 use super::owner::Owner;
 use super::polling::PollingTask;
 use super::state::Group;
-use crate::base::shim::{Instant, RuntimeId, per_thread};
+use crate::base::shim::{Instant, RuntimeId, lent_per_thread};
 use crate::base::{TaskId, catch_and_log};
 use crate::ctx::{Cancelled, Ctx};
 use crate::report::Snapshot;
@@ -33,12 +32,12 @@ pub(crate) struct Piece {
     /// The current-thread runtimes that have tasks of the groups which this poll has dropped.
     #[expect(
         clippy::box_collection,
-        reason = "every poll moves this, and few use it"
+        reason = "every piece has this, and few use it"
     )]
     pub(super) runtimes: Option<Box<Vec<RuntimeId>>>,
 }
 
-/// Which of its owner's pieces this is. An enum would be slower to move, which every poll does.
+/// Which of its owner's pieces this is.
 #[derive(Clone, Copy)]
 pub(crate) struct PieceId {
     pub(crate) role: PieceRole,
@@ -106,11 +105,6 @@ impl Piece {
         }
     }
 
-    #[inline]
-    pub(super) fn is_blank(&self) -> bool {
-        !self.has_state() && self.deadline.is_none() && self.runtimes.is_none()
-    }
-
     /// Whether there is anything to keep until the next poll, apart from a deadline.
     #[inline]
     pub(crate) fn has_state(&self) -> bool {
@@ -140,14 +134,14 @@ impl Default for Piece {
 
 impl Owner {
     /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn poll<E>(
         &mut self,
         piece: &mut Piece,
         work: Pin<&mut dyn Work<E>>,
         poll: impl FnOnce(Pin<&mut dyn Work<E>>) -> Poll<Outcome<E>>,
     ) -> Poll<Outcome<E>> {
-        let outcome = ready!(self.enter_without_unwinding(piece, || poll_to_end(work, poll)));
+        let outcome = ready!(self.enter(piece, || poll_to_end(work, poll)));
         piece.end();
         Poll::Ready(outcome)
     }
@@ -210,103 +204,21 @@ impl TimeLimit {
     }
 }
 
-struct RunningPiece {
-    owner: Owner,
-    piece: Piece,
-    /// `piece` has only its id, as most pieces do. Between two such pieces, the rest is not swapped.
-    is_blank: bool,
-}
-
-per_thread! {
-    /// Whatever is put here is taken out again, so it needs no destructor. That makes each use
-    /// cheap, and lets it work while the thread is ending.
-    static RUNNING: RefCell<ManuallyDrop<RunningPiece>> = const {
-        RefCell::new(ManuallyDrop::new(RunningPiece {
-            owner: Owner::Nobody,
-            piece: Piece::new(PieceId::OWNER),
-            is_blank: true,
-        }))
-    };
-}
-
-/// `visit` must run no user code.
-#[inline(always)]
-fn borrow<R>(visit: impl FnOnce(&mut RunningPiece) -> R) -> R {
-    // Unlike `with`, this is inlined.
-    let visited = RUNNING.try_with(|running| visit(&mut running.borrow_mut()));
-    visited.expect("it has no destructor")
-}
-
-impl RunningPiece {
-    #[inline]
-    fn swap_piece(&mut self, piece: &mut Piece) {
-        self.is_blank = piece.is_blank();
-        mem::swap(&mut self.piece, piece);
-    }
-}
-
-/// Makes `piece` the running piece. If only the ids had to be swapped, returns the outer one.
-#[inline(always)]
-fn swap_in(owner: &mut Owner, piece: &mut Piece) -> Option<PieceId> {
-    borrow(|running| {
-        mem::swap(&mut running.owner, owner);
-        if running.is_blank && piece.is_blank() {
-            return Some(mem::replace(&mut running.piece.id, piece.id));
-        }
-        running.swap_piece(piece);
-        None
-    })
-}
-
-#[inline(always)]
-fn swap_out(owner: &mut Owner, piece: &mut Piece, outer_id: Option<PieceId>) {
-    borrow(|running| {
-        mem::swap(&mut running.owner, owner);
-        if outer_id.is_none() || !running.is_blank {
-            running.swap_piece(piece);
-        }
-        if let Some(id) = outer_id {
-            running.piece.id = id;
-        }
-    });
-}
-
-/// Undoes `swap_in` when it is dropped.
-struct Leave<'a>(&'a mut Owner, &'a mut Piece, Option<PieceId>);
-
-impl Drop for Leave<'_> {
-    fn drop(&mut self) {
-        self.0.leave(self.1, self.2);
-    }
-}
+lent_per_thread! { static OWNER: Owner; }
+// It can be set without `OWNER`, by `Ctx::scope` outside all work.
+lent_per_thread! { static PIECE: Piece; }
 
 impl Owner {
     /// Makes `piece`, which is one of ours, the running piece inside `code`.
+    #[inline]
     pub(crate) fn enter<R>(&mut self, piece: &mut Piece, code: impl FnOnce() -> R) -> R {
-        let outer_id = swap_in(self, piece);
-        let _leave = Leave(self, piece, outer_id);
-        code()
-    }
-
-    /// The same for `code` that catches its own panics. With no guard, the owner stays in registers.
-    #[inline(always)]
-    pub(super) fn enter_without_unwinding<R>(
-        &mut self,
-        piece: &mut Piece,
-        code: impl FnOnce() -> R,
-    ) -> R {
-        let outer_id = swap_in(self, piece);
-        let result = code();
-        self.leave(piece, outer_id);
-        result
-    }
-
-    #[inline(always)]
-    fn leave(&mut self, piece: &mut Piece, outer_id: Option<PieceId>) {
-        swap_out(self, piece, outer_id);
+        let result = OWNER.set(Cell::from_mut(self), || {
+            PIECE.set(Cell::from_mut(piece), code)
+        });
         if piece.runtimes.is_some() {
             self.release_undriven(piece);
         }
+        result
     }
 
     #[cold]
@@ -317,25 +229,46 @@ impl Owner {
     }
 }
 
-/// Calls `visit` with the running piece, which does not count as running meanwhile. So `visit` may
-/// reach user code, such as a waker.
-fn with_running<R>(visit: impl FnOnce(&mut Owner, &mut Piece) -> R) -> R {
-    let (mut owner, mut piece) = Default::default();
-    borrow(|running| {
-        mem::swap(&mut running.owner, &mut owner);
-        running.swap_piece(&mut piece);
-    });
-    let taken = Leave(&mut owner, &mut piece, None);
-    visit(taken.0, taken.1)
+/// Calls `visit` with what is in `cell`, which is blank meanwhile.
+fn with_taken<T: Default, R>(cell: &Cell<T>, visit: impl FnOnce(&mut T) -> R) -> R {
+    struct PutBack<'a, T>(&'a Cell<T>, Cell<T>);
+
+    impl<T> Drop for PutBack<'_, T> {
+        fn drop(&mut self) {
+            self.0.swap(&self.1);
+        }
+    }
+
+    visit(PutBack(cell, Cell::new(cell.take())).1.get_mut())
+}
+
+/// Calls `visit` with the running piece, if there is one, which does not count as running meanwhile.
+/// So `visit` may reach user code, such as a waker.
+fn with_running<R>(visit: impl FnOnce(&mut Owner, &mut Piece) -> Option<R>) -> Option<R> {
+    with_owner(|owner| with_piece(|piece| visit(owner, piece)))
+}
+
+fn with_owner<R>(visit: impl FnOnce(&mut Owner) -> Option<R>) -> Option<R> {
+    let unless_nobody =
+        |owner: &mut Owner| (!matches!(owner, Owner::Nobody)).then(|| visit(owner))?;
+    OWNER
+        .is_set()
+        .then(|| OWNER.with(|cell| with_taken(cell, unless_nobody)))?
+}
+
+fn with_piece<R>(visit: impl FnOnce(&mut Piece) -> Option<R>) -> Option<R> {
+    PIECE
+        .is_set()
+        .then(|| PIECE.with(|cell| with_taken(cell, visit)))?
 }
 
 pub(crate) fn is_any_running() -> bool {
-    borrow(|running| !matches!(running.owner, Owner::Nobody))
+    with_owner(|_| Some(())).is_some()
 }
 
 /// Why the owner of the running piece was cancelled, if there is one and it was.
 pub(crate) fn cause_of_running_owner() -> Option<Cancelled> {
-    borrow(|running| running.owner.cause())
+    with_owner(|owner| owner.cause())
 }
 
 /// If the running piece is a task of a group, calls `visit` with it and with its current context.
@@ -350,25 +283,45 @@ pub(crate) fn with_running_task<R>(
 
 /// The index of the running piece, if it is a task of the in-place call whose context is `call`.
 pub(crate) fn running_task_of_call(call: &Ctx) -> Option<usize> {
-    borrow(|running| {
-        let PieceId { role, number } = running.piece.id;
-        let is_its = role == PieceRole::InPlaceTask && running.owner.ctx()?.is_same_as(call);
+    with_running(|owner, piece| {
+        let PieceId { role, number } = piece.id;
+        let is_its = role == PieceRole::InPlaceTask && owner.ctx()?.is_same_as(call);
         is_its.then_some(number)
     })
 }
 
-pub(super) fn swap_ctx(ctx: &mut Option<Ctx>) {
-    borrow(|running| {
-        mem::swap(&mut running.piece.ctx, ctx);
-        running.is_blank = running.piece.is_blank();
-    });
+/// Makes `ctx` current inside `code`, and changes nothing else about the running piece.
+pub(crate) fn with_ctx<R>(ctx: &mut Option<Ctx>, code: impl FnOnce() -> R) -> R {
+    struct SwapBack<'a>(&'a mut Option<Ctx>);
+
+    impl Drop for SwapBack<'_> {
+        fn drop(&mut self) {
+            swap_ctx(self.0);
+        }
+    }
+
+    fn swap_ctx(ctx: &mut Option<Ctx>) {
+        with_piece(|piece| {
+            std::mem::swap(&mut piece.ctx, ctx);
+            Some(())
+        });
+    }
+
+    let swapped = || {
+        swap_ctx(ctx);
+        let _swap_back = SwapBack(ctx);
+        code()
+    };
+    match PIECE.is_set() {
+        true => swapped(),
+        false => PIECE.set(&Cell::default(), swapped),
+    }
 }
 
 /// The current context, or `None` outside all work and all scopes.
 pub(crate) fn ctx_of_running_piece() -> Option<Ctx> {
-    let known = borrow(|running| running.piece.ctx.clone());
-    if known.is_some() || !is_any_running() {
-        return known;
+    if let Some(known) = with_piece(|piece| piece.ctx.clone()) {
+        return Some(known);
     }
     with_running(|owner, piece| {
         let parent = match (&*owner, piece.id.key()) {
@@ -385,51 +338,44 @@ pub(crate) fn ctx_of_running_piece() -> Option<Ctx> {
 
 /// The parent of an owner that is made now.
 pub(crate) fn node_of_running_piece() -> Option<Arc<TreeNode>> {
-    if !is_any_running() {
-        return None;
-    }
-    with_running(|owner, piece| {
-        if piece.node.is_none() {
-            piece.node = match (&*owner, piece.id.key()) {
-                (Owner::Group(group), Some(key)) => group.node_for_task(key),
-                _ => piece.id.index().map(|index| {
-                    let subject = Subject::Piece(TaskId(index), None);
-                    NodeGuard::new(subject, owner.node().cloned())
-                }),
-            };
-        }
-        let node = match &piece.node {
-            Some(node) => Arc::clone(node.node()),
-            None => Arc::clone(owner.node()?),
+    with_running(node_of)
+}
+
+fn node_of(owner: &mut Owner, piece: &mut Piece) -> Option<Arc<TreeNode>> {
+    if piece.node.is_none() {
+        piece.node = match (&*owner, piece.id.key()) {
+            (Owner::Group(group), Some(key)) => group.node_for_task(key),
+            _ => piece.id.index().map(|index| {
+                let subject = Subject::Piece(TaskId(index), None);
+                NodeGuard::new(subject, owner.node().cloned())
+            }),
         };
-        observe_deadlines(owner, piece, &node);
-        Some(node)
-    })
+    }
+    let node = match &piece.node {
+        Some(node) => Arc::clone(node.node()),
+        None => Arc::clone(owner.node()?),
+    };
+    observe_deadlines(owner, piece, &node);
+    Some(node)
 }
 
 /// The node on which the running piece's waits are shown.
 pub(super) fn node_for_waits() -> Option<Arc<TreeNode>> {
-    let (uses_calls_node, node) = borrow(|RunningPiece { piece, .. }| {
-        let node = piece.node.as_ref().map(NodeGuard::node);
-        (
-            piece.id.role.is_in_place() && piece.deadline.is_none(),
-            node.cloned(),
-        )
-    });
-    if !uses_calls_node {
-        return node.or_else(node_of_running_piece);
-    }
-    // Only its own timeout would show an item, so a loop over other items allocates nothing.
-    with_running(|owner, _| {
-        let call = Arc::clone(owner.node()?);
-        observe_deadline_of_call(owner);
-        Some(call)
+    with_running(|owner, piece| match &piece.node {
+        Some(node) => Some(Arc::clone(node.node())),
+        // Only its own timeout would show an item, so a loop over other items allocates nothing.
+        None if piece.id.role.is_in_place() && piece.deadline.is_none() => {
+            let call = Arc::clone(owner.node()?);
+            observe_deadline_of_call(owner);
+            Some(call)
+        }
+        None => node_of(owner, piece),
     })
 }
 
 /// The group that the running piece belongs to, or else the nearest one above its call.
 pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
-    let call = match borrow(|it| (it.owner.group().cloned(), it.owner.node_of_call().cloned())) {
+    let call = match with_owner(|it| Some((it.group().cloned(), it.node_of_call().cloned())))? {
         (Some(group), _) => return Some(group),
         (None, call) => call,
     };
@@ -477,11 +423,10 @@ pub(crate) fn adopt(dropped: Arc<Group>) {
             false => piece.id,
             // Its tasks may be waiting for this piece's handle or slot, or for this call.
             true if owner.group().is_some() => PieceId::OWNER,
-            true => return,
+            true => return None,
         };
-        if let Some(runtime) = owner.adopter().and_then(|host| host.adopt(&dropped, by)) {
-            let runtimes = piece.runtimes.get_or_insert_default();
-            runtimes.extend((!runtimes.contains(&runtime)).then_some(runtime));
-        }
+        let runtime = owner.adopter()?.adopt(&dropped, by)?;
+        let runtimes = piece.runtimes.get_or_insert_default();
+        (!runtimes.contains(&runtime)).then(|| runtimes.push(runtime))
     });
 }

@@ -18,3 +18,11 @@ pub(crate) fn current_thread_runtime() -> Option<RuntimeId> {
 pub(crate) fn is_current_thread(runtime: &Handle) -> bool {
     runtime.runtime_flavor() == tokio::runtime::RuntimeFlavor::CurrentThread
 }
+
+/// Declares a thread-local that holds a `&Cell` of its type, for the length of a call to `set`.
+macro_rules! lent_per_thread {
+    (static $name:ident: $type:ty;) => {
+        scoped_tls::scoped_thread_local!(static $name: std::cell::Cell<$type>);
+    };
+}
+pub(crate) use lent_per_thread;

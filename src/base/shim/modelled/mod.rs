@@ -2,7 +2,10 @@
 
 mod time;
 
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::pin::pin;
+use std::rc::Rc;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
 
@@ -25,6 +28,43 @@ macro_rules! per_thread {
     };
 }
 pub(crate) use per_thread;
+
+macro_rules! lent_per_thread {
+    (static $name:ident: $type:ty;) => {
+        static $name: $crate::base::shim::Lent<$type> = {
+            loom::thread_local!(
+                static STACK: $crate::base::shim::LentValues<$type> = Default::default();
+            );
+            $crate::base::shim::Lent(&STACK)
+        };
+    };
+}
+pub(crate) use lent_per_thread;
+
+pub(crate) type LentValues<T> = RefCell<Vec<Rc<Cell<T>>>>;
+
+/// Stands in for `scoped_tls`, which would share one value between all of loom's threads.
+pub(crate) struct Lent<T: 'static>(pub(crate) &'static loom::thread::LocalKey<LentValues<T>>);
+
+impl<T: Default> Lent<T> {
+    pub(crate) fn set<R>(&self, value: &Cell<T>, code: impl FnOnce() -> R) -> R {
+        self.0
+            .with(|all| all.borrow_mut().push(Rc::new(Cell::new(value.take()))));
+        let result = catch_unwind(AssertUnwindSafe(code));
+        value.swap(&self.0.with(|all| all.borrow_mut().pop()).unwrap());
+        result.unwrap_or_else(|panic| resume_unwind(panic))
+    }
+
+    pub(crate) fn is_set(&self) -> bool {
+        self.0
+            .try_with(|all| !all.borrow().is_empty())
+            .unwrap_or(false)
+    }
+
+    pub(crate) fn with<R>(&self, visit: impl FnOnce(&Cell<T>) -> R) -> R {
+        visit(&self.0.with(|all| all.borrow().last().cloned()).unwrap())
+    }
+}
 
 /// std's, with its orderings shown to loom.
 pub(crate) struct OnceLock<T> {
