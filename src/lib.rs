@@ -1,16 +1,4 @@
-// A link's first definition wins, so these point the README's links at rustdoc's own pages. An item
-// whose feature is off links to the table of features.
-#![cfg_attr(
-    all(not(doctest), feature = "signal"),
-    doc = "[`shutdown_signal`]: crate::shutdown_signal"
-)]
-#![cfg_attr(
-    all(not(doctest), feature = "tower"),
-    doc = "[`DeadlineLayer`]: crate::DeadlineLayer",
-    doc = "[`PropagateDeadlineLayer`]: crate::PropagateDeadlineLayer"
-)]
-#![cfg_attr(not(doctest), doc = include_str!("guide/readme_links.md"))]
-#![doc = include_str!("../README.md")]
+#![doc = include_str!("guide/crate_page.md")]
 #![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(clippy::disallowed_methods)]
