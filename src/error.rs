@@ -114,6 +114,46 @@ pub enum ErrorKind {
 ///
 /// [`Retry::run`](crate::Retry::run) accepts errors that borrow, so it cannot tell their type. It
 /// treats a `BoxError` or an `io::Error` as it treats any other type.
+///
+/// # Deep nesting
+///
+/// A task's error may hold 32 levels of this crate's errors. One that holds more is replaced when the
+/// task returns it, so that printing or dropping it cannot overflow the stack. The replacement counts
+/// the levels that it leaves out, and keeps the innermost message and its causes:
+/// `task "up" failed: 9965 more levels: task "db" failed: no route`.
+///
+/// - A `BoxError`, an `io::Error` or an `anyhow::Error` is replaced by one of the same type, and an
+///   `io::Error` keeps its kind.
+/// - For any other type, the kind is still `Failed`, but [`task_error`](Self::task_error) returns
+///   `None`. If every level has such a type, the innermost error is known only by its `Debug` form.
+///   `{:#}`, `{:?}` and logs then show it, and plain `{}` does not. Without the `anyhow` feature,
+///   this is true of an `anyhow::Error` too.
+/// - Context that you added in the levels that are left out goes with them. If those levels hold
+///   other failures, the whole error is logged before it is replaced.
+/// - `Retry::run` and `Attempts` count as a level but replace nothing, so your predicate sees every
+///   error.
+/// - The levels are counted through the first 16 KiB of your error's `Debug` form. An error that it
+///   does not show there is not counted.
+///
+/// # Rare cases
+///
+/// - **Bounds.** `E` needs only `Debug`. With `Display` too, this is a [`std::error::Error`].
+/// - **Inside an `anyhow::Error`,** `{:?}` prints only the message and the causes. `{:#?}` also
+///   prints the other failures and the paths to unfinished work, and `downcast_ref` gives this error.
+/// - **A `Debug` form as a source** is cut after 16 KiB, and may repeat a cause. It never appears in
+///   plain `{}`. A string has no source, however long it is.
+/// - **A `Debug` that you write by hand.** A group finds a cancellation that a task has passed on
+///   through `Debug`. So show an [`Interrupted`] as `Name({error:?})`, and leave out no other
+///   failure. A newtype whose `Debug` only forwards to a boxed error or a report is treated as that
+///   error. Inside a `BoxError`, an `io::Error` or an anyhow error, such a newtype counts as a
+///   cancellation only if it has no message and no source of its own.
+/// - **Backtraces.** `Retry::run` and `Attempts` read an `anyhow::Error` through `Debug`, as
+///   everything does without the `anyhow` feature. If backtraces are on, and its root cause is not a
+///   string or an error of the operating system, events show that cause's `Debug` form. `{:?}`, and
+///   `flatten` after a timeout, show its messages. For that, anyhow resolves the backtrace, which is
+///   slow the first time.
+/// - **Cost.** Messages are copied when a task fails, which formats its error. A task that succeeds
+///   pays nothing.
 pub struct Error<E = BoxError>(Box<Details<E>>);
 
 struct Details<E> {
@@ -231,7 +271,7 @@ impl<E> Error<E> {
 
     /// Returns the task's own error, or `None` after a panic, a timeout or a cancellation.
     ///
-    /// An error that has passed up through [more than 32 groups](crate::guide::errors#deep-nesting)
+    /// An error that has passed up through [more than 32 groups](Self#deep-nesting)
     /// is replaced by a shorter one, or by `None`.
     pub fn task_error(&self) -> Option<&E> {
         self.0.task_error.as_ref()
@@ -261,6 +301,8 @@ impl<E> Error<E> {
     /// There is one if a deadline, a task's timeout, a grace or a stop timeout ran out while work
     /// was running. It has at most 64 nodes, and follows the first branches to their deepest work
     /// before it includes anything else. `{:?}` prints the paths to the first few.
+    ///
+    /// A plain [`timeout`](crate::timeout) gives an [`Elapsed`](crate::Elapsed), which has none.
     ///
     /// # Examples
     ///

@@ -82,6 +82,16 @@ use log;
 ///
 /// The end of a stage also has its [`Counts`](crate::Counts), and is a `WARN` event if queued tasks
 /// never started. Every 5 seconds of the stop, an `INFO` event says what it is waiting for.
+///
+/// # Rare cases
+///
+/// - With a stop timeout of zero, on a real clock, no clean-up runs.
+/// - If the start blocks its thread, the stop and its timeout begin late. With every worker blocked,
+///   a signal is noticed, but no stage can end.
+/// - A stage's own parent or deadline can cancel it before its turn. So can the shutdown of its own
+///   runtime, which counts as a failure.
+/// - The stop sets a timer even with a stop timeout of `Duration::MAX`. On a runtime without timers,
+///   tokio's panic is printed and the stop goes on.
 #[derive(Clone, Debug)]
 #[must_use = "a lifecycle does nothing until it is run"]
 #[doc(alias("graceful_shutdown", "service"))]

@@ -123,6 +123,7 @@ impl Retry {
     /// An attempt that takes longer is dropped and counts as a failure. It is retried if attempts
     /// remain, whatever test you gave to [`run_if`](Self::run_if). An attempt can only be dropped
     /// at an `.await`, so one that returns late without waiting again still gives its result.
+    /// But a late error that holds one of this crate's timeouts counts as the attempt's timeout.
     pub fn attempt_timeout(mut self, duration: Duration) -> Self {
         self.attempt_timeout = duration;
         self

@@ -17,6 +17,9 @@ impl Ctx {
     /// A group that you make inside a task does not inherit this context by itself. To pass the
     /// deadline on, give the context to [`Builder::parent`](crate::Builder::parent).
     ///
+    /// If a blocking task drives a current-thread runtime of its own, the tasks that `tokio::spawn`
+    /// starts there run inside the blocking task, and so they see its context.
+    ///
     /// # Examples
     ///
     /// ```

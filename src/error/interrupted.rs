@@ -145,6 +145,14 @@ impl From<Error<Infallible>> for Interrupted {
 /// It implements `From` for these types and for [`Infallible`], so [`Error::flatten`] works too. The
 /// enum must not be generic.
 ///
+/// In other cases, write the conversion yourself:
+///
+/// | For | Write |
+/// |---|---|
+/// | A generic enum | `error.flatten_with(\|other\| AppError::Interrupted(other.into()))` |
+/// | A [`SubmitError`](crate::SubmitError) or a [`Draining`](crate::Draining) | `AppError::Interrupted(error.into())` |
+/// | The error of a [`SingleFlight`](crate::SingleFlight::run) | A variant that converts from `Arc<E>`. Then `?` works. |
+///
 /// # Examples
 ///
 /// ```

@@ -42,6 +42,11 @@ impl Builder {
     ///
     /// Dropping the future cancels the closure's context. If that happens inside other work, such
     /// as a group's task, the owner of that work waits for the closure to return.
+    ///
+    /// So a closure that waits for other work has to watch its context. Suppose that it reads from a
+    /// channel, in a `try_join` beside the future that feeds it. If that future fails while a sender is
+    /// still alive, the join waits for the closure, and the closure waits for ever. Move the only
+    /// sender into the future, or receive with a timeout and check the context in between.
     #[track_caller]
     #[doc(alias = "spawn_blocking")]
     pub fn blocking<T: Send + 'static, E: Debug + Send + 'static>(

@@ -153,6 +153,10 @@ impl Builder {
     /// The input is read only while the consumer polls for a result. That [can
     /// deadlock](#when-the-input-and-the-consumer-share-a-lock) if the two share a lock.
     ///
+    /// Only the results are in order. The workers call `work`, and may do so in another order. So
+    /// number the items in the input, and not in the closure. With no limit, the map keeps the idle
+    /// workers of its largest burst until its input ends.
+    ///
     /// # Examples
     ///
     /// A pipeline stage that reads from a channel:
@@ -186,6 +190,9 @@ impl Builder {
     /// When a failure, a cancellation or a deadline stops the map, the stream still yields values
     /// until it reaches the first item that has none. It then waits until its workers have ended,
     /// yields one `Err` with the first cause of the stop, and ends.
+    ///
+    /// So a failure also drops the earlier items that have not ended. To get every value before the
+    /// failed item, set `OnError::Continue`, and stop reading at the first `Err`.
     ///
     /// # Cancel safety
     ///

@@ -145,6 +145,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// by its [caller](Self::run), the state may be half changed, so the worker calls `init` again
     /// for its next job. If `init` fails, the job that needed it fails with that error.
     ///
+    /// A job that returns `Err` leaves the state as it is. If the state can break, as a connection
+    /// can, [let the job replace it](crate::guide::recipes#replacing-a-workers-broken-connection).
+    ///
     /// # Examples
     ///
     /// ```
@@ -315,6 +318,9 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     /// Fails if a timeout, a deadline or a cancellation dropped any job, and [`Error::unfinished`]
     /// lists those jobs. It also fails if a worker could not be stopped. A job's own failure goes
     /// to its ticket, and is not an error here.
+    ///
+    /// If the destructor of a queued job blocks, this gives up 100 ms after `duration`, and lists
+    /// that job as unfinished.
     ///
     /// # Cancel safety
     ///

@@ -224,6 +224,9 @@ impl Builder {
     /// When a task's time is up, it fails at once as [`TimedOut`](crate::ErrorKind::TimedOut), and
     /// [`on_error`](Self::on_error) decides what happens to the other tasks. A plain task is
     /// dropped. A graceful or blocking task sees its [`Ctx`] cancelled.
+    ///
+    /// At that moment a graceful task is polled once more, and has 1 ms to return its value. There is
+    /// no such poll if the runtime was stalled past the group's deadline too.
     pub fn task_timeout(mut self, duration: Duration) -> Self {
         self.settings.task_timeout = Some(duration);
         self

@@ -208,6 +208,8 @@ impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
 /// A failure always goes to the group, and never to the handle. The handle then gives a `Cancelled`
 /// that [names the failed task](Cancelled::failed_task). Another task of the same group can pass
 /// that on with `?`, and counts as stopped. Anywhere else, wait for the group to get the failure.
+/// That includes a call inside such a task. Passing on the `Cancelled` of a task that was cancelled
+/// alone is a failure.
 ///
 /// # Cancel safety
 ///

@@ -99,7 +99,22 @@ use crate::work::{Collected, Failure};
 ///
 /// Groups can be nested. If a task of an outer group drops an inner group, the outer group takes
 /// over the inner one's unfinished tasks. So the outer wait covers the tasks at every depth. The
-/// same goes for [most other kinds of work](crate::guide::guarantees#nothing-outlives-its-group).
+/// same goes for most other kinds of work:
+///
+/// | Dropped in | Who waits for its tasks |
+/// |---|---|
+/// | A task, a map's item, a pool's job, or a request whose layer has a `group` | That group, map or pool |
+/// | An in-place call | The call. If the call is dropped, the work around it does. |
+/// | A run of `Retry::supervise` | The supervisor before a restart, and otherwise the work around it |
+/// | An attempt of `Retry::run`, or a request whose layer has no `group` | The work around it. For a streamed body, that is the work which drops the body. |
+/// | A `SingleFlight` load | The next load of that key |
+/// | Work that runs below that very group | The group, map or pool of that work, unless the dropped group's tasks wait for it in turn. No handle, slot or in-place call waits. |
+/// | A current-thread runtime that a task drives, as a blocking client does | Nobody, once that code has returned. The tasks are dropped when that runtime next runs or shuts down. |
+/// | Any other code | Nobody |
+///
+/// A task, an item, a job or a load has *ended* when its future, and the groups that it dropped,
+/// have. Only then does its handle resolve, and its slot, its worker or its key pass to the next.
+/// Its value or its failure is still reported at once.
 ///
 /// # Memory
 ///
@@ -108,6 +123,24 @@ use crate::work::{Collected, Failure};
 /// [`OnError::Log`](crate::OnError::Log) can serve an accept loop for ever.
 ///
 /// After a burst of tasks, the group keeps 32 bytes for each of them until it is next empty.
+/// The list of the groups and calls inside one task keeps its room in the same way. A group that has
+/// spawned 32 tasks or more frees them in batches, so it keeps tokio's 128 bytes for up to 256 ended
+/// tasks, or for as many as are running.
+///
+/// # Rare cases
+///
+/// - A wait gives up on a task from `spawn_local` as on a blocking one, while nobody drives its
+///   `LocalSet`.
+/// - Dropping very many tasks can take more than 100 ms. The wait goes on for as long as their
+///   number falls.
+/// - After `mem::forget`, only a group's parent, its deadline or a failure can cancel its tasks.
+/// - A cancellation drops no task on the caller's thread, unless the runtime of a queued task has
+///   shut down. Dropping the group does drop its uncollected values and errors there. A waker that
+///   panics during a cancellation is logged.
+/// - Do not keep a group with graceful tasks in a thread-local. If tokio's clock has been paused,
+///   dropping it as the thread exits can abort the process.
+/// - If a group outlives its runtime and is then used on another, the destructors of the first
+///   runtime's hooks, such as `on_thread_park`, may run under a lock. They must not call this crate.
 #[must_use = "dropping a group cancels its tasks"]
 #[doc(alias("errgroup", "ErrGroup", "nursery", "JoinSet", "scope"))]
 pub struct TaskGroup<T = (), E = BoxError> {
@@ -144,6 +177,9 @@ impl<T: Send + 'static, E: Debug + Send + 'static> TaskGroup<T, E> {
     ///
     /// The wait can take longer than `duration`, because graceful tasks still get their whole
     /// grace. For an upper bound, use [`shutdown`](Self::shutdown).
+    ///
+    /// A [reserved slot](Self::reserve) that is neither used nor dropped makes this wait for all of
+    /// `duration`. If every task has succeeded, the result is still `Ok`.
     ///
     /// # Errors
     ///

@@ -71,6 +71,12 @@ use crate::group::Builder;
 /// [`Builder::runtime`], [`Builder::read_ahead`] and [`Builder::newest_first_after`] have no effect.
 /// Tasks that become ready in the same timer tick may run in another order than spawned ones would.
 ///
+/// - A value that is due in the deadline's timer tick may win.
+/// - The closure of a `hedge` runs inside its attempt, whereas a spawned `hedge` calls it in the
+///   caller.
+/// - If the input's iterator blocks until after the deadline, the item that it yields is still
+///   polled once. The call is `TimedOut`.
+///
 /// # If rustc says that `FnOnce` "is not general enough"
 ///
 /// rustc cannot prove that an async block is `Send` while it holds certain adapters, such as

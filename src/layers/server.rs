@@ -64,8 +64,10 @@ use crate::time::{deadline_after, earlier};
 /// is most likely how the handler reports its cancelled work, so it is replaced by the answer for a
 /// deadline. An `Err` that comes in time is passed on to the server, and so is a panic.
 ///
-/// A request that runs out of time is [logged](crate::guide::errors#what-is-logged) as the `INFO`
+/// A request that runs out of time is [logged](crate::guide::operating#what-is-logged) as the `INFO`
 /// event `request ran out of time`, with the paths to its nested work in the field `unfinished`.
+/// If the server drops it after its deadline, while the handler still runs, each of several nested
+/// layers logs that.
 ///
 /// # Streamed bodies
 ///
@@ -154,9 +156,13 @@ impl DeadlineLayer {
     ///
     /// - [`tasks`](crate::TaskGroup::tasks) lists a request by its method and path, as in
     ///   `GET /users`. [`cancel_task`](Spawner::cancel_task) begins that request's grace.
+    ///   axum's `Router::nest` strips its prefix from the path before the nested router's layers see
+    ///   it. To keep the prefix, add this layer to the outer router.
     /// - Past the [`limit`](crate::Builder::limit), a request waits in the group's queue while its
     ///   deadline runs. The inner service has been called by then, but its future is not polled.
     ///   Every task of the group takes a slot, so leave one for a server that runs in it.
+    ///   To keep answering under overload, also set
+    ///   [`newest_first_after`](crate::Builder::newest_first_after).
     /// - [`task_timeout`](crate::Builder::task_timeout) is one more bound on a request's timeout.
     ///   Like the others, it counts from the request's arrival, and so includes time in the queue.
     /// - The group's own deadline is not the request's. It cancels the group, and the grace begins.

@@ -76,6 +76,9 @@ use crate::error::BoxError;
 /// its error waits for up to 50 ms so that the server can send the head first.
 ///
 /// If streaming layers are nested, the first one that cuts a body logs that.
+///
+/// The layer cannot close a connection. A client that has stopped reading keeps its socket after its
+/// body has been cut.
 #[derive(Clone, Debug)]
 #[must_use = "a layer does nothing until it is added to a service"]
 pub struct StreamingDeadlineLayer(pub(super) DeadlineLayer);

@@ -60,6 +60,27 @@ struct SignalThread {
 /// # Ok(()) }
 /// ```
 ///
+/// To stop at another signal too, combine the two. Install both before `run`, so that a signal during
+/// the start stops the service in order:
+///
+/// ```no_run
+/// # #[cfg(unix)]
+/// # #[tokio::main] async fn main() -> Result<(), taskgroup::BoxError> {
+/// use taskgroup::{Lifecycle, Stages, shutdown_signal};
+/// use tokio::signal::unix::{SignalKind, signal};
+///
+/// let (usual, mut hangup) = (shutdown_signal()?, signal(SignalKind::hangup())?);
+/// let stop = async move {
+///     tokio::select! {
+///         () = usual => {}
+///         _ = hangup.recv() => {}
+///     }
+/// };
+/// Lifecycle::new().run(stop, async |_: Stages| Ok(())).await?;
+/// # Ok(()) }
+/// # #[cfg(not(unix))] fn main() {}
+/// ```
+///
 /// # Errors
 ///
 /// Returns the system's error if a handler cannot be installed or the thread cannot be started, and

@@ -26,6 +26,24 @@ use crate::base::{Name, TaskId, TaskInfo};
 /// The work goes on while a snapshot is taken. So work that starts, ends or moves to another owner
 /// just then may be missing, though none appears twice.
 ///
+/// # What is below an owner
+///
+/// | Owner | Its children |
+/// |---|---|
+/// | A group, a stage, `try_join`, `race`, `hedge` or `blocking` | Its tasks, and the requests of a `DeadlineLayer` that has this group |
+/// | `map`, `for_each` or `map_stream` | The items that it has taken from its input |
+/// | A pool | Its jobs |
+/// | An in-place call | The owners that its items have made. The items themselves are only counted. |
+/// | A retry or a supervisor | Its attempt, unless it is waiting to try again |
+/// | A service | Its start, its stages, and a clean-up whose turn has come |
+///
+/// A group that outlives the task that made it moves up a level. A group that has been dropped stays
+/// in the tree as `stopping` until its tasks have ended, below the owner that waits for them.
+///
+/// Errors and events name work by its path in this tree. The `path` of a failure goes up through at
+/// most 64 owners and pieces, and begins with `...` if there are more. The paths of unfinished work
+/// leave out a group or a pool that is idle.
+///
 /// # Examples
 ///
 /// ```

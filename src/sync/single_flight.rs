@@ -104,8 +104,27 @@ where
     ///
     /// If the load fails or panics, every caller gets that error. If no caller is left, the error
     /// is logged. The callers share the load's error through an `Arc`, so you cannot take it out
-    /// with [`flatten`](Error::flatten). Use `?`, or borrow it with
-    /// [`task_error`](Error::task_error).
+    /// with [`flatten`](Error::flatten). You can borrow it with [`task_error`](Error::task_error),
+    /// or pass it on with `?` as a `BoxError` or an `anyhow::Error`. An enum that uses
+    /// [`impl_from!`](crate::impl_from) needs a variant for the `Arc`:
+    ///
+    /// ```
+    /// use std::{io, sync::Arc};
+    /// use taskgroup::SingleFlight;
+    ///
+    /// #[derive(Debug, thiserror::Error)]
+    /// enum AppError {
+    ///     #[error(transparent)]
+    ///     Load(#[from] Arc<io::Error>),
+    ///     #[error(transparent)]
+    ///     Interrupted(taskgroup::Interrupted),
+    /// }
+    /// taskgroup::impl_from!(AppError::Interrupted);
+    ///
+    /// async fn motd(loads: &SingleFlight<(), Vec<u8>, io::Error>) -> Result<Vec<u8>, AppError> {
+    ///     Ok(loads.run((), || tokio::fs::read("motd")).await?)
+    /// }
+    /// ```
     ///
     /// # Cancel safety
     ///

@@ -66,6 +66,14 @@ use crate::base::shim::{Handle, Instant};
 /// - A duration yields and polls the future again, so it never expires while a value is waiting.
 ///
 /// A future that spends the whole budget by itself times out in both cases.
+///
+/// # Rare cases
+///
+/// - Each thread keeps up to 128 spare timers. They keep their runtime's file descriptors open until
+///   the thread ends, or uses such timers on another runtime.
+/// - If a `LocalSet` moves to another runtime, a timeout that was already set fires only while the
+///   first runtime runs, as with `tokio::time::timeout`.
+/// - A task dump by tokio disturbs no timeout.
 #[derive(Default)]
 #[doc(alias("Sleep", "After", "NewTimer"))]
 pub struct Timer {

@@ -29,7 +29,7 @@ pub enum OnError {
     #[default]
     Cancel,
     /// The other tasks go on, and the group keeps every failure. [`wait`](crate::TaskGroup::wait)
-    /// returns the first, with the rest under [`Error::others`].
+    /// returns the first, with the rest under [`Error::others`](crate::Error::others).
     /// [`wait_all`](crate::TaskGroup::wait_all) returns each task's own result.
     Continue,
     /// The other tasks go on. Each failure is logged as an `ERROR` event with `tracing`, and is
