@@ -3,7 +3,6 @@
 mod body;
 mod client;
 mod future;
-mod handler;
 mod headers;
 mod refusal;
 mod request;

@@ -7,8 +7,7 @@ use http::{HeaderName, Request, Response};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::future::DeadlineFuture;
-use super::handler::Handler;
+use super::future::{DeadlineFuture, Handling};
 use super::headers::TimeoutHeaders;
 use super::refusal::{Protocol, Refusal};
 use super::request::{RequestLine, RunningRequest};
@@ -183,12 +182,11 @@ impl DeadlineLayer {
         inner: &mut S,
         mut request: Request<B>,
     ) -> DeadlineFuture<S::Future> {
-        let protocol = Protocol::of(request.headers());
-        let handler = self.accept(&request).map(|running| {
+        let handling = Handling::new(Protocol::of(request.headers()), self.accept(&request));
+        DeadlineFuture::new(handling, |running| {
             request.extensions_mut().insert(running.ctx().clone());
-            Handler::new(running, || inner.call(request))
-        });
-        DeadlineFuture::new(protocol, handler)
+            running.enter(|| inner.call(request))
+        })
     }
 
     fn accept<B>(&self, request: &Request<B>) -> Result<RunningRequest, Refusal> {

@@ -49,6 +49,27 @@ pub(super) struct RunningBody {
     cutoff: Option<Cutoff>,
     /// The server has not had a frame yet, or has asked for another.
     is_awaited: bool,
+    /// What the body gave before the server had asked for it.
+    read_ahead: Option<Read>,
+}
+
+/// Data with the hints that follow it, or else what the body ended with.
+type Read = Result<(Bytes, Hints), Option<FrameResult>>;
+
+fn read(mut body: Pin<&mut dyn AnyBody>, cx: &mut Context<'_>) -> Poll<Read> {
+    Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
+        Some(Ok(frame)) => match frame.into_data() {
+            Ok(data) => Ok((data, body.hints())),
+            Err(trailers) => Err(Some(Ok(trailers))),
+        },
+        last => Err(last),
+    })
+}
+
+pub(super) enum Started {
+    /// The body has been dropped, and its request can end. It gave this data, if any.
+    Whole(Option<Bytes>),
+    Running(Box<RunningBody>),
 }
 
 /// What one poll of the user's body gave.
@@ -68,29 +89,46 @@ pub(super) struct BodyEnd {
 pub(super) type LastFrames = VecDeque<FrameResult>;
 
 impl RunningBody {
-    /// An empty body ends its request here.
+    /// Takes the request, unless the body is empty or was whole in memory. Those need no watching.
     pub(super) fn start(
-        body: Pin<Box<dyn AnyBody>>,
+        mut body: Pin<Box<dyn AnyBody>>,
         head: &mut Parts,
-        mut request: RunningRequest,
-    ) -> (Option<Box<Self>>, Hints) {
-        let (body, hints) = request.enter(move || {
+        request: &mut Option<RunningRequest>,
+    ) -> (Started, Hints) {
+        let running = request.as_mut().expect("the handler has answered");
+        let goes_unread = !can_have_body(running.method(), head.status);
+        let (hints, read_ahead, body) = running.enter(move || {
             let hints = body.hints();
-            (body, hints)
+            let length = hints.size.exact().filter(|_| !hints.is_end && !goes_unread);
+            let cx = &mut Context::from_waker(Waker::noop());
+            let first = match length.map(|_| read(body.as_mut(), cx)) {
+                Some(Poll::Ready(first)) => Some(first),
+                _ => None,
+            };
+            let is_whole = hints.is_end
+                || matches!(&first, Some(Ok((data, after))) if after.is_end && length == Some(data.len() as u64));
+            let mut body = Some(body);
+            if is_whole {
+                catch_and_log(|| body = None);
+            }
+            (hints, first, body)
         });
-        if !hints.is_end {
-            request.share_cuts(&mut head.extensions);
+        if body.is_none() {
+            let data = read_ahead.and_then(Result::ok).map(|(data, _)| data);
+            return (Started::Whole(data), hints);
         }
-        let running = Self {
-            body: Some(body),
+        running.share_cuts(&mut head.extensions);
+        let running = Box::new(Self {
+            body,
             framing: Framing::of(&head.headers, &hints),
-            goes_unread: !can_have_body(request.method(), head.status),
-            request,
+            goes_unread,
+            request: request.take().expect("it was there a moment ago"),
             span: Span::current(),
             cutoff: None,
             is_awaited: true,
-        };
-        ((!hints.is_end).then(|| Box::new(running)), hints)
+            read_ahead,
+        });
+        (Started::Running(running), hints)
     }
 
     /// Learns when the body will be cut. `cx` is woken when that changes. No user code runs.
@@ -113,15 +151,10 @@ impl RunningBody {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
         let body = self.body.as_mut().expect("it has not been dropped");
         let _entered = self.span.enter();
-        let polled = self.request.enter(|| {
-            Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
-                Some(Ok(frame)) => match frame.into_data() {
-                    Ok(data) => Ok((data, body.hints())),
-                    Err(trailers) => Err(Some(Ok(trailers))),
-                },
-                last => Err(last),
-            })
-        });
+        let polled = match self.read_ahead.take() {
+            Some(first) => Poll::Ready(first),
+            None => self.request.enter(|| read(body.as_mut(), cx)),
+        };
         self.is_awaited = polled.is_pending();
         let end = |data, last| BodyStep::End(BodyEnd { data, last });
         Poll::Ready(match ready!(polled) {
@@ -207,6 +240,9 @@ impl Drop for RunningBody {
             true => self.request.finish(),
             false => self.request.abandon(),
         }
-        self.request.enter(|| catch_and_log(|| self.body = None));
+        self.request.enter(|| {
+            catch_and_log(|| self.read_ahead = None);
+            catch_and_log(|| self.body = None);
+        });
     }
 }
