@@ -14,3 +14,5 @@ pub use cancelled::Cancelled;
 pub use handle::{Ctx, CtxGuard};
 pub(crate) use node::{DeadlineObserver, Listener};
 pub(crate) use waiter::Waiter;
+#[cfg(feature = "tower")]
+pub(crate) use waiter::WakerAddress;

@@ -19,11 +19,11 @@ pub(crate) struct Waiter<C: Borrow<Ctx>> {
 
 /// What `Waker::will_wake` compares. The watcher holds a clone, so the address cannot be reused.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct WakerAddress(usize, usize);
+pub(crate) struct WakerAddress(usize, usize);
 
 impl WakerAddress {
     #[inline]
-    fn of(waker: &Waker) -> Self {
+    pub(crate) fn of(waker: &Waker) -> Self {
         Self(
             waker.data().addr(),
             std::ptr::from_ref(waker.vtable()).addr(),

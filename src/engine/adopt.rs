@@ -259,11 +259,7 @@ impl Group {
         self.for_each_state(&mut |state| {
             state.deadline.cut_graces();
             handles.extend(state.tasks.take_handles(|kind| kind != TaskKind::Blocking));
-            pollers.extend(
-                state
-                    .tasks
-                    .take_each(|its| its.poller.take().map(|waker| *waker)),
-            );
+            pollers.extend(state.tasks.take_each(|its| its.poller.take()));
         });
         handles.iter().for_each(JoinHandle::abort);
         wake_each(pollers);

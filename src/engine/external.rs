@@ -6,21 +6,20 @@ use std::fmt::Debug;
 use std::panic::Location;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
 use super::admit::{Admission, NewTask, Unstarted};
-use super::graceful::Grace;
 use super::live_tasks::{TaskKey, TaskKind};
 use super::owner::Owner;
 use super::polling::PollingTask;
 use super::running::{Piece, PieceId};
 use super::state::Group;
 use crate::base::Name;
-use crate::base::shim::Handle;
-use crate::ctx::{Ctx, Waiter};
+use crate::ctx::WakerAddress;
 use crate::work::{Outcome, TimeLimit};
 
 /// Adds external tasks to a group, whatever the types of its own tasks.
@@ -47,20 +46,15 @@ impl ExternalSpawner {
         if self.group.ctx.is_cancelled() {
             return None;
         }
-        let (stop, runtime) = (self.group.ctx.child(), Handle::current());
         let new = NewTask {
             name: Some(name),
             grace: self.grace,
             ..NewTask::at(self.location)
         };
         let (mut state, key, admission) = self.group.add_task(new, TaskKind::External);
-        state.tasks.record_mut(key).stop = Some(stop.clone());
         let turn = matches!(admission, Admission::Queue).then(|| {
             let (begin, turn) = oneshot::channel();
-            state.enqueue(
-                key,
-                Unstarted::new(Some(runtime), move |_| _ = begin.send(())),
-            );
+            state.enqueue(key, Unstarted::new(None, move |_| _ = begin.send(())));
             turn
         });
         drop(state);
@@ -69,8 +63,7 @@ impl ExternalSpawner {
             key,
             turn,
             end: ExternalEnd::Stopped,
-            grace: Grace::NotBegun(self.grace, Waiter::new(stop.clone())),
-            stop,
+            grace: Grace::NotBegun(self.grace, None),
         };
         (!matches!(admission, Admission::Refuse)).then_some(task)
     }
@@ -91,32 +84,55 @@ pub(crate) struct ExternalTask {
     /// Set while the task waits for a slot. The sender is dropped if it will never get one.
     turn: Option<oneshot::Receiver<()>>,
     end: ExternalEnd,
-    stop: Ctx,
     grace: Grace,
+}
+
+enum Grace {
+    /// With the waker that the task's record holds, if any.
+    NotBegun(Duration, Option<WakerAddress>),
+    /// `None` is endless.
+    Begun(Option<TimeLimit>),
 }
 
 impl ExternalTask {
     /// The end of the grace, once the task has been told to stop. `cx` is woken when that changes.
     pub(crate) fn poll_grace(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
-        let limit = self.grace.poll_limit(cx);
-        if matches!(self.grace, Grace::Begun(_)) && self.is_grace_cut(cx) {
-            return TimeLimit::start(Duration::ZERO);
+        let group = &self.group;
+        let is_watched = matches!(self.grace, Grace::NotBegun(_, Some(it)) if it == WakerAddress::of(cx.waker()));
+        if is_watched
+            && !group.is_cancelled()
+            && !group.has_cancelled_an_external_task.load(Relaxed)
+        {
+            return None;
         }
-        limit
-    }
-
-    /// Whether a shutdown has cut the graces short. If not, `cx` is woken when one does.
-    fn is_grace_cut(&self, cx: &Context<'_>) -> bool {
-        let mut waker = Some(Box::new(cx.waker().clone()));
-        let mut state = self.group.lock();
-        std::mem::swap(&mut state.tasks.record_mut(self.key).poller, &mut waker);
-        state.deadline.graces_are_cut()
+        let waker = cx.waker().clone();
+        let (address, mut state) = (WakerAddress::of(&waker), group.lock());
+        let record = state.tasks.record_mut(self.key);
+        let (_replaced, is_cancelled_alone) =
+            (record.poller.replace(waker), record.is_cancelled_alone());
+        let (is_cancelled, is_grace_cut) = (group.is_cancelled(), state.deadline.graces_are_cut());
+        drop(state);
+        if let Grace::NotBegun(duration, _) = self.grace {
+            self.grace = match is_cancelled || is_cancelled_alone {
+                true => Grace::Begun(TimeLimit::start(duration)),
+                false => Grace::NotBegun(duration, Some(address)),
+            };
+            if is_cancelled {
+                // The cause may be set and not yet propagated: let the task see it first.
+                group.ctx.propagate();
+            }
+        }
+        match self.grace {
+            Grace::NotBegun(..) => None,
+            Grace::Begun(_) if is_grace_cut => TimeLimit::start(Duration::ZERO),
+            Grace::Begun(limit) => limit,
+        }
     }
 
     /// Waits for a slot, and returns whether the task may start. Call `poll_grace` first, which
     /// sees to the wake-up for a stop.
     pub(crate) fn poll_turn(&mut self, cx: &mut Context<'_>) -> Poll<bool> {
-        if self.stop.is_cancelled() {
+        if matches!(self.grace, Grace::Begun(_)) || self.group.ctx.is_cancelled() {
             return Poll::Ready(false);
         }
         let Some(turn) = &mut self.turn else {

@@ -19,7 +19,7 @@ pub(super) struct Graceful {
     started: Option<(StopSignal, Grace)>,
 }
 
-pub(super) enum Grace {
+enum Grace {
     NotBegun(Duration, Waiter<Ctx>),
     /// `None` is endless.
     Begun(Option<TimeLimit>),
@@ -27,7 +27,7 @@ pub(super) enum Grace {
 
 impl Grace {
     /// The time limit, once the task has been told to stop.
-    pub(super) fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
+    fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
         if let Self::NotBegun(duration, waiter) = self {
             if waiter.poll(cx).is_ready() {
                 // The cause may be set and not yet propagated: let the task see it first.

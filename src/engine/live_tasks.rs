@@ -117,8 +117,8 @@ pub(crate) struct TaskRecord {
     pub(super) stop: Option<Ctx>,
     /// A blocking task that may still be waiting for a thread.
     pub(super) unstarted: Option<Box<Unstarted>>,
-    /// Whoever polls an external task that is in its grace. Such a task has no handle to abort.
-    pub(super) poller: Option<Box<Waker>>,
+    /// Whoever polls an external task, which has no handle to abort.
+    pub(super) poller: Option<Waker>,
     /// What the task's `TaskHandle` waits for.
     pub(super) completion: Option<Arc<Completion>>,
     pub(super) phase: Phase,

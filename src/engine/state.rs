@@ -49,6 +49,8 @@ pub(crate) struct Group {
     pub(crate) sink: std::sync::OnceLock<Arc<dyn FailureSink>>,
     /// Spares a worker the lock after each job. Relaxed: the worker's own job would have set it.
     pub(super) has_ever_adopted: AtomicBool,
+    /// Until then, an external task needs no lock to see that it may go on. Relaxed: a wake-up follows.
+    pub(super) has_cancelled_an_external_task: AtomicBool,
     /// A root has none until one of its tasks makes an owner.
     node: OnceLock<NodeGuard>,
 }
@@ -83,6 +85,7 @@ impl Group {
             first_span: FirstSpan::new(),
             sink: std::sync::OnceLock::new(),
             has_ever_adopted: AtomicBool::new(false),
+            has_cancelled_an_external_task: AtomicBool::new(false),
             node: OnceLock::new(),
         }
     }

@@ -1,5 +1,6 @@
 //! Stopping tasks. All of it only signals: it aborts, wakes, and leaves the dropping to the runtime.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::admit::Unstarted;
@@ -64,12 +65,13 @@ impl Listener for Group {
         let blocking = state
             .tasks
             .take_each(|its| its.unstarted.take().map(|task| *task));
+        let pollers = state.tasks.take_each(|its| its.poller.take());
         let (queued, reservers) = state.limit.evict();
         let wakeups = self.wakeups(&mut state, None);
         drop(state);
         plain.into_iter().for_each(|handle| handle.abort());
         Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));
-        wake_each(reservers.into_values());
+        wake_each(reservers.into_values().chain(pollers));
         wakeups.deliver();
     }
 }
@@ -107,7 +109,10 @@ impl Group {
             record.stopped_by.get_or_insert(StoppedBy::CancelTask);
         }
         let (stop, blocking) = (record.stop.clone(), record.unstarted.take());
+        let poller = record.poller.take();
+        (self.has_cancelled_an_external_task).fetch_or(poller.is_some(), Relaxed);
         drop(state);
+        wake_each(poller);
         handle.into_iter().for_each(|handle| handle.abort());
         stop.into_iter().for_each(|stop| stop.cancel());
         Unstarted::drop_on_their_runtimes(queued.into_iter().chain(blocking.map(|task| *task)));

@@ -307,7 +307,10 @@ impl RequestLine {
     }
 
     pub(super) fn to_name(&self) -> Name {
-        Name::new([self.method.as_str(), self.path()].join(" "))
+        let (method, path) = (self.method.as_str(), self.path());
+        let mut name = String::with_capacity(method.len() + 1 + path.len());
+        name.extend([method, " ", path]);
+        Name::new(name)
     }
 }
 
