@@ -5,7 +5,6 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::finish::Completion;
 use super::limit::Reservation;
 use super::live_tasks::{Phase, TaskKey, TaskKind, TaskRecord};
 use super::state::{Group, GroupState};
@@ -19,7 +18,6 @@ pub(crate) struct NewTask {
     pub(crate) location: &'static Location<'static>,
     pub(crate) grace: Duration,
     pub(crate) reservation: Option<Reservation>,
-    pub(crate) completion: Option<Arc<Completion>>,
 }
 
 impl NewTask {
@@ -29,16 +27,14 @@ impl NewTask {
             location,
             grace: Duration::ZERO,
             reservation: None,
-            completion: None,
         }
     }
 
     fn take_record(&mut self, kind: TaskKind) -> Option<Box<TaskRecord>> {
-        (self.name.is_some() || self.completion.is_some() || !kind.is_aborted()).then(|| {
+        (self.name.is_some() || !kind.is_aborted()).then(|| {
             Box::new(TaskRecord {
                 spawned_at: self.name.is_some().then(Instant::now),
                 name: self.name.take(),
-                completion: self.completion.take(),
                 kind,
                 grace: self.grace,
                 ..TaskRecord::default()

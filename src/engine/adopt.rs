@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
-use super::finish::Completion;
+use super::completion::Completion;
 use super::live_tasks::{TaskKey, TaskKind};
 use super::owner::Owner;
 use super::running::{PieceId, is_any_running};

@@ -2,8 +2,8 @@
 
 use std::convert::Infallible;
 use std::fmt::Debug;
+use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
 
 use super::adopt::{Dropper, PieceEnd};
 use super::limit::KeepOpen;
@@ -11,15 +11,13 @@ use super::live_tasks::{CountedAs, LiveTask, Phase, StoppedBy, TaskKey, TaskReco
 use super::node::TreeNode;
 use super::running::PieceId;
 use super::state::{FailureSink, Group, GroupState};
-use crate::base::shim::{Mutex, MutexGuard};
-use crate::base::{Panic, TaskId, TaskInfo, catch_and_log};
+use super::task::TaskWork;
+use crate::base::shim::MutexGuard;
+use crate::base::{Panic, TaskInfo, catch_and_log};
 use crate::ctx::{Cancelled, Ctx};
 use crate::error::{Error, ErrorKind, Stop};
 use crate::report::{OwnerKind, Path, Snapshot};
-use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Settings, Values};
-
-/// Moves a task's value to the list that it is given, under the lock, or else drops the value.
-pub(crate) type ValueOfTask<'a> = &'a mut dyn FnMut(Option<(TaskId, &mut Values)>);
+use crate::work::{AnyError, Failure, OnError, Outcome, Outcomes, Settings};
 
 impl Settings {
     /// Says in an error whose work it is from, and where in the tree that is.
@@ -70,7 +68,7 @@ impl Group {
         self: &Arc<Self>,
         key: TaskKey,
         mut outcome: Outcome,
-        mut value: Option<ValueOfTask<'_>>,
+        mut work: Option<Pin<&mut (dyn TaskWork + 'static)>>,
     ) {
         if let Outcome::Failure(error) = outcome {
             outcome = self.dropping(PieceId::task(key), || self.classify(key, error));
@@ -91,13 +89,13 @@ impl Group {
             || (entry.is(TaskRecord::is_left_out) && end != CountedAs::Failed);
         if is_unwanted {
             let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
-            let value = value.take().filter(|_| matches!(unwanted, Outcome::Value));
+            let value = work.as_mut().filter(|_| matches!(unwanted, Outcome::Value));
             if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
                 // While the task is still live, so that a wait covers the destructors.
                 drop(state);
                 self.dropping(PieceId::task(key), || match unwanted {
                     Outcome::Failure(error) => error.discard_unreturned(),
-                    _ => catch_and_log(|| value.into_iter().for_each(|it| it(None))),
+                    _ => catch_and_log(|| value.into_iter().for_each(|it| it.as_mut().clear())),
                 });
                 state = self.lock();
             }
@@ -106,13 +104,14 @@ impl Group {
         let mut entry = state.tasks.remove(key, end);
         let (spawned, running) = (state.tasks.spawned(), state.tasks.len());
         let _freed = state.unfreed.add(&mut entry.handle, spawned, running);
-        let must_propagate = self.store_outcome(&mut state, &entry, outcome, value);
+        let must_propagate =
+            self.store_outcome(&mut state, &entry, outcome, work.as_mut().map(Pin::as_mut));
         let has_slot = !entry.is(|its| its.phase == Phase::WaitsForSlot);
         let _unstarted = (!has_slot).then(|| state.limit.dequeue(entry.id));
         if entry.is(|its| its.is_queued() && !its.is_cancelled_alone()) && self.is_cancelled() {
             state.tasks.never_started += 1;
         }
-        let completion = entry.record.as_mut().and_then(|its| its.completion.take());
+        let completion = work.and_then(TaskWork::completion);
         let mut piece_end = PieceEnd {
             has_slot,
             handle: completion.map(|its| (its, self.result_for_handle(&entry, end))),
@@ -135,7 +134,7 @@ impl Group {
         state: &mut GroupState,
         entry: &LiveTask,
         outcome: Outcome,
-        value: Option<ValueOfTask<'_>>,
+        work: Option<Pin<&mut (dyn TaskWork + 'static)>>,
     ) -> bool {
         let Some(outcomes) = &mut state.outcomes else {
             return false;
@@ -144,9 +143,9 @@ impl Group {
         match outcome {
             Outcome::Value => {
                 outcomes.push_value();
-                value
-                    .into_iter()
-                    .for_each(|it| it(Some((entry.id, &mut state.values))));
+                if let Some(work) = work {
+                    work.move_value(entry.id, &mut state.values);
+                }
             }
             Outcome::Failure(error) => return self.store_failure(outcomes, error),
             Outcome::Stopped if entry.is(|its| its.stopped_by.is_some()) => {
@@ -323,56 +322,5 @@ impl Group {
             Some(error) => error.discard_unreturned(),
             None => failure().log_occurred(),
         }
-    }
-}
-
-/// `V` is where the task leaves its value. Dropping this never drops one: the handle does.
-pub(crate) struct Completion<V: ?Sized = dyn Send + Sync> {
-    pub(crate) progress: TaskResult,
-    pub(crate) value: V,
-}
-
-/// Changed under the group's lock, so that a handle is finished when its group's wait returns.
-#[derive(Default)]
-pub(crate) struct TaskResult(Mutex<CompletionState>);
-
-#[derive(Default)]
-struct CompletionState {
-    result: Option<Result<(), Cancelled>>,
-    handle: Option<Waker>,
-}
-
-impl<V> Completion<V> {
-    pub(crate) fn new(value: V) -> Self {
-        let progress = TaskResult::default();
-        Self { progress, value }
-    }
-}
-
-impl TaskResult {
-    /// Returns the waker that is to be woken once the group's lock is released.
-    pub(super) fn finish(&self, result: Result<(), Cancelled>) -> Option<Waker> {
-        let mut state = self.0.lock();
-        state.result = Some(result);
-        state.handle.take()
-    }
-
-    pub(crate) fn is_finished(&self) -> bool {
-        self.0.lock().result.is_some()
-    }
-
-    pub(crate) fn poll(&self, cx: &Context<'_>) -> Poll<Result<(), Cancelled>> {
-        let mut waker = Some(cx.waker().clone());
-        let mut state = self.0.lock();
-        if let Some(result) = &state.result {
-            return Poll::Ready(result.clone());
-        }
-        std::mem::swap(&mut state.handle, &mut waker);
-        Poll::Pending
-    }
-
-    /// A waker must not keep its task in memory once the handle has gone.
-    pub(crate) fn forget_waker(&self) {
-        let _waker = self.0.lock().handle.take();
     }
 }

@@ -9,7 +9,6 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::admit::Unstarted;
-use super::finish::Completion;
 use super::list::WorkerStates;
 use super::node::TreeNode;
 use super::snapshot::Listing;
@@ -119,8 +118,6 @@ pub(crate) struct TaskRecord {
     pub(super) unstarted: Option<Box<Unstarted>>,
     /// Whoever polls an external task, which has no handle to abort.
     pub(super) poller: Option<Waker>,
-    /// What the task's `TaskHandle` waits for.
-    pub(super) completion: Option<Arc<Completion>>,
     pub(super) phase: Phase,
     pub(super) stopped_by: Option<StoppedBy>,
     /// It has run over its timeout, which was its outcome.

@@ -12,6 +12,7 @@ mod adopt;
 mod blocking;
 #[cfg(feature = "test-util")]
 mod census;
+mod completion;
 mod current_ctx;
 mod cycles;
 mod dropped_groups;
@@ -39,11 +40,11 @@ mod watchdog;
 pub(crate) use admit::NewTask;
 #[cfg(feature = "test-util")]
 pub(crate) use census::Census;
+pub(crate) use completion::{Completion, ToHandle};
 pub(crate) use dropped_groups::DroppedGroups;
 pub(crate) use end::{Ended, GiveUpTimer, OwnedGroup};
 #[cfg(feature = "tower")]
 pub(crate) use external::{ExternalEnd, ExternalSpawner, ExternalTask};
-pub(crate) use finish::{Completion, TaskResult};
 pub(crate) use limit::{KeepOpen, Limit, Reservation};
 pub(crate) use list::WorkerStates;
 pub(crate) use live_tasks::{CountedAs, TaskKey, WorkOf};
@@ -57,5 +58,5 @@ pub(crate) use running::{
 };
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};
-pub(crate) use task::{TaskBody, TaskWork};
+pub(crate) use task::{FromCtx, TaskBody, TaskWork};
 pub(crate) use waits::{Shown, Wait, WaitFacts, WaitRecord};

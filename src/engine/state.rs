@@ -253,9 +253,7 @@ impl Group {
     /// The same for a change that ends a piece, whose slot and handle pass on.
     pub(super) fn wakeups_at(&self, end: PieceEnd, state: &mut GroupState) -> Wakeups {
         let next = (end.has_slot && !self.is_cancelled()).then(|| state.release_slot());
-        let handle = end
-            .handle
-            .and_then(|(its, result)| its.progress.finish(result));
+        let handle = end.handle.and_then(|(its, result)| its.finish(result));
         Wakeups {
             piece: handle.or(end.worker),
             ..self.wakeups(state, next.flatten())

@@ -12,7 +12,7 @@ use tracing::Span;
 
 use super::admit::{Launch, Launched, NewTask};
 use super::blocking::run_blocking;
-use super::finish::ValueOfTask;
+use super::completion::Completion;
 use super::graceful::Graceful;
 use super::live_tasks::{TaskKey, TaskKind};
 use super::owner::Owner;
@@ -23,7 +23,7 @@ use crate::base::shim::Handle;
 use crate::base::{ConsoleName, TaskId, catch_and_log};
 use crate::ctx::Ctx;
 use crate::time::Timer;
-use crate::work::{Deferred, Maker, Outcome, Slot, TimeLimit, Values, Work};
+use crate::work::{Deferred, HoldsValue, Maker, Outcome, Slot, TimeLimit, Values, Work};
 
 pub(crate) type SendBody = Pin<Box<dyn AnyTaskBody + Send>>;
 pub(crate) type LocalBody = Pin<Box<dyn AnyTaskBody>>;
@@ -32,12 +32,18 @@ pub(crate) type LocalBody = Pin<Box<dyn AnyTaskBody>>;
 pub(crate) trait TaskWork: Work {
     /// This only moves the value, so it may be called under the group's lock.
     fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
+
+    /// Takes what the task's handle waits for, if it has one.
+    fn completion(self: Pin<&mut Self>) -> Option<Arc<Completion>> {
+        None
+    }
 }
 
 pub(crate) trait AnyTaskBody {
     fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>);
 
-    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values);
+    /// The same work. Rust 1.85 cannot turn one of the two into the other.
+    fn task_work(self: Pin<&mut Self>) -> Pin<&mut (dyn TaskWork + 'static)>;
 }
 
 pin_project! {
@@ -65,14 +71,14 @@ impl<F: Future<Output = Result<T, E>>, T, E> TaskBody<Slot<F, T>> {
     }
 }
 
-impl<W: TaskWork> AnyTaskBody for TaskBody<W> {
+impl<W: TaskWork + 'static> AnyTaskBody for TaskBody<W> {
     fn parts(self: Pin<&mut Self>) -> (&mut Header, Pin<&mut dyn Work>) {
         let this = self.project();
         (this.header, this.work)
     }
 
-    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
-        self.project().work.move_value(id, values);
+    fn task_work(self: Pin<&mut Self>) -> Pin<&mut (dyn TaskWork + 'static)> {
+        self.project().work
     }
 }
 
@@ -90,7 +96,7 @@ where
 }
 
 /// The closure of a graceful or blocking task, which is given the task's context.
-pub(crate) struct FromCtx<M>(Option<M>);
+pub(crate) struct FromCtx<M>(pub(crate) Option<M>);
 
 impl<M: FnOnce(Ctx) -> F, F> Maker for FromCtx<M> {
     type Future = F;
@@ -232,11 +238,7 @@ impl<B: AnyTaskBody + ?Sized> Task<B> {
             // While the task is still live, so that it is among those that missed the deadline.
             group.ctx.expire_if_overdue();
         }
-        let value: ValueOfTask<'_> = &mut |list| match list {
-            Some((id, values)) => self.body.as_mut().move_value(id, values),
-            None => self.body.as_mut().parts().1.clear(),
-        };
-        group.finish(key, outcome, Some(value));
+        group.finish(key, outcome, Some(self.body.as_mut().task_work()));
         Poll::Ready(())
     }
 }

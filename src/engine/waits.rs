@@ -79,7 +79,7 @@ impl WaitRecord {
         polled
     }
 
-    fn park(&mut self, wait: &dyn Fn() -> Wait) {
+    pub(crate) fn park(&mut self, wait: &dyn Fn() -> Wait) {
         let Some(node) = node_for_waits() else {
             self.0 = None;
             return;

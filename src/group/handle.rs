@@ -9,19 +9,18 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use pin_project_lite::pin_project;
 use tokio::task::coop;
 
 use super::spawn::{Spawner, TaskBuilder, Types};
 use super::task_group::TaskGroup;
-use crate::base::shim::Mutex;
 use crate::base::{Name, TaskId, TaskInfo};
 use crate::ctx::{Cancelled, Ctx};
 use crate::engine::{
-    Completion, Group, NewTask, Reservation, TaskBody, TaskKey, TaskResult, Wait, WaitRecord,
-    with_running_task,
+    Completion, FromCtx, Group, NewTask, Reservation, TaskBody, TaskKey, ToHandle, Wait,
+    WaitRecord, with_running_task,
 };
 use crate::error::BoxError;
+use crate::work::{Deferred, Slot};
 
 impl<E: Debug + Send + 'static> TaskGroup<(), E> {
     /// Starts a task whose value goes to a [`TaskHandle`], as in
@@ -72,12 +71,9 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + Send + 'static,
     ) -> TaskHandle<U> {
-        let (mut handle, new, completion) = self.prepare();
-        handle.task.place = handle
-            .task
-            .group
-            .spawn(new, TaskBody::plain(ToHandle { future, completion }));
-        handle
+        self.start(Slot::Running { future }, |group, new, body| {
+            group.spawn(new, body)
+        })
     }
 
     /// Does the same as [`TaskGroup::spawn_graceful`], and returns the task's handle.
@@ -90,13 +86,10 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
     where
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
-        let (mut handle, new, completion) = self.prepare();
-        let body = TaskBody::from_ctx(|ctx| ToHandle {
-            future: task(ctx),
-            completion,
-        });
-        handle.task.place = handle.task.group.spawn_graceful(new, grace, body);
-        handle
+        let work = Deferred::new(FromCtx(Some(task)));
+        self.start(work, |group, new, body| {
+            group.spawn_graceful(new, grace, body)
+        })
     }
 
     /// Does the same as [`TaskGroup::spawn_blocking`], and returns the task's handle.
@@ -105,13 +98,8 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         task: impl FnOnce(Ctx) -> Result<U, E> + Send + 'static,
     ) -> TaskHandle<U> {
-        let (mut handle, new, completion) = self.prepare();
-        let body = TaskBody::from_ctx(|ctx| ToHandle {
-            future: ready(task(ctx)),
-            completion,
-        });
-        handle.task.place = handle.task.group.spawn_blocking(new, body);
-        handle
+        let work = Deferred::new(FromCtx(Some(|ctx| ready(task(ctx)))));
+        self.start(work, |group, new, body| group.spawn_blocking(new, body))
     }
 
     /// Does the same as [`TaskGroup::spawn_local`], and returns the task's handle.
@@ -120,58 +108,38 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + 'static,
     ) -> TaskHandle<U> {
-        let (mut handle, new, completion) = self.prepare();
-        handle.task.place = handle
-            .task
-            .group
-            .spawn_local(new, TaskBody::plain(ToHandle { future, completion }));
-        handle
+        self.start(Slot::Running { future }, |group, new, body| {
+            group.spawn_local(new, body)
+        })
     }
 
     #[track_caller]
-    fn prepare<U: Send + 'static>(self) -> (TaskHandle<U>, NewTask, SharedValue<U>) {
-        let completion = Arc::new(Completion::new(Mutex::new(Some(None))));
+    fn start<W, U>(
+        self,
+        work: W,
+        spawn: impl FnOnce(
+            &Arc<Group>,
+            NewTask,
+            Pin<Box<TaskBody<ToHandle<W, U>>>>,
+        ) -> Option<(TaskKey, TaskId)>,
+    ) -> TaskHandle<U> {
+        let (completion, location) = (Completion::new(), Location::caller());
+        let body = TaskBody::of(ToHandle {
+            completion: Some(Arc::clone(&completion)),
+            work,
+        });
         let new = NewTask {
             name: self.name,
             reservation: self.reservation,
-            completion: Some(completion.clone()),
-            ..NewTask::at(Location::caller())
+            ..NewTask::at(location)
         };
-        let handle = TaskHandle {
-            completion: Arc::clone(&completion),
-            task: HandledTask {
-                group: self.group,
-                place: None,
-                location: Location::caller(),
-                wait: WaitRecord::default(),
-            },
+        let task = HandledTask {
+            place: spawn(&self.group, new, body),
+            group: self.group,
+            location,
+            wait: WaitRecord::default(),
         };
-        (handle, new, completion)
-    }
-}
-
-/// The room for the value is `None` once the handle has gone.
-type SharedValue<U> = Arc<Completion<Mutex<Option<Option<U>>>>>;
-
-pin_project! {
-    /// Leaves a future's value for its handle, or drops it inside the task if there is no handle.
-    struct ToHandle<F, U> {
-        #[pin]
-        future: F,
-        completion: SharedValue<U>,
-    }
-}
-
-impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
-    type Output = Result<(), E>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), E>> {
-        let this = self.project();
-        let mut value = Some(ready!(this.future.poll(cx))?);
-        if let Some(room) = &mut *this.completion.value.lock() {
-            std::mem::swap(room, &mut value);
-        }
-        Poll::Ready(Ok(()))
+        TaskHandle { completion, task }
     }
 }
 
@@ -221,7 +189,7 @@ impl<F: Future<Output = Result<U, E>>, U, E> Future for ToHandle<F, U> {
 /// for ever.
 #[doc(alias("JoinHandle", "AbortHandle"))]
 pub struct TaskHandle<U = ()> {
-    completion: SharedValue<U>,
+    completion: Arc<Completion<Option<U>>>,
     task: HandledTask,
 }
 
@@ -248,7 +216,7 @@ impl<U> TaskHandle<U> {
 
     /// Returns whether awaiting the handle would give its result at once.
     pub fn is_finished(&self) -> bool {
-        self.completion.progress.is_finished()
+        self.completion.lock().result.is_some()
     }
 }
 
@@ -256,13 +224,26 @@ impl<U> Future for TaskHandle<U> {
     type Output = Result<U, Cancelled>;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        let Self {
-            completion, task, ..
-        } = &mut *self;
-        let ended = ready!(task.poll_end(&completion.progress, cx));
+        let budget = ready!(coop::poll_proceed(cx));
+        let Self { completion, task } = &mut *self;
+        let (mut state, mut waker) = (completion.lock(), None);
+        if state.result.is_none() {
+            drop(state);
+            waker = Some(cx.waker().clone());
+            state = completion.lock();
+        }
+        let Some(ended) = state.result.clone() else {
+            std::mem::swap(&mut state.handle, &mut waker);
+            drop(state);
+            task.park();
+            return Poll::Pending;
+        };
         // A task that has failed may have left one too, after its timeout or before a panic.
-        let value = self.completion.value.lock().as_mut().and_then(Option::take);
-        ended.inspect_err(|cause| allow_echo(&self.task.group, cause))?;
+        let value = state.value.take();
+        drop(state);
+        budget.made_progress();
+        task.wait = WaitRecord::default();
+        ended.inspect_err(|cause| allow_echo(&task.group, cause))?;
         Poll::Ready(Ok(
             value.expect("a `TaskHandle` was polled after it gave its value")
         ))
@@ -270,32 +251,15 @@ impl<U> Future for TaskHandle<U> {
 }
 
 impl HandledTask {
-    fn poll_end(
-        &mut self,
-        result: &TaskResult,
-        cx: &mut Context<'_>,
-    ) -> Poll<Result<(), Cancelled>> {
-        let budget = ready!(coop::poll_proceed(cx));
-        let (polled, group) = (result.poll(cx), &self.group);
-        if polled.is_ready() {
-            budget.made_progress();
-        }
-        let Some((key, id)) = self.place else {
-            return polled;
-        };
+    fn park(&mut self) {
+        let Some((key, id)) = self.place else { return };
         assert!(
-            polled.is_ready() || !group.is_polling_here(id),
+            !self.group.is_polling_here(id),
             "a task awaited its own `TaskHandle`, which resolves only when the task has ended: \
              await it from another task"
         );
-        let task = || {
-            Wait::Task(TaskInfo::new(
-                id.index(),
-                group.name_of(key, id),
-                self.location,
-            ))
-        };
-        self.wait.follow(polled, task)
+        let task = || TaskInfo::new(id.index(), self.group.name_of(key, id), self.location);
+        self.wait.park(&|| Wait::Task(task()));
     }
 }
 
@@ -310,8 +274,11 @@ fn allow_echo(group: &Arc<Group>, cause: &Cancelled) {
 
 impl<U> Drop for TaskHandle<U> {
     fn drop(&mut self) {
-        self.completion.progress.forget_waker();
-        let _value = self.completion.value.lock().take();
+        let mut state = self.completion.lock();
+        state.has_handle = false;
+        // A waker must not keep its task in memory once the handle has gone.
+        let _left = (state.handle.take(), state.value.take());
+        drop(state);
     }
 }
 

@@ -15,7 +15,7 @@ use super::plan::{Boxes, Plan, PlanOutput, Position};
 use super::task::{Start, Taken};
 use crate::error::Error;
 use crate::report::FanOut;
-use crate::work::{InInputOrder, LocalError, Work};
+use crate::work::{HoldsValue, InInputOrder, LocalError, Work};
 
 impl InPlace {
     /// Runs `work` on each item concurrently, and returns the values in input order.

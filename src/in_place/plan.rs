@@ -83,7 +83,7 @@ impl<F, T> Boxes<F, T> {
     #[cold]
     fn add(&mut self) {
         self.0.reserve(if self.0.is_empty() { 8 } else { 1 });
-        self.0.push(Box::pin(Slot::EMPTY));
+        self.0.push(Box::pin(Slot::new()));
     }
 
     pub(super) fn compact(&mut self, slots: &[usize]) {

@@ -19,7 +19,7 @@ use crate::base::shim::Instant;
 use crate::error::Error;
 use crate::report::FanOut;
 use crate::time::deadline_after;
-use crate::work::{LocalError, OnError, Work, assert_some_attempts};
+use crate::work::{HoldsValue, LocalError, OnError, Work, assert_some_attempts};
 
 impl InPlace {
     /// Runs `futures` concurrently, and returns the first success once the others have been

@@ -14,7 +14,7 @@ use super::scope::{Scope, TaskFuture, Tasks};
 use super::task::{Start, Taken};
 use crate::base::{ShrinkIfEmpty, TaskInfo, drop_each};
 use crate::engine::{PieceId, PieceRole};
-use crate::work::{LocalError, Slot, Work};
+use crate::work::{HoldsValue, LocalError, Slot, Work};
 
 pin_project! {
     pub(super) struct ScopePlan<'env, B, F, R, E> {
@@ -43,7 +43,7 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
     pub(super) fn new(body: B) -> Self {
         Self {
             make_body: Some(body),
-            body: Slot::EMPTY,
+            body: Slot::new(),
             value: None,
             failures: TypedFailures::new(),
             tasks: None,
@@ -69,7 +69,7 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
                 Some((info, Some(future))) => {
                     if self.running.len() <= start.slot {
                         self.running
-                            .resize_with(2 * start.slot.max(8) + 1, || Slot::EMPTY);
+                            .resize_with(2 * start.slot.max(8) + 1, Slot::new);
                     }
                     self.running[start.slot] = Slot::Running { future };
                     start.identify(info.id().index(), info.location());

@@ -8,7 +8,7 @@ use std::pin::Pin;
 use pin_project_lite::pin_project;
 
 use crate::base::drop_each;
-use crate::work::{LocalError, Slot, Work};
+use crate::work::{HoldsValue, LocalError, Slot, Work};
 
 #[diagnostic::on_unimplemented(
     message = "`try_join` takes a tuple of 2 to 12 futures that give `Result`s with one error type",

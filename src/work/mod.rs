@@ -15,7 +15,7 @@ pub(crate) use outcomes::{Collected, Ending, Outcomes};
 pub use settings::OnError;
 pub(crate) use settings::{Settings, assert_some_attempts, assert_some_slots};
 pub(crate) use slot::{
-    BorrowedSlot, Deferred, Maker, Outcome, Slot, Work, poll_guarded, poll_to_end,
+    BorrowedSlot, Deferred, HoldsValue, Maker, Outcome, Slot, Work, poll_guarded, poll_to_end,
 };
 pub(crate) use time_limit::{TimeLimit, on_own_runtime_if_outside, wait_within};
 pub(crate) use tuples::for_each_tuple;

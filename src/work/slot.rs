@@ -43,22 +43,38 @@ pin_project! {
 }
 
 impl<F, T> Slot<F, T> {
-    pub(crate) const EMPTY: Self = Self::Ended { value: None };
+    /// An empty one. A constant would be copied whole, at the size of the future.
+    pub(crate) fn new() -> Self {
+        Self::Ended { value: None }
+    }
 
     /// Puts a future in a slot that has none.
     pub(crate) fn fill(mut self: Pin<&mut Self>, make: impl FnOnce() -> F) {
         self.set(Self::Running { future: make() });
     }
 
-    pub(crate) fn take_value(self: Pin<&mut Self>) -> Option<T> {
+    pub(crate) fn empty(mut self: Pin<&mut Self>) {
+        self.set(Self::new());
+    }
+}
+
+/// Work that leaves a value.
+pub(crate) trait HoldsValue<T> {
+    fn take_value(self: Pin<&mut Self>) -> Option<T>;
+}
+
+impl<F, T> HoldsValue<T> for Slot<F, T> {
+    fn take_value(self: Pin<&mut Self>) -> Option<T> {
         match self.project() {
             SlotProjection::Ended { value } => value.take(),
             SlotProjection::Running { .. } => None,
         }
     }
+}
 
-    pub(crate) fn empty(mut self: Pin<&mut Self>) {
-        self.set(Self::EMPTY);
+impl<M, F, T> HoldsValue<T> for Deferred<M, F, T> {
+    fn take_value(self: Pin<&mut Self>) -> Option<T> {
+        self.slot().take_value()
     }
 }
 
@@ -114,7 +130,7 @@ pub(crate) trait Maker {
 
 impl<M, F, T> Deferred<M, F, T> {
     pub(crate) fn new(maker: M) -> Self {
-        let slot = Slot::EMPTY;
+        let slot = Slot::new();
         Self { maker, slot }
     }
 

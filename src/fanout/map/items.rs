@@ -19,7 +19,7 @@ use crate::engine::Group;
 use crate::error::LogOnDrop;
 use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState, TakenJob};
 use crate::group::Builder;
-use crate::work::{Deferred, Failure, Work};
+use crate::work::{Deferred, Failure, HoldsValue, Work};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, LogOnDrop<E>>>);

@@ -14,7 +14,7 @@ use super::intake::{Intake, QueuedJobs};
 use super::ticket::{Dropping, Reply};
 use crate::error::LogOnDrop;
 use crate::fanout::workers::{JobMaker, Jobs, QueueState, TakenJob};
-use crate::work::{Deferred, Failure, Work};
+use crate::work::{Deferred, Failure, HoldsValue, Work};
 
 /// Makes the worker of a pool whose workers have no state.
 pub(super) fn stateless<J, T, E, F>(

@@ -1,0 +1,86 @@
+//! Where a task leaves its value and its result for its `TaskHandle`.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use pin_project_lite::pin_project;
+
+use super::task::TaskWork;
+use crate::base::TaskId;
+use crate::base::shim::{Mutex, MutexGuard};
+use crate::ctx::Cancelled;
+use crate::work::{HoldsValue, Outcome, Values, Work};
+
+/// `V` is the room for the value. Dropping this never drops a value: the handle does.
+pub(crate) struct Completion<V: ?Sized = dyn Send>(Mutex<CompletionState<V>>);
+
+pub(crate) struct CompletionState<V: ?Sized> {
+    /// Set under the group's lock, so that a handle is finished when its group's wait returns.
+    pub(crate) result: Option<Result<(), Cancelled>>,
+    pub(crate) handle: Option<Waker>,
+    pub(crate) has_handle: bool,
+    pub(crate) value: V,
+}
+
+impl<U> Completion<Option<U>> {
+    pub(crate) fn new() -> Arc<Self> {
+        Arc::new(Self(Mutex::new(CompletionState {
+            result: None,
+            handle: None,
+            has_handle: true,
+            value: None,
+        })))
+    }
+}
+
+impl<V: ?Sized> Completion<V> {
+    pub(crate) fn lock(&self) -> MutexGuard<'_, CompletionState<V>> {
+        self.0.lock()
+    }
+
+    /// Returns the waker that is to be woken once the group's lock is released.
+    pub(super) fn finish(&self, result: Result<(), Cancelled>) -> Option<Waker> {
+        let mut state = self.lock();
+        state.result = Some(result);
+        state.handle.take()
+    }
+}
+
+pin_project! {
+    /// Work whose value goes to a handle, or is dropped inside the task if the handle has gone. To
+    /// its group it has returned `()`.
+    pub(crate) struct ToHandle<W, U> {
+        // `None` once the task has ended.
+        pub(crate) completion: Option<Arc<Completion<Option<U>>>>,
+        #[pin]
+        pub(crate) work: W,
+    }
+}
+
+impl<W: Work + HoldsValue<U>, U> Work for ToHandle<W, U> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let mut this = self.project();
+        let outcome = ready!(this.work.as_mut().poll(cx));
+        let mut value = this.work.take_value();
+        if let Some(completion) = this.completion {
+            let mut state = completion.lock();
+            state.value = value.take_if(|_| state.has_handle);
+        }
+        Poll::Ready(outcome)
+    }
+
+    fn clear(self: Pin<&mut Self>) {
+        self.project().work.clear();
+    }
+}
+
+impl<W: Work + HoldsValue<U>, U: Send + 'static> TaskWork for ToHandle<W, U> {
+    fn move_value(self: Pin<&mut Self>, id: TaskId, values: &mut Values) {
+        values.push(id, ());
+    }
+
+    fn completion(self: Pin<&mut Self>) -> Option<Arc<Completion>> {
+        Some(self.project().completion.take()?)
+    }
+}
