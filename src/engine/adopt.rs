@@ -32,13 +32,8 @@ pub(super) type AdoptionKey = (Dropper, u64);
 
 #[derive(Default)]
 pub(crate) struct Adoptions {
-    /// Groups that were dropped inside our work, and still have tasks of their own.
-    adopted: BTreeMap<AdoptionKey, Adopted>,
-    last_number: u64,
-    /// What that was when a call last shared its dropped groups.
-    last_shared: Option<u64>,
-    /// The pieces whose futures have been dropped, and that end with the last of their groups.
-    ending: BTreeMap<Dropper, PieceEnd>,
+    /// Made at the first adoption. Even an empty `BTreeMap` takes a while to drop.
+    ours: Option<Box<AdoptedGroups>>,
     /// The group that has adopted us, and our key there.
     pub(super) adopter: Option<(Arc<Group>, AdoptionKey)>,
     /// The groups whose work is waiting for us.
@@ -48,6 +43,24 @@ pub(crate) struct Adoptions {
     pub(super) may_wait_for_itself: bool,
     /// The runtime of our first task, if that is a current-thread one.
     pub(super) runs_on: Option<RuntimeId>,
+}
+
+#[derive(Default)]
+struct AdoptedGroups {
+    /// Groups that were dropped inside our work, and still have tasks of their own.
+    adopted: BTreeMap<AdoptionKey, Adopted>,
+    last_number: u64,
+    /// What that was when a call last shared its dropped groups.
+    last_shared: Option<u64>,
+    /// The pieces whose futures have been dropped, and that end with the last of their groups.
+    ending: BTreeMap<Dropper, PieceEnd>,
+}
+
+impl AdoptedGroups {
+    fn dropped_by(&self, piece: Dropper) -> impl Iterator<Item = &Adopted> {
+        let its = self.adopted.range((piece, 0)..=(piece, u64::MAX));
+        its.map(|(_, adopted)| adopted)
+    }
 }
 
 pub(super) struct Adopted {
@@ -66,47 +79,54 @@ pub(super) struct PieceEnd {
 
 impl Adoptions {
     pub(super) fn has_adopted_any(&self) -> bool {
-        !self.adopted.is_empty()
+        self.ours
+            .as_ref()
+            .is_some_and(|ours| !ours.adopted.is_empty())
     }
 
     pub(super) fn adopted(&self) -> impl Iterator<Item = &Adopted> {
-        self.adopted.values()
+        self.ours.iter().flat_map(|ours| ours.adopted.values())
     }
 
-    pub(super) fn dropped_by(&self, piece: Dropper) -> impl Iterator<Item = &Adopted> {
-        let its = self.adopted.range((piece, 0)..=(piece, u64::MAX));
-        its.map(|(_, adopted)| adopted)
+    fn dropped_by(&self, piece: Dropper) -> impl Iterator<Item = &Adopted> {
+        self.ours
+            .iter()
+            .flat_map(move |ours| ours.dropped_by(piece))
     }
 
-    pub(super) fn insert(&mut self, dropped_by: Dropper, adopted: Adopted) -> AdoptionKey {
-        (self.last_number, self.has_waited) = (self.last_number + 1, true);
-        let key = (dropped_by, self.last_number);
-        self.adopted.insert(key, adopted);
+    fn insert(&mut self, dropped_by: Dropper, adopted: Adopted) -> AdoptionKey {
+        let ours = self.ours.get_or_insert_default();
+        (ours.last_number, self.has_waited) = (ours.last_number + 1, true);
+        let key = (dropped_by, ours.last_number);
+        ours.adopted.insert(key, adopted);
         key
     }
 
     /// Returns the end of the piece that dropped the group, if that has now come.
     pub(super) fn remove(&mut self, key @ (piece, _): AdoptionKey) -> Option<PieceEnd> {
-        self.adopted.remove(&key);
-        let has_more = self.dropped_by(piece).next().is_some();
-        (!has_more).then(|| self.ending.remove(&piece))?
+        let ours = self.ours.as_mut()?;
+        ours.adopted.remove(&key);
+        let has_more = ours.dropped_by(piece).next().is_some();
+        (!has_more).then(|| ours.ending.remove(&piece))?
     }
 
     /// Where to keep the end of a piece whose future has been dropped. `None` if it has come.
     pub(super) fn deferred_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
-        let is_later = self.has_adopted_any() && self.dropped_by(piece).next().is_some();
-        is_later.then(|| self.ending.entry(piece).or_default())
+        let ours = self.ours.as_mut()?;
+        let is_later = ours.dropped_by(piece).next().is_some();
+        is_later.then(|| ours.ending.entry(piece).or_default())
     }
 
     /// Each group is offered once. An offer wakes the call, so one that was made at every poll and
     /// always declined would never let it rest.
     pub(super) fn take_turn_to_share(&mut self) -> bool {
-        let is_new = self.last_shared.replace(self.last_number) != Some(self.last_number);
+        let ours = self.ours.get_or_insert_default();
+        let is_new = ours.last_shared.replace(ours.last_number) != Some(ours.last_number);
         is_new && self.adopter.is_none()
     }
 
-    pub(super) fn ending_pieces(&self) -> usize {
-        self.ending.len()
+    fn ending_pieces(&self) -> usize {
+        self.ours.as_ref().map_or(0, |ours| ours.ending.len())
     }
 }
 

@@ -294,7 +294,7 @@ impl Group {
                 let mut error = Error::missed_deadline(stuck.clone()).with_still_running(stuck);
                 if let Some(outcomes) = &mut self.lock().outcomes {
                     outcomes.forget_missed_deadline();
-                    error = error.overdue(outcomes.overdue.as_ref());
+                    error = error.overdue(outcomes.overdue().as_ref());
                 }
                 return Poll::Ready(Some(Err(self.hand_out(error))));
             }

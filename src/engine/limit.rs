@@ -1,6 +1,5 @@
 //! The limit: who holds a slot, and who gets the next one.
 
-use std::collections::BTreeMap;
 use std::future::poll_fn;
 use std::mem;
 use std::panic::Location;
@@ -30,8 +29,8 @@ pub(crate) struct Limit {
     reserved: usize,
     queue: WaitQueue<(TaskKey, Unstarted)>,
     /// By ticket. A reserver whose ticket is gone has been given a slot.
-    reservers: BTreeMap<u64, Waker>,
-    next_ticket: u64,
+    reservers: WaitQueue<Waker>,
+    next_ticket: usize,
 }
 
 /// Whoever is to be told about a slot, once the lock is released.
@@ -56,7 +55,7 @@ impl Limit {
             held: 0,
             reserved: 0,
             queue: WaitQueue::new(newest_first_after),
-            reservers: BTreeMap::new(),
+            reservers: WaitQueue::new(None),
             next_ticket: 0,
         }
     }
@@ -77,27 +76,27 @@ impl Limit {
     /// to drop outside the lock.
     pub(super) fn poll_reserve(
         &mut self,
-        ticket: &mut Option<u64>,
+        ticket: &mut Option<usize>,
         waker: &mut Option<Waker>,
     ) -> Poll<()> {
-        let ticket = match *ticket {
+        match *ticket {
             None if self.try_reserve() => return Poll::Ready(()),
-            Some(ticket) if !self.reservers.contains_key(&ticket) => return Poll::Ready(()),
-            Some(ticket) => ticket,
             None => {
                 self.next_ticket += 1;
-                *ticket.insert(self.next_ticket)
+                let waker = waker.take().expect("the caller has brought one");
+                self.reservers.push(*ticket.insert(self.next_ticket), waker);
             }
-        };
-        *waker = waker
-            .take()
-            .and_then(|waker| self.reservers.insert(ticket, waker));
+            Some(ticket) => match self.reservers.get_mut(ticket).zip(waker.as_mut()) {
+                Some((stored, waker)) => mem::swap(stored, waker),
+                None => return Poll::Ready(()),
+            },
+        }
         Poll::Pending
     }
 
     /// Returns the reserver's waker, unless it has been given a slot.
-    pub(super) fn leave_line(&mut self, ticket: u64) -> Option<Waker> {
-        self.reservers.remove(&ticket)
+    pub(super) fn leave_line(&mut self, ticket: usize) -> Option<Waker> {
+        self.reservers.remove(ticket)
     }
 
     /// Ends a reservation. Its slot is still held, for a task or for `release`.
@@ -110,7 +109,7 @@ impl Limit {
     }
 
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
-        self.queue.remove(id).map(|(_, task)| task)
+        self.queue.remove(id.index()).map(|(_, task)| task)
     }
 
     /// Gives a free slot to whoever is next, if there are both.
@@ -121,7 +120,7 @@ impl Limit {
         let next = match self.queue.pop() {
             Some((_, (key, task))) => NextInLine::Task(key, task),
             None => {
-                let (_, waker) = self.reservers.pop_first()?;
+                let (_, waker) = self.reservers.pop()?;
                 self.reserved += 1;
                 NextInLine::Reserver(waker)
             }
@@ -135,10 +134,10 @@ impl Limit {
         &mut self,
     ) -> (
         impl Iterator<Item = Unstarted> + use<>,
-        BTreeMap<u64, Waker>,
+        impl Iterator<Item = Waker> + use<>,
     ) {
         let queued = self.queue.take_all();
-        (queued.map(|(_, task)| task), mem::take(&mut self.reservers))
+        (queued.map(|(_, task)| task), self.reservers.take_all())
     }
 }
 
@@ -147,7 +146,7 @@ impl Limit {
 pub(crate) struct Reservation {
     /// `None` once it is used.
     group: Option<Arc<Group>>,
-    ticket: Option<u64>,
+    ticket: Option<usize>,
 }
 
 impl Reservation {
@@ -277,7 +276,9 @@ impl GroupState {
     pub(super) fn enqueue(&mut self, key: TaskKey, task: Unstarted) {
         self.tasks
             .update(key, |its| its.phase = Phase::WaitsForSlot);
-        self.limit.queue.push(self.tasks.id(key), (key, task));
+        self.limit
+            .queue
+            .push(self.tasks.id(key).index(), (key, task));
     }
 
     /// Frees a slot, or returns whoever is to be told that it is theirs.

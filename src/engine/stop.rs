@@ -32,8 +32,8 @@ impl Listener for Group {
         let outcomes = state.outcomes.as_mut().filter(|_| !unfinished.is_empty());
         let missed = outcomes.map(|outcomes| {
             outcomes.push_missed_deadline(unfinished.clone());
-            outcomes.overdue = overdue;
-            Failure::missed_deadline(unfinished).overdue(outcomes.overdue.as_ref())
+            *outcomes.overdue() = overdue;
+            Failure::missed_deadline(unfinished).overdue(outcomes.overdue().as_ref())
         });
         // The wait now has a time to give up at.
         let owner = state.owner.take();
@@ -71,7 +71,7 @@ impl Listener for Group {
         drop(state);
         plain.into_iter().for_each(|handle| handle.abort());
         Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));
-        wake_each(reservers.into_values().chain(pollers));
+        wake_each(reservers.chain(pollers));
         wakeups.deliver();
     }
 }

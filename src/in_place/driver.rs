@@ -125,7 +125,7 @@ impl Driver {
         if let Some(dropped) = dropped {
             if self.ctx().expire_if_any_limit_passed() {
                 let overdue = || self.overdue(ending.group.as_ref());
-                ending.outcomes.overdue.get_or_insert_with(overdue);
+                ending.outcomes.overdue().get_or_insert_with(overdue);
             }
             ending.add_dropped_groups(dropped);
         }

@@ -51,7 +51,7 @@ pub(super) fn into_outcomes(
             Incident::Stopped(task) => outcomes.push_stopped(task),
             Incident::MissedDeadline(missed) => {
                 outcomes.push_missed_deadline(missed.0);
-                outcomes.overdue = Some(missed.1);
+                *outcomes.overdue() = Some(missed.1);
             }
         }
     }

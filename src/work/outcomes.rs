@@ -11,17 +11,33 @@ use crate::report::Overdue;
 
 /// Outcomes that nobody has collected, in the order they happened. Values are only counted.
 pub(crate) struct Outcomes<E> {
-    pub(super) values: usize,
+    values: usize,
     values_taken: usize,
-    /// Each with the number of values that came before it.
-    pub(super) errors: VecDeque<(usize, StoredError<E>)>,
-    pub(super) errors_taken: usize,
-    /// The number of errors that came before a missed deadline, and the tasks that missed it.
-    pub(super) missed: Option<(usize, Vec<TaskInfo>)>,
-    pub(crate) overdue: Option<Overdue>,
+    /// Most work has none, and is cheaper to move and to drop without them.
+    errors: Option<Box<Errors<E>>>,
 }
 
-pub(super) enum StoredError<E> {
+struct Errors<E> {
+    /// Each with the number of values that came before it.
+    stored: VecDeque<(usize, StoredError<E>)>,
+    taken: usize,
+    /// The number of errors that came before a missed deadline, and the tasks that missed it.
+    missed: Option<(usize, Vec<TaskInfo>)>,
+    overdue: Option<Overdue>,
+}
+
+impl<E> Default for Errors<E> {
+    fn default() -> Self {
+        Self {
+            stored: VecDeque::new(),
+            taken: 0,
+            missed: None,
+            overdue: None,
+        }
+    }
+}
+
+enum StoredError<E> {
     Failure(Error<E>),
     /// Not an `Error` yet: a cancellation may stop a million tasks, and a wait reports one error.
     Stopped(TaskInfo),
@@ -42,10 +58,7 @@ impl<E> Outcomes<E> {
         Self {
             values: 0,
             values_taken: 0,
-            errors: VecDeque::new(),
-            errors_taken: 0,
-            missed: None,
-            overdue: None,
+            errors: None,
         }
     }
 
@@ -66,50 +79,66 @@ impl<E> Outcomes<E> {
     }
 
     fn push_error(&mut self, error: StoredError<E>) {
+        let after = self.values_taken + self.values;
         self.errors
-            .push_back((self.values_taken + self.values, error));
+            .get_or_insert_default()
+            .stored
+            .push_back((after, error));
     }
 
     pub(crate) fn push_missed_deadline(&mut self, unfinished: Vec<TaskInfo>) {
-        self.missed = Some((self.errors_taken + self.errors.len(), unfinished));
+        let errors = self.errors.get_or_insert_default();
+        errors.missed = Some((errors.taken + errors.stored.len(), unfinished));
+    }
+
+    /// What was unfinished at the deadline.
+    pub(crate) fn overdue(&mut self) -> &mut Option<Overdue> {
+        &mut self.errors.get_or_insert_default().overdue
+    }
+
+    fn errors(&self) -> usize {
+        self.errors.as_ref().map_or(0, |errors| errors.stored.len())
     }
 
     pub(crate) fn has_errors(&self) -> bool {
-        !self.errors.is_empty()
+        self.errors() > 0
     }
 
     /// How many outcomes `pop` has to give.
     pub(crate) fn len(&self) -> usize {
-        self.values + self.errors.len()
+        self.values + self.errors()
     }
 
     /// The oldest outcome. `cause` is the group's, which is set if any task was stopped.
     pub(crate) fn pop(&mut self, cause: Option<&Cancelled>) -> Option<Collected<E>> {
-        if !matches!(self.errors.front(), Some((after, _)) if *after <= self.values_taken) {
+        let is_next = |errors: &&mut Box<Errors<E>>| matches!(errors.stored.front(), Some((after, _)) if *after <= self.values_taken);
+        let Some(errors) = self.errors.as_mut().filter(is_next) else {
             self.values = self.values.checked_sub(1)?;
             self.values_taken += 1;
             return Some(Collected::Value);
-        }
-        self.errors_taken += 1;
+        };
+        errors.taken += 1;
         let cause = cause.unwrap_or(&Cancelled::PLAIN);
-        let (_, error) = self.errors.pop_front()?;
-        self.errors.shrink_if_empty();
+        let (_, error) = errors.stored.pop_front()?;
+        errors.stored.shrink_if_empty();
         if cause.is_timeout() && matches!(error, StoredError::Stopped(_)) {
-            self.forget_missed_deadline();
+            errors.missed = None;
         }
         Some(Collected::Error(
-            error.into_error(cause, self.overdue.as_ref()),
+            error.into_error(cause, errors.overdue.as_ref()),
         ))
     }
 
     /// The caller has been told of the deadline in another way.
     pub(crate) fn forget_missed_deadline(&mut self) {
-        self.missed = None;
+        self.errors
+            .iter_mut()
+            .for_each(|errors| errors.missed = None);
     }
 }
 
 impl<E> StoredError<E> {
-    pub(super) fn into_error(self, cause: &Cancelled, overdue: Option<&Overdue>) -> Error<E> {
+    fn into_error(self, cause: &Cancelled, overdue: Option<&Overdue>) -> Error<E> {
         match self {
             Self::Failure(error) => error,
             Self::Stopped(task) if cause.is_timeout() => {
@@ -185,7 +214,7 @@ impl<E: Debug> Ending<E> {
     /// The result of a wait, without the values.
     pub(crate) fn into_result(self) -> Result<(), Error<E>> {
         let is_complete = self.still_running.is_empty() && !self.is_cut_short;
-        if is_complete && self.outcomes.errors.is_empty() && self.outcomes.missed.is_none() {
+        if is_complete && self.outcomes.errors.is_none() {
             return Ok(());
         }
         self.rank().map_or(Ok(()), Err)
@@ -193,7 +222,12 @@ impl<E: Debug> Ending<E> {
 
     /// Takes in how the groups that the work dropped have ended.
     pub(crate) fn add_dropped_groups<Never>(&mut self, dropped: Ending<Never>) {
-        match (&mut self.outcomes.missed, dropped.outcomes.missed) {
+        let ours = self
+            .outcomes
+            .errors
+            .as_mut()
+            .and_then(|it| it.missed.as_mut());
+        match (ours, dropped.outcomes.errors.and_then(|it| it.missed)) {
             (Some((_, ours)), Some((_, theirs))) => ours.extend(theirs),
             (None, Some((_, theirs))) => self.outcomes.push_missed_deadline(theirs),
             (_, None) => {}
@@ -210,14 +244,14 @@ impl<E: Debug> Ending<E> {
     }
 
     /// Ranks what went wrong: failures and a missed deadline as they came, then a cancellation.
+    #[cold]
     fn rank(self) -> Option<Error<E>> {
-        let Outcomes {
-            errors,
-            errors_taken,
+        let Errors {
+            stored: errors,
+            taken,
             mut missed,
             overdue,
-            ..
-        } = self.outcomes;
+        } = *self.outcomes.errors.unwrap_or_default();
         let missed_deadline = |tasks| {
             let error = Error::missed_deadline(tasks).overdue(overdue.as_ref());
             error.in_group(self.group.as_ref())
@@ -225,7 +259,7 @@ impl<E: Debug> Ending<E> {
         let deadline_is_listed = missed.is_some();
         let (mut failures, mut stopped, mut any_stopped) =
             (Vec::new(), Vec::new(), self.is_cut_short);
-        for (position, (_, stored)) in (errors_taken..).zip(errors) {
+        for (position, (_, stored)) in (taken..).zip(errors) {
             let due = missed.take_if(|(after, _)| *after <= position);
             failures.extend(due.map(|(_, tasks)| missed_deadline(tasks)));
             match stored {
@@ -264,9 +298,12 @@ impl<E: Debug> Ending<E> {
     /// `ids` are those of the values, in order, unless the values are zero-sized.
     pub(crate) fn into_each(mut self, ids: &[TaskId]) -> Vec<Collected<E>> {
         let descendants = self.still_running.split_off(self.own_still_running);
-        let (group, overdue) = (self.group.as_ref(), self.outcomes.overdue.as_ref());
+        let Errors {
+            stored, overdue, ..
+        } = self.outcomes.errors.map(|it| *it).unwrap_or_default();
+        let (group, overdue) = (self.group.as_ref(), overdue.as_ref());
         let mut errors: BTreeMap<Option<TaskId>, Error<E>> = BTreeMap::new();
-        for (_, stored) in self.outcomes.errors {
+        for (_, stored) in stored {
             let error = stored.into_error(&self.cause, overdue).in_group(group);
             errors.insert(error.task().map(TaskInfo::id), error);
         }

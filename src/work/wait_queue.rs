@@ -1,4 +1,4 @@
-//! The queue of a group's tasks, or of a pool's jobs, and the order in which they leave it.
+//! The queue of a group's tasks or reservers, or of a pool's jobs, and the order in which they leave it.
 //!
 //! Invariants:
 //! 1. The ids ascend, so an entry is found by a binary search.
@@ -8,8 +8,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use crate::base::KEPT_CAPACITY;
 use crate::base::shim::Instant;
-use crate::base::{KEPT_CAPACITY, TaskId};
 
 pub(crate) struct WaitQueue<T> {
     entries: VecDeque<Entry<T>>,
@@ -18,7 +18,7 @@ pub(crate) struct WaitQueue<T> {
 }
 
 struct Entry<T> {
-    id: TaskId,
+    id: usize,
     /// Only a queue that can turn to newest first reads the clock.
     since: Option<Instant>,
     work: Option<T>,
@@ -34,13 +34,13 @@ impl<T> WaitQueue<T> {
     }
 
     /// `id` is above all those before it.
-    pub(crate) fn push(&mut self, id: TaskId, work: T) {
+    pub(crate) fn push(&mut self, id: usize, work: T) {
         let (since, work) = (self.newest_first_after.map(|_| Instant::now()), Some(work));
         self.entries.push_back(Entry { id, since, work });
     }
 
     /// The work whose turn it is: the oldest, or the newest if the oldest has waited too long.
-    pub(crate) fn pop(&mut self) -> Option<(TaskId, T)> {
+    pub(crate) fn pop(&mut self) -> Option<(usize, T)> {
         let oldest = self.entries.front()?.since.zip(self.newest_first_after);
         let entry = match oldest {
             Some((since, wait)) if Instant::now().saturating_duration_since(since) > wait => {
@@ -52,16 +52,24 @@ impl<T> WaitQueue<T> {
         Some((entry.id, entry.work?))
     }
 
-    pub(crate) fn remove(&mut self, id: TaskId) -> Option<T> {
+    fn find(&mut self, id: usize) -> Option<&mut Option<T>> {
         let position = self.entries.binary_search_by_key(&id, |it| it.id).ok()?;
-        let work = self.entries[position].work.take()?;
+        Some(&mut self.entries[position].work)
+    }
+
+    pub(crate) fn get_mut(&mut self, id: usize) -> Option<&mut T> {
+        self.find(id)?.as_mut()
+    }
+
+    pub(crate) fn remove(&mut self, id: usize) -> Option<T> {
+        let work = self.find(id)?.take()?;
         self.gaps += 1;
         self.tidy();
         Some(work)
     }
 
     /// Oldest first.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (TaskId, &T)> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (usize, &T)> {
         (self.entries.iter()).filter_map(|it| Some((it.id, it.work.as_ref()?)))
     }
 

@@ -35,7 +35,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Send + 'static> Backlog for Queued
     }
 
     fn list(&self, _: usize) -> Box<dyn Iterator<Item = TaskInfo> + '_> {
-        Box::new((self.iter()).map(|(id, job)| TaskInfo::new(id.index(), None, job.location)))
+        Box::new((self.iter()).map(|(id, job)| TaskInfo::new(id, None, job.location)))
     }
 }
 
@@ -116,7 +116,7 @@ impl Intake {
         };
         state
             .backlog::<QueuedJobs<J, T, E>>()
-            .push(job.id(), queued);
+            .push(job.id().index(), queued);
         state.added += 1;
         let worker = state.take_idle_worker();
         drop(state);
@@ -128,7 +128,7 @@ impl Intake {
     /// Drops a job if it is still queued.
     fn withdraw<J: 'static, T: 'static, E: 'static>(&self, id: TaskId) {
         let mut state = self.queue.lock();
-        let Some(job) = state.backlog::<QueuedJobs<J, T, E>>().remove(id) else {
+        let Some(job) = state.backlog::<QueuedJobs<J, T, E>>().remove(id.index()) else {
             return;
         };
         (state.taken, state.withdrawn) = (state.taken + 1, state.withdrawn + 1);

@@ -138,7 +138,7 @@ where
                 .map(SemaphorePermit::forget)
         };
         *this.has_room = !job.belongs_to_caller || take_room().is_ok();
-        (id.index(), job.location)
+        (id, job.location)
     }
 
     fn is_withdrawn(self: Pin<&mut Self>, cx: &mut Context<'_>) -> bool {
