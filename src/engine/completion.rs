@@ -6,7 +6,7 @@ use std::task::{Context, Poll, Waker, ready};
 
 use pin_project_lite::pin_project;
 
-use super::task::TaskWork;
+use super::task::{TaskBody, TaskWork};
 use crate::base::TaskId;
 use crate::base::shim::{Mutex, MutexGuard};
 use crate::ctx::Cancelled;
@@ -21,17 +21,6 @@ pub(crate) struct CompletionState<V: ?Sized> {
     pub(crate) handle: Option<Waker>,
     pub(crate) has_handle: bool,
     pub(crate) value: V,
-}
-
-impl<U> Completion<Option<U>> {
-    pub(crate) fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(CompletionState {
-            result: None,
-            handle: None,
-            has_handle: true,
-            value: None,
-        })))
-    }
 }
 
 impl<V: ?Sized> Completion<V> {
@@ -52,9 +41,26 @@ pin_project! {
     /// its group it has returned `()`.
     pub(crate) struct ToHandle<W, U> {
         // `None` once the task has ended.
-        pub(crate) completion: Option<Arc<Completion<Option<U>>>>,
+        completion: Option<Arc<Completion<Option<U>>>>,
         #[pin]
-        pub(crate) work: W,
+        work: W,
+    }
+}
+
+impl<W, U> ToHandle<W, U> {
+    pub(crate) fn body(work: W) -> Pin<Box<TaskBody<Self>>> {
+        let completion = None;
+        TaskBody::of(Self { completion, work })
+    }
+
+    pub(crate) fn add_completion(self: Pin<&mut Self>) -> Arc<Completion<Option<U>>> {
+        let completion = Arc::new(Completion(Mutex::new(CompletionState {
+            result: None,
+            handle: None,
+            has_handle: true,
+            value: None,
+        })));
+        Arc::clone(self.project().completion.insert(completion))
     }
 }
 

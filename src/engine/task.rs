@@ -60,6 +60,10 @@ impl<W> TaskBody<W> {
         let header = Header::NEW;
         Box::pin(Self { header, work })
     }
+
+    pub(crate) fn work(self: Pin<&mut Self>) -> Pin<&mut W> {
+        self.project().work
+    }
 }
 
 impl<F: Future<Output = Result<T, E>>, T, E> TaskBody<Slot<F, T>> {

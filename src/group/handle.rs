@@ -71,9 +71,10 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + Send + 'static,
     ) -> TaskHandle<U> {
-        self.start(Slot::Running { future }, |group, new, body| {
-            group.spawn(new, body)
-        })
+        let mut body = ToHandle::body(Slot::Running { future });
+        let (mut handle, new) = self.prepare(&mut body);
+        handle.task.place = handle.task.group.spawn(new, body);
+        handle
     }
 
     /// Does the same as [`TaskGroup::spawn_graceful`], and returns the task's handle.
@@ -86,10 +87,10 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
     where
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
-        let work = Deferred::new(FromCtx(Some(task)));
-        self.start(work, |group, new, body| {
-            group.spawn_graceful(new, grace, body)
-        })
+        let mut body = ToHandle::body(Deferred::new(FromCtx(Some(task))));
+        let (mut handle, new) = self.prepare(&mut body);
+        handle.task.place = handle.task.group.spawn_graceful(new, grace, body);
+        handle
     }
 
     /// Does the same as [`TaskGroup::spawn_blocking`], and returns the task's handle.
@@ -98,8 +99,10 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         task: impl FnOnce(Ctx) -> Result<U, E> + Send + 'static,
     ) -> TaskHandle<U> {
-        let work = Deferred::new(FromCtx(Some(|ctx| ready(task(ctx)))));
-        self.start(work, |group, new, body| group.spawn_blocking(new, body))
+        let mut body = ToHandle::body(Deferred::new(FromCtx(Some(|ctx| ready(task(ctx))))));
+        let (mut handle, new) = self.prepare(&mut body);
+        handle.task.place = handle.task.group.spawn_blocking(new, body);
+        handle
     }
 
     /// Does the same as [`TaskGroup::spawn_local`], and returns the task's handle.
@@ -108,38 +111,32 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + 'static,
     ) -> TaskHandle<U> {
-        self.start(Slot::Running { future }, |group, new, body| {
-            group.spawn_local(new, body)
-        })
+        let mut body = ToHandle::body(Slot::Running { future });
+        let (mut handle, new) = self.prepare(&mut body);
+        handle.task.place = handle.task.group.spawn_local(new, body);
+        handle
     }
 
+    /// The future is boxed before anything that could panic, which spares a copy of it.
     #[track_caller]
-    fn start<W, U>(
+    fn prepare<W, U>(
         self,
-        work: W,
-        spawn: impl FnOnce(
-            &Arc<Group>,
-            NewTask,
-            Pin<Box<TaskBody<ToHandle<W, U>>>>,
-        ) -> Option<(TaskKey, TaskId)>,
-    ) -> TaskHandle<U> {
-        let (completion, location) = (Completion::new(), Location::caller());
-        let body = TaskBody::of(ToHandle {
-            completion: Some(Arc::clone(&completion)),
-            work,
-        });
+        body: &mut Pin<Box<TaskBody<ToHandle<W, U>>>>,
+    ) -> (TaskHandle<U>, NewTask) {
+        let location = Location::caller();
         let new = NewTask {
             name: self.name,
             reservation: self.reservation,
             ..NewTask::at(location)
         };
         let task = HandledTask {
-            place: spawn(&self.group, new, body),
             group: self.group,
+            place: None,
             location,
             wait: WaitRecord::default(),
         };
-        TaskHandle { completion, task }
+        let completion = body.as_mut().work().add_completion();
+        (TaskHandle { completion, task }, new)
     }
 }
 

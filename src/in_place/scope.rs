@@ -6,7 +6,6 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
-use tokio::sync::oneshot;
 use tracing::{Instrument, Span, dispatcher, span};
 
 use super::call::CallFuture;
@@ -157,11 +156,12 @@ impl<'env, E: 'env> Scope<'env, E> {
         &self,
         future: impl Future<Output = Result<T, E>> + Send + 'env,
     ) -> ScopeHandle<T> {
-        let (sender, receiver) = oneshot::channel();
-        let task = Box::pin(ToScopeHandle {
+        // Boxed before anything that could panic, which spares a copy of the future.
+        let mut task = Box::pin(ToScopeHandle {
             future,
-            sender: Some(sender),
+            sender: None,
         });
+        let receiver = task.as_mut().add_channel();
         let index = self.push(task, Location::caller());
         ScopeHandle {
             value: index.map(|_| receiver),

@@ -106,6 +106,14 @@ pin_project! {
     }
 }
 
+impl<F, T> ToScopeHandle<F, T> {
+    pub(super) fn add_channel(self: Pin<&mut Self>) -> oneshot::Receiver<T> {
+        let (sender, receiver) = oneshot::channel();
+        *self.project().sender = Some(sender);
+        receiver
+    }
+}
+
 impl<F: Future<Output = Result<T, E>>, T, E> Future for ToScopeHandle<F, T> {
     type Output = Result<(), E>;
 
