@@ -152,7 +152,7 @@ impl ExternalTask {
         )
     }
 
-    pub(crate) fn begin_poll(&self) -> PollingTask {
+    pub(crate) fn begin_poll(&self) -> Option<PollingTask> {
         PollingTask::begin(&self.group, self.key)
     }
 

@@ -107,7 +107,7 @@ impl Piece {
 
     /// Whether there is anything to keep until the next poll, apart from a deadline.
     #[inline]
-    pub(crate) fn has_state(&self) -> bool {
+    fn has_state(&self) -> bool {
         self.ctx.is_some() || self.node.is_some()
     }
 

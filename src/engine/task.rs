@@ -306,8 +306,9 @@ impl Header {
             }
             Some(cx) => owner.poll(&mut piece, work, |work| work.poll(cx)),
         };
-        if piece.has_state() {
-            self.state.insert(Box::default()).piece = piece;
+        if let (ctx @ Some(_), node) | (ctx, node @ Some(_)) = (piece.ctx, piece.node) {
+            let kept = &mut self.state.insert(Box::default()).piece;
+            (kept.ctx, kept.node) = (ctx, node);
         }
         polled
     }

@@ -7,7 +7,7 @@ use std::task::{Context, Poll, ready};
 use pin_project_lite::pin_project;
 
 use super::any_error::{AnyError, Hides};
-use crate::base::catch;
+use crate::base::{Panic, catch};
 use crate::error::{Error, Stop};
 
 /// A future whose type is hidden.
@@ -25,12 +25,17 @@ pub(crate) fn poll_to_end<E>(
     mut work: Pin<&mut dyn Work<E>>,
     poll: impl FnOnce(Pin<&mut dyn Work<E>>) -> Poll<Outcome<E>>,
 ) -> Poll<Outcome<E>> {
-    let outcome = match catch(|| poll(work.as_mut())) {
-        Ok(polled @ (Poll::Pending | Poll::Ready(Outcome::Value))) => return polled,
-        Ok(Poll::Ready(outcome)) => outcome,
-        Err(panic) => Outcome::Failure(Error::panicked(panic)),
-    };
-    Poll::Ready(outcome.after_cleanup(|| work.clear()))
+    match catch(|| poll(work.as_mut())) {
+        Ok(polled @ (Poll::Pending | Poll::Ready(Outcome::Value))) => polled,
+        Ok(Poll::Ready(outcome)) => Poll::Ready(end_without_value(work, Ok(outcome))),
+        Err(panic) => Poll::Ready(end_without_value(work, Err(panic))),
+    }
+}
+
+#[cold]
+fn end_without_value<E>(work: Pin<&mut dyn Work<E>>, end: Result<Outcome<E>, Panic>) -> Outcome<E> {
+    let outcome = end.unwrap_or_else(|panic| Outcome::Failure(Error::panicked(panic)));
+    outcome.after_cleanup(|| work.clear())
 }
 
 pin_project! {
