@@ -5,7 +5,7 @@ use std::fmt::Debug;
 use std::pin::Pin;
 use std::sync::Arc;
 
-use super::adopt::{Dropper, PieceEnd};
+use super::adopt::Dropper;
 use super::limit::KeepOpen;
 use super::live_tasks::{CountedAs, LiveTask, Phase, StoppedBy, TaskKey, TaskRecord};
 use super::node::TreeNode;
@@ -70,11 +70,8 @@ impl Group {
         mut outcome: Outcome,
         mut work: Option<Pin<&mut (dyn TaskWork + 'static)>>,
     ) {
-        if let Outcome::Failure(error) = outcome {
-            outcome = self.dropping(PieceId::task(key), || self.classify(key, error));
-        }
-        if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
-            self.report_lost_runtime(key, &**sink);
+        if !matches!(outcome, Outcome::Value) {
+            outcome = self.settle(key, outcome);
         }
         let mut state = self.lock();
         let entry = state.tasks.entry(key);
@@ -84,21 +81,9 @@ impl Group {
             Outcome::Failure(_) | Outcome::Reported => CountedAs::Failed,
             Outcome::Stopped => CountedAs::Stopped,
         };
-        let is_unwanted = state.outcomes.is_none()
-            || entry.is(TaskRecord::has_no_outcome_to_come)
-            || (entry.is(TaskRecord::is_left_out) && end != CountedAs::Failed);
-        if is_unwanted {
+        if state.outcomes.is_none() || entry.is(|its| its.leaves_nothing_at(end)) {
             let unwanted = std::mem::replace(&mut outcome, Outcome::Reported);
-            let value = work.as_mut().filter(|_| matches!(unwanted, Outcome::Value));
-            if value.is_some() || matches!(unwanted, Outcome::Failure(_)) {
-                // While the task is still live, so that a wait covers the destructors.
-                drop(state);
-                self.dropping(PieceId::task(key), || match unwanted {
-                    Outcome::Failure(error) => error.discard_unreturned(),
-                    _ => catch_and_log(|| value.into_iter().for_each(|it| it.as_mut().clear())),
-                });
-                state = self.lock();
-            }
+            state = self.drop_unwanted(state, key, unwanted, work.as_mut().map(Pin::as_mut));
         }
 
         let mut entry = state.tasks.remove(key, end);
@@ -112,20 +97,53 @@ impl Group {
             state.tasks.never_started += 1;
         }
         let completion = work.and_then(TaskWork::completion);
-        let mut piece_end = PieceEnd {
-            has_slot,
-            handle: completion.map(|its| (its, self.result_for_handle(&entry, end))),
-            worker: None,
-        };
+        let result = || self.result_for_handle(&entry, end);
+        let (mut handle, mut next) = (None, None);
         if let Some(later) = state.adoptions.deferred_end(Dropper::Task(entry.id)) {
-            std::mem::swap(later, &mut piece_end);
+            (later.has_slot, later.handle) = (has_slot, completion.map(|its| (its, result())));
+        } else {
+            handle = completion.and_then(|its| its.finish(result()));
+            next = has_slot.then(|| self.release_slot(&mut state)).flatten();
         }
-        let wakeups = self.wakeups_at(piece_end, &mut state);
+        let wakeups = self.wakeups(&mut state, next);
         drop(state);
         if must_propagate {
             self.ctx.propagate();
         }
-        wakeups.deliver();
+        wakeups.deliver_after(handle);
+    }
+
+    /// Does what has to be done, outside the lock, about a task that has no value.
+    #[cold]
+    fn settle(self: &Arc<Self>, key: TaskKey, mut outcome: Outcome) -> Outcome {
+        if let Outcome::Failure(error) = outcome {
+            outcome = self.dropping(PieceId::task(key), || self.classify(key, error));
+        }
+        if let (Outcome::Stopped, Some(sink)) = (&outcome, self.sink.get()) {
+            self.report_lost_runtime(key, &**sink);
+        }
+        outcome
+    }
+
+    /// Drops a value or logs a failure while the task is still live, so that a wait covers the
+    /// destructors. The lock is released meanwhile.
+    fn drop_unwanted<'a>(
+        self: &'a Arc<Self>,
+        state: MutexGuard<'a, GroupState>,
+        key: TaskKey,
+        outcome: Outcome,
+        work: Option<Pin<&mut (dyn TaskWork + 'static)>>,
+    ) -> MutexGuard<'a, GroupState> {
+        let value = work.filter(|_| matches!(outcome, Outcome::Value));
+        if value.is_none() && !matches!(outcome, Outcome::Failure(_)) {
+            return state;
+        }
+        drop(state);
+        self.dropping(PieceId::task(key), || match outcome {
+            Outcome::Failure(error) => error.discard_unreturned(),
+            _ => catch_and_log(|| value.into_iter().for_each(|it| it.clear())),
+        });
+        self.lock()
     }
 
     /// Returns whether the caller must go on to propagate the cause.

@@ -137,6 +137,10 @@ impl TaskRecord {
         self.has_no_outcome_to_come() || self.stopped_by == Some(StoppedBy::Handle)
     }
 
+    pub(super) fn leaves_nothing_at(&self, end: CountedAs) -> bool {
+        self.has_no_outcome_to_come() || (self.is_left_out() && end != CountedAs::Failed)
+    }
+
     pub(super) fn is_cancelled_alone(&self) -> bool {
         matches!(
             self.stopped_by,

@@ -22,7 +22,7 @@ use std::task::Waker;
 
 use tracing::{Span, dispatcher};
 
-use super::adopt::{AdoptionKey, Adoptions, PieceEnd};
+use super::adopt::{AdoptionKey, Adoptions};
 use super::limit::{Limit, NextInLine};
 use super::live_tasks::{LiveTask, LiveTasks, TaskKey, WorkOf};
 use super::node::{NodeGuard, Subject, TreeNode};
@@ -241,7 +241,6 @@ impl Group {
         let wants_it = |(interest, _): &mut _| is_idle || *interest == Interest::AnyChange;
         Wakeups {
             next,
-            piece: None,
             owner: state.owner.take_if(wants_it).map(|(_, waker)| waker),
             adopter: state.adoptions.adopter.take_if(|_| is_idle),
             ended: (is_idle && state.outcomes.is_none())
@@ -250,14 +249,21 @@ impl Group {
         }
     }
 
-    /// The same for a change that ends a piece, whose slot and handle pass on.
-    pub(super) fn wakeups_at(&self, end: PieceEnd, state: &mut GroupState) -> Wakeups {
-        let next = (end.has_slot && !self.is_cancelled()).then(|| state.release_slot());
+    /// Passes on the slot of a piece that has ended.
+    pub(super) fn release_slot(&self, state: &mut GroupState) -> Option<NextInLine> {
+        (!self.is_cancelled()).then(|| state.release_slot())?
+    }
+
+    /// Stops waiting for an adopted group, which may end the piece that dropped it.
+    fn forget_adopted(&self, key: AdoptionKey) -> (Option<Waker>, Wakeups) {
+        let mut state = self.lock();
+        let end = state.adoptions.remove(key).unwrap_or_default();
+        let next = end.has_slot.then(|| self.release_slot(&mut state));
         let handle = end.handle.and_then(|(its, result)| its.finish(result));
-        Wakeups {
-            piece: handle.or(end.worker),
-            ..self.wakeups(state, next.flatten())
-        }
+        (
+            handle.or(end.worker),
+            self.wakeups(&mut state, next.flatten()),
+        )
     }
 }
 
@@ -266,8 +272,6 @@ impl Group {
 #[derive(Default)]
 pub(crate) struct Wakeups {
     next: Option<NextInLine>,
-    /// Whoever waits for the piece that has ended.
-    piece: Option<Waker>,
     owner: Option<Waker>,
     adopter: Option<(Arc<Group>, AdoptionKey)>,
     /// The node of a group that was closed before, and has now become idle.
@@ -283,21 +287,38 @@ impl Wakeups {
         }
     }
 
-    /// Goes on up the chain of adopters, for each one that this leaves idle.
-    pub(super) fn deliver(mut self) {
-        loop {
-            self.ended.inspect(|node| node.end());
-            if let Some(next) = self.next {
-                catch_and_log(|| next.tell());
-            }
-            wake_each(self.piece.into_iter().chain(self.owner));
-            let Some((adopter, key)) = self.adopter else {
-                return;
-            };
-            let mut state = adopter.lock();
-            let end = state.adoptions.remove(key).unwrap_or_default();
-            self = adopter.wakeups_at(end, &mut state);
+    pub(super) fn deliver(self) {
+        self.deliver_after(None);
+    }
+
+    /// `piece` waits for the piece whose end this change is.
+    pub(super) fn deliver_after(self, piece: Option<Waker>) {
+        if let Some(adopter) = self.deliver_here(piece) {
+            release_adopters(adopter);
         }
+    }
+
+    #[inline]
+    fn deliver_here(self, piece: Option<Waker>) -> Option<(Arc<Group>, AdoptionKey)> {
+        if let Some(node) = self.ended {
+            node.end();
+        }
+        if let Some(next) = self.next {
+            catch_and_log(|| next.tell());
+        }
+        wake_each(piece);
+        wake_each(self.owner);
+        self.adopter
+    }
+}
+
+/// Goes up the chain of adopters, for as long as that leaves each one idle.
+#[cold]
+fn release_adopters(first: (Arc<Group>, AdoptionKey)) {
+    let mut next = Some(first);
+    while let Some((adopter, key)) = next {
+        let (piece, wakeups) = adopter.forget_adopted(key);
+        next = wakeups.deliver_here(piece);
     }
 }
 
