@@ -16,21 +16,22 @@ use super::plan::{Plan, Position};
 use super::round::Round;
 use super::scope_handle::Signals;
 use super::slots::Slots;
-use super::task::{Start, Taken};
+use super::task::{Identity, Start, Taken};
 use crate::base::shim::Instant;
 use crate::ctx::{Cancelled, Ctx, Waiter};
-use crate::engine::{GiveUpTimer, Owner, PieceRole, WhoWaits};
+use crate::engine::{GiveUpTimer, Owner, PieceId, PieceRole, WhoWaits};
 use crate::error::Error;
 use crate::group::Builder;
 use crate::report::{Counts, FanOut, OwnerKind};
 use crate::time::{Timer, earlier};
-use crate::work::{LocalError, Outcome, Settings};
+use crate::work::{AnyError, Ending, LocalError, Outcome, Settings, Work};
 
 type DynPlan<'a, 'b> = Pin<&'a mut (dyn Plan + 'b)>;
 
 pub(super) struct Driver {
     settings: Settings,
     method: FanOut,
+    role: PieceRole,
     location: &'static Location<'static>,
     scope: Option<Arc<Signals>>,
     limit: u64,
@@ -77,6 +78,11 @@ impl Driver {
             ),
             settings: builder.settings,
             method,
+            role: if method.has_items() {
+                PieceRole::InPlaceItem
+            } else {
+                PieceRole::InPlaceTask
+            },
             location,
             scope: (method == FanOut::Scope).then(|| Signals::new(ctx.clone())),
             limit: builder.limit.map_or(u64::MAX, |limit| limit as u64),
@@ -121,6 +127,24 @@ impl Driver {
                     .poll_dropped_groups(stopped.give_up.get_or_insert_default(), cx)
             );
         }
+        let result = self.result(plan, dropped);
+        self.owner = Owner::Nobody;
+        if self.ctx().is_shared() {
+            self.ctx().propagate();
+        }
+        Poll::Ready(result)
+    }
+
+    fn result(
+        &mut self,
+        plan: DynPlan<'_, '_>,
+        dropped: Option<Ending<AnyError>>,
+    ) -> Result<(), Error<LocalError>> {
+        let is_race = matches!(self.method, FanOut::Race | FanOut::Hedge);
+        let is_whole = self.stopped.as_ref().is_some_and(|it| !it.is_cut_short);
+        if is_whole && !is_race && self.incidents.is_empty() && dropped.is_none() {
+            return Ok(());
+        }
         let mut ending = self.ending(plan);
         if let Some(dropped) = dropped {
             if self.ctx().expire_if_any_limit_passed() {
@@ -129,14 +153,10 @@ impl Driver {
             }
             ending.add_dropped_groups(dropped);
         }
-        self.owner = Owner::Nobody;
-        if self.ctx().is_shared() {
-            self.ctx().propagate();
+        match is_race {
+            true => ending.into_race_result(),
+            false => ending.into_result(),
         }
-        Poll::Ready(match self.method {
-            FanOut::Race | FanOut::Hedge => ending.into_race_result(),
-            _ => ending.into_result(),
-        })
     }
 
     /// For a call that is dropped before its end.
@@ -146,6 +166,19 @@ impl Driver {
             self.stop(plan.as_mut());
         }
         self.ending(plan).discard(None);
+    }
+
+    /// How many tasks are running, counting a scope's body.
+    pub(super) fn running(&self) -> usize {
+        self.slots.running()
+    }
+
+    pub(super) fn failures(&self) -> u64 {
+        self.counts.failed
+    }
+
+    pub(super) fn signals(&self) -> Option<&Arc<Signals>> {
+        self.scope.as_ref()
     }
 
     fn ctx(&self) -> &Ctx {
@@ -288,8 +321,8 @@ impl Driver {
         match taken {
             Taken::Task => {}
             Taken::LastTask => self.input_ended = true,
-            Taken::InputPanicked(panic) => {
-                self.fail_input(plan, panic);
+            Taken::InputPanicked(panic, index) => {
+                self.fail_input(plan, panic, index);
                 return false;
             }
             Taken::NotBefore(at) => {
@@ -302,7 +335,6 @@ impl Driver {
                 return false;
             }
         }
-        self.slots.occupy();
         self.after_poll(plan, slot, first_poll);
         // Or an input that is always ready would never let other tasks run.
         if let Poll::Ready(budget) = coop::poll_proceed(&mut Context::from_waker(Waker::noop())) {
@@ -318,28 +350,41 @@ impl Driver {
         plan: DynPlan<'_, '_>,
         cx: Option<&mut Context<'_>>,
     ) -> (usize, Taken, Poll<Outcome<LocalError>>) {
-        let running = self.slots.running();
-        let (slot, task, waker) = self.slots.vacant();
-        let calls_waker = cx.as_ref().map(|cx| cx.waker());
+        let (slot, waker) = (self.slots.vacant(), cx.map(|cx| cx.waker()));
         let mut start = Start {
+            driver: self,
             slot,
-            role: if self.method.has_items() {
-                PieceRole::InPlaceItem
-            } else {
-                PieceRole::InPlaceTask
-            },
-            task,
-            owner: &mut self.owner,
-            settings: &self.settings,
-            counts: &mut self.counts,
-            running,
-            scope: self.scope.as_ref(),
-            waker: calls_waker.map(|calls| waker.unwrap_or(calls)),
+            waker,
             first_poll: Poll::Pending,
         };
-        let cx = &mut Context::from_waker(calls_waker.unwrap_or(Waker::noop()));
-        let taken = plan.take(&mut start, cx);
+        let taken = plan.take(
+            &mut start,
+            &mut Context::from_waker(waker.unwrap_or(Waker::noop())),
+        );
         (slot, taken, start.first_poll)
+    }
+
+    /// Puts a task in the vacant slot, and polls it, or drops it if the call gives no waker.
+    pub(super) fn run_new_task(
+        &mut self,
+        identity: Identity,
+        work: Pin<&mut dyn Work<LocalError>>,
+        calls_waker: Option<&Waker>,
+    ) -> Poll<Outcome<LocalError>> {
+        let id = match identity {
+            Some((index, _)) => PieceId::new(self.role, index),
+            None => PieceId::new(PieceRole::ScopeBody, Position::BODY),
+        };
+        let timeout = self.settings.task_timeout.filter(|_| identity.is_some());
+        let (task, waker) = self.slots.occupy(id, timeout);
+        task.location = identity.map(|(_, location)| location);
+        self.counts.running += u64::from(identity.is_some());
+        self.owner.publish(&self.counts);
+        let Some(calls_waker) = calls_waker else {
+            return Poll::Ready(self.owner.stop(&mut task.piece, work));
+        };
+        let cx = &mut Context::from_waker(waker.unwrap_or(calls_waker));
+        task.poll(&mut self.owner, work, &self.settings, false, cx)
     }
 
     /// Returns whether the task has ended.
@@ -355,10 +400,7 @@ impl Driver {
             return false;
         };
         let cx = &mut Context::from_waker(waker.unwrap_or(cx.waker()));
-        let work = plan.as_mut().work(Position {
-            slot,
-            index: task.index(),
-        });
+        let work = plan.as_mut().work(task.position(slot));
         let polled = task.poll(&mut self.owner, work, &self.settings, is_due, cx);
         let has_ended = polled.is_ready();
         self.after_poll(plan, slot, polled);
@@ -398,10 +440,7 @@ impl Driver {
             let info = task.info();
             return self.record(plan, info, outcome);
         };
-        plan.keep_value(Position {
-            slot,
-            index: task.index(),
-        });
+        plan.keep_value(task.position(slot));
         self.counts.succeeded += u64::from(is_counted);
         if matches!(self.method, FanOut::Race | FanOut::Hedge) {
             self.ctx().propagate();

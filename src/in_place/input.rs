@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use futures::{Stream, stream};
 use pin_project_lite::pin_project;
 
-use super::task::{Start, Taken};
+use super::task::{Identity, Taken};
 use crate::base::{Panic, catch, catch_and_log};
 
 pin_project! {
@@ -49,11 +49,10 @@ impl<S: Stream> Input<S> {
     /// The next item, or what to tell the call instead.
     pub(super) fn next(
         self: Pin<&mut Self>,
-        start: &mut Start<'_>,
         cx: &mut Context<'_>,
-    ) -> Result<S::Item, Taken> {
+    ) -> Result<(Identity, S::Item), Taken> {
         let mut this = self.project();
-        start.identify(*this.taken, this.location);
+        let index = *this.taken;
         let next = match this.stream.as_mut().as_pin_mut() {
             Some(stream) => catch(|| stream.poll_next(cx)),
             None => this.panic.take().map_or(Ok(Poll::Ready(None)), Err),
@@ -61,7 +60,7 @@ impl<S: Stream> Input<S> {
         match next {
             Ok(Poll::Ready(Some(item))) => {
                 *this.taken += 1;
-                Ok(item)
+                Ok((Some((index, this.location)), item))
             }
             Ok(Poll::Pending) => {
                 *this.waited_after = *this.taken;
@@ -70,7 +69,7 @@ impl<S: Stream> Input<S> {
             ended => {
                 // A running item may be waiting for something that the input holds.
                 catch_and_log(|| this.stream.set(None));
-                Err(ended.map_or_else(Taken::InputPanicked, |_| Taken::Ended))
+                Err(ended.map_or_else(|panic| Taken::InputPanicked(panic, index), |_| Taken::Ended))
             }
         }
     }

@@ -195,8 +195,10 @@ where
 {
     fn take(self: Pin<&mut Self>, start: &mut Start<'_>, cx: &mut Context<'_>) -> Taken {
         let this = self.project();
-        match this.input.next(start, cx) {
-            Ok(item) => start.make(this.futures.get(start.slot), || (this.work)(item)),
+        match this.input.next(cx) {
+            Ok((task, item)) => {
+                start.make(task, this.futures.get(start.slot), || (this.work)(item))
+            }
             Err(instead) => instead,
         }
     }
@@ -211,8 +213,8 @@ where
 
     fn keep_value(self: Pin<&mut Self>, task: Position) {
         let this = self.project();
-        if let Some((index, value)) = task.index.zip(this.futures.get(task.slot).take_value()) {
-            this.values.insert(index, value);
+        if let Some(value) = this.futures.get(task.slot).take_value() {
+            this.values.insert(task.index, value);
         }
     }
 

@@ -13,11 +13,20 @@ use super::task::{Start, Taken};
 use crate::base::TaskInfo;
 use crate::work::{LocalError, Slot, Work};
 
-/// A task's slot, and its place in the input unless it is a scope's body.
+/// A task's slot, and its place in the input.
 #[derive(Clone, Copy)]
 pub(super) struct Position {
     pub(super) slot: usize,
-    pub(super) index: Option<usize>,
+    pub(super) index: usize,
+}
+
+impl Position {
+    /// The index of a scope's body, which is not from the input.
+    pub(super) const BODY: usize = usize::MAX;
+
+    pub(super) fn is_body(self) -> bool {
+        self.index == Self::BODY
+    }
 }
 
 /// Supplies a call's futures, stores each in the slot that it is told, and keeps their values.

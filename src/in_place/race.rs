@@ -146,8 +146,8 @@ where
         futures: &mut Boxes<F, T>,
         cx: &mut Context<'_>,
     ) -> Taken {
-        match Self::next(self, start, cx) {
-            Ok(entrant) => start.make(futures.get(start.slot), || entrant),
+        match Self::next(self, cx) {
+            Ok((task, entrant)) => start.make(task, futures.get(start.slot), || entrant),
             Err(instead) => instead,
         }
     }
@@ -190,7 +190,7 @@ where
         futures: &mut Boxes<F, T>,
         _: &mut Context<'_>,
     ) -> Taken {
-        let (this, failures) = (self.project(), start.counts.failed);
+        let (this, failures) = (self.project(), start.driver.failures());
         match *this.next {
             _ if this.made == this.attempts => return Taken::Ended,
             Next::Now => {}
@@ -205,9 +205,9 @@ where
         } else {
             deadline_after(Instant::now(), *this.delay).map_or(Next::Never, Next::At)
         };
-        start.identify(*this.made, this.location);
+        let task = Some((*this.made, *this.location));
         *this.made += 1;
-        start.make(futures.get(start.slot), this.attempt)
+        start.make(task, futures.get(start.slot), this.attempt)
     }
 }
 

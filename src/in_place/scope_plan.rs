@@ -13,7 +13,6 @@ use super::plan::{Plan, PlanOutput, Position, compact};
 use super::scope::{Scope, TaskFuture, Tasks};
 use super::task::{Start, Taken};
 use crate::base::{ShrinkIfEmpty, TaskInfo, drop_each};
-use crate::engine::{PieceId, PieceRole};
 use crate::work::{HoldsValue, LocalError, Slot, Work};
 
 pin_project! {
@@ -53,7 +52,10 @@ impl<B, F, R, E> ScopePlan<'_, B, F, R, E> {
 
 impl<E: Debug + 'static> ScopeTasks<'_, E> {
     fn new(start: &Start<'_>) -> Self {
-        let signals = start.scope.expect("the driver of a scope has its signals");
+        let signals = start
+            .driver
+            .signals()
+            .expect("the driver of a scope has its signals");
         let scope = Scope::new(Arc::clone(signals));
         Self {
             scope,
@@ -72,10 +74,8 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
                             .resize_with(2 * start.slot.max(8) + 1, Slot::new);
                     }
                     self.running[start.slot] = Slot::Running { future };
-                    start.identify(info.id().index(), info.location());
-                    self.next_up.shrink_if_empty();
                     let slot: Pin<&mut Slot<_, _>> = Pin::new(&mut self.running[start.slot]);
-                    return start.run(slot);
+                    return start.run(Some((info.id().index(), info.location())), slot);
                 }
                 Some((_, None)) => self.cancelled -= 1,
                 None => {
@@ -83,9 +83,9 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
                     let mut queue = self.scope.0.queue.lock();
                     if queue.tasks.is_empty() {
                         // Under the lock that found the queue empty, so that no spawn slips in.
-                        queue.is_closed |= start.running == 0;
+                        queue.is_closed |= start.driver.running() == 0;
                         queue.call_is_waiting = true;
-                        return if start.running == 0 {
+                        return if start.driver.running() == 0 {
                             Taken::Ended
                         } else {
                             Taken::Pending
@@ -140,8 +140,7 @@ where
         }
         let scope = &this.tasks.insert(ScopeTasks::new(start)).scope;
         let make = this.make_body.take().expect("a body is made once");
-        start.task.piece.id = PieceId::new(PieceRole::ScopeBody, 0);
-        start.make(this.body, || make(scope.clone()))
+        start.make(None, this.body, || make(scope.clone()))
     }
 
     fn failures(self: Pin<&mut Self>) -> &mut dyn FailureQueue {
@@ -150,14 +149,14 @@ where
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
         let this = self.project();
-        match this.tasks.as_mut().filter(|_| task.index.is_some()) {
+        match this.tasks.as_mut().filter(|_| !task.is_body()) {
             Some(tasks) => Pin::<&mut Slot<_, _>>::new(&mut tasks.running[task.slot]),
             None => this.body,
         }
     }
 
     fn keep_value(self: Pin<&mut Self>, task: Position) {
-        if task.index.is_none() {
+        if task.is_body() {
             let this = self.project();
             *this.value = this.body.take_value();
         }

@@ -2,12 +2,14 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::task::Waker;
+use std::time::Duration;
 
 use super::plan::compact;
 use super::task::InPlaceTask;
 use super::wakers::SlotWakers;
 use crate::base::TaskInfo;
 use crate::base::shim::Instant;
+use crate::engine::PieceId;
 
 /// Up to this many slots share the call's own waker, and are all polled at each wake-up. That costs
 /// less than making a waker for each. `futures::future::join_all` draws the same line.
@@ -45,52 +47,78 @@ fn in_use(slots: &[TaskSlot]) -> impl Iterator<Item = (usize, &TaskSlot)> {
     slots.iter().enumerate().filter(|(_, its)| its.is_in_use)
 }
 
+#[cold]
+fn forget_index(by_index: &mut BTreeMap<Option<usize>, usize>, index: Option<usize>) {
+    by_index.remove(&index);
+}
+
 impl Slots {
     #[inline]
     pub(super) fn running(&self) -> usize {
         self.running
     }
 
-    /// The slot that `occupy` will take, its task to fill in, and its own waker if it has one.
-    #[inline(always)]
-    pub(super) fn vacant(&mut self) -> (usize, &mut InPlaceTask, Option<&Waker>) {
+    /// The slot that `occupy` will take.
+    pub(super) fn vacant(&self) -> usize {
+        self.free
+    }
+
+    /// Returns the slot's task, which is now `id`, and its own waker if it has one.
+    #[inline]
+    pub(super) fn occupy(
+        &mut self,
+        id: PieceId,
+        timeout: Option<Duration>,
+    ) -> (&mut InPlaceTask, Option<&Waker>) {
         let slot = self.free;
         if slot == self.slots.len() {
-            self.grow();
+            self.add_slot();
         }
-        if slot >= NARROW && self.wakers.is_none() {
-            self.wakers = Some(SlotWakers::new(NARROW));
+        self.slots[slot].task.piece.id = id;
+        if timeout.is_some() || self.by_index.is_some() {
+            timeout.inspect(|&timeout| self.slots[slot].task.start_timeout(timeout));
+            self.add_to_lookups(slot);
         }
-        let waker = self.wakers.as_mut().map(|all| all.get(slot));
-        (slot, &mut self.slots[slot].task, waker)
+        self.mark_in_use(slot);
+        (
+            &mut self.slots[slot].task,
+            self.wakers.as_mut().map(|all| all.get(slot)),
+        )
     }
 
-    #[cold]
-    fn grow(&mut self) {
-        let len = self.slots.len();
-        self.slots
-            .extend((len..(2 * len).max(4)).map(|slot| TaskSlot {
-                task: InPlaceTask::default(),
-                is_in_use: false,
-                next_free: slot + 1,
-            }));
-    }
-
-    #[inline(always)]
-    pub(super) fn occupy(&mut self) {
-        let slot = self.free;
+    fn mark_in_use(&mut self, slot: usize) {
         self.running += 1;
         if slot < NARROW {
             self.in_use |= 1 << slot;
         }
+        let slot = &mut self.slots[slot];
+        (slot.is_in_use, self.free) = (true, slot.next_free);
+    }
+
+    fn add_slot(&mut self) {
+        let slot = self.slots.len();
+        if slot == self.slots.capacity() {
+            // Most calls are narrow, so this takes few steps at first.
+            self.slots
+                .reserve(if slot < NARROW { 8.max(3 * slot) } else { 1 });
+        }
+        self.slots.push(TaskSlot {
+            task: InPlaceTask::default(),
+            is_in_use: false,
+            next_free: slot + 1,
+        });
+        if slot >= NARROW && self.wakers.is_none() {
+            self.wakers = Some(SlotWakers::new(NARROW));
+        }
+    }
+
+    fn add_to_lookups(&mut self, slot: usize) {
         if let Some(deadline) = self.slots[slot].task.piece.deadline {
             self.add_timeout(deadline, slot);
         }
         if let Some(by_index) = &mut self.by_index {
             by_index.insert(self.slots[slot].task.index(), slot);
         }
-        let slot = &mut self.slots[slot];
-        (slot.is_in_use, self.free) = (true, slot.next_free);
     }
 
     /// The task stays there until the slot is next taken.
@@ -101,12 +129,12 @@ impl Slots {
             self.in_use &= !(1 << slot);
             self.to_poll &= self.in_use;
         }
-        if let Some(by_index) = &mut self.by_index {
-            by_index.remove(&self.slots[slot].task.index());
-        }
         let next_free = std::mem::replace(&mut self.free, slot);
         let slot = &mut self.slots[slot];
         (slot.is_in_use, slot.next_free) = (false, next_free);
+        if let Some(by_index) = &mut self.by_index {
+            forget_index(by_index, slot.task.index());
+        }
         &slot.task
     }
 
@@ -159,8 +187,11 @@ impl Slots {
             .iter_mut()
             .for_each(|wakers| wakers.compact(&old));
         for TaskSlot { task, .. } in slots {
-            *self.vacant().1 = task;
-            self.occupy();
+            let slot = self.free;
+            self.add_slot();
+            self.slots[slot].task = task;
+            self.add_to_lookups(slot);
+            self.mark_in_use(slot);
         }
         self.timeouts.make_contiguous().sort_unstable();
         old

@@ -73,8 +73,10 @@ pin_project! {
 impl<L: List<E>, Values, E: Debug + 'static> Plan for JoinPlan<L, Values, E> {
     fn take(self: Pin<&mut Self>, start: &mut Start<'_>, _: &mut Context<'_>) -> Taken {
         let this = self.project();
-        start.identify(*this.taken, this.location);
-        start.run(this.list.get(*this.taken).0);
+        start.run(
+            Some((*this.taken, this.location)),
+            this.list.get(*this.taken).0,
+        );
         *this.taken += 1;
         if *this.taken == L::LEN {
             Taken::LastTask
@@ -88,7 +90,7 @@ impl<L: List<E>, Values, E: Debug + 'static> Plan for JoinPlan<L, Values, E> {
     }
 
     fn work(self: Pin<&mut Self>, task: Position) -> Pin<&mut dyn Work<LocalError>> {
-        self.project().list.get(task.index.unwrap_or(L::LEN)).0
+        self.project().list.get(task.index).0
     }
 
     fn queued(&self) -> usize {

@@ -9,7 +9,6 @@ use crate::ctx::Cancelled;
 use crate::engine::PieceId;
 use crate::error::{Error, Stop};
 use crate::in_place::incidents::{Incident, into_outcomes};
-use crate::in_place::plan::Position;
 use crate::report::{Overdue, OwnerKind, Snapshot};
 use crate::work::{Ending, LocalError, OnError, Outcome};
 
@@ -42,9 +41,9 @@ impl Driver {
     }
 
     #[cold]
-    pub(super) fn fail_input(&mut self, plan: DynPlan<'_, '_>, panic: Panic) {
+    pub(super) fn fail_input(&mut self, plan: DynPlan<'_, '_>, panic: Panic, index: usize) {
         self.input_ended = true;
-        let item = self.slots.vacant().1.info();
+        let item = Some(TaskInfo::new(index, None, self.location));
         let error = (self.settings).input_failure(panic, item, self.owner.node_of_call());
         self.keep(plan, error);
     }
@@ -147,7 +146,6 @@ impl Driver {
         }
         for _ in 0..unstarted {
             if let (slot, _, Poll::Ready(outcome)) = self.take(plan.as_mut(), None) {
-                self.slots.occupy();
                 self.end_task(plan.as_mut(), slot, outcome);
             }
         }
@@ -156,10 +154,7 @@ impl Driver {
 
     fn drop_task(&mut self, mut plan: DynPlan<'_, '_>, slot: usize) {
         if let Some((task, _)) = self.slots.get(slot) {
-            let work = plan.as_mut().work(Position {
-                slot,
-                index: task.index(),
-            });
+            let work = plan.as_mut().work(task.position(slot));
             let outcome = self.owner.stop(&mut task.piece, work);
             self.end_task(plan, slot, outcome);
         }
