@@ -5,7 +5,7 @@ mod cache;
 
 use std::sync::Arc;
 
-use super::commands::{PATIENCE, assert_help_shows, example, run, serve};
+use super::commands::{PATIENCE, assert_help_shows, example, in_harness, run, serve};
 use back_end::{Requests, back_end};
 use cache::Cache;
 
@@ -25,35 +25,41 @@ async fn a_thousand_readers_cost_at_most_two_requests_a_key() {
 
 #[tokio::test]
 async fn a_reader_that_missed_just_before_a_load_ended_does_not_fetch_again() {
-    let requests = Requests::default();
-    let cache = Cache::new(serve(back_end(Arc::clone(&requests))).await).unwrap();
-    assert_eq!(
-        Arc::clone(&cache).get(7, PATIENCE).await.unwrap(),
-        "value 7"
-    );
-    let before = requests.lock().unwrap().len();
-    assert_eq!(cache.load(7).await.unwrap(), "value 7");
-    assert_eq!(requests.lock().unwrap().len(), before);
+    in_harness(async |background| {
+        let requests = Requests::default();
+        let cache = Cache::new(serve(&background, back_end(Arc::clone(&requests))).await).unwrap();
+        assert_eq!(
+            Arc::clone(&cache).get(7, PATIENCE).await.unwrap(),
+            "value 7"
+        );
+        let before = requests.lock().unwrap().len();
+        assert_eq!(cache.load(7).await.unwrap(), "value 7");
+        assert_eq!(requests.lock().unwrap().len(), before);
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_retry_succeeds_whatever_other_requests_came_between() {
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    let orders = (0..4).map(async |between| {
-        let url = serve(back_end(Requests::default())).await;
-        let status = async |key| {
-            client
-                .get(format!("{url}{key}"))
-                .send()
-                .await
-                .unwrap()
-                .status()
-        };
-        assert_eq!(status(0).await, 503);
-        futures::future::join_all((1..=between).map(&status)).await;
-        assert_eq!(status(0).await, 200, "after {between} other requests");
-    });
-    futures::future::join_all(orders).await;
+    in_harness(async |background| {
+        let client = reqwest::Client::builder().no_proxy().build().unwrap();
+        let orders = (0..4).map(async |between| {
+            let url = serve(&background, back_end(Requests::default())).await;
+            let status = async |key| {
+                client
+                    .get(format!("{url}{key}"))
+                    .send()
+                    .await
+                    .unwrap()
+                    .status()
+            };
+            assert_eq!(status(0).await, 503);
+            futures::future::join_all((1..=between).map(&status)).await;
+            assert_eq!(status(0).await, 200, "after {between} other requests");
+        });
+        futures::future::join_all(orders).await;
+    })
+    .await;
 }
 
 #[tokio::test]

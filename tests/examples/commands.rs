@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use axum::Router;
+use taskgroup::{Harness, Spawner};
 use tokio::net::TcpListener;
 use tokio::process::Command;
 
@@ -102,11 +103,19 @@ pub(crate) async fn in_time<F: Future>(future: F) -> F::Output {
         .expect("it hung")
 }
 
+/// Fails `test` if it hangs, or if a task of its servers or clients panics or is left behind.
+#[track_caller]
+pub(crate) fn in_harness(test: impl AsyncFnOnce(Spawner)) -> impl Future<Output = ()> {
+    // A first build of the examples must not count against the test's time.
+    LazyLock::force(&BINARIES);
+    Harness::new(PATIENCE).run(test)
+}
+
 /// Serves `app` on loopback until the test ends, and returns its URL.
-pub(crate) async fn serve(app: Router) -> String {
+pub(crate) async fn serve(background: &Spawner, app: Router) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let url = format!("http://{}/", listener.local_addr().unwrap());
-    tokio::spawn(axum::serve(listener, app).into_future());
+    background.spawn(async { Ok(axum::serve(listener, app).await?) });
     url
 }
 

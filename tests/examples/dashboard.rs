@@ -12,9 +12,9 @@ use std::time::Instant;
 use axum::routing::{MethodRouter, get};
 use axum::{Router, http::HeaderMap, http::StatusCode};
 use service::{BackEnds, TIMEOUT_HEADER};
-use taskgroup::{Lifecycle, WaitGroup};
+use taskgroup::{Lifecycle, Spawner, WaitGroup};
 
-use super::commands::{assert_help_shows, example, in_time, run, serve};
+use super::commands::{PATIENCE, assert_help_shows, example, in_harness, in_time, run, serve};
 
 const AN_HOUR: &str = "3600000";
 
@@ -22,8 +22,8 @@ fn client() -> reqwest::Client {
     reqwest::Client::builder().no_proxy().build().unwrap()
 }
 
-async fn back_end(handler: MethodRouter) -> String {
-    serve(Router::new().route("/", handler)).await
+async fn back_end(background: &Spawner, handler: MethodRouter) -> String {
+    serve(background, Router::new().route("/", handler)).await
 }
 
 struct Dashboard {
@@ -32,18 +32,21 @@ struct Dashboard {
 }
 
 impl Dashboard {
-    async fn over(user: MethodRouter, stats: MethodRouter) -> Self {
+    async fn over(background: &Spawner, user: MethodRouter, stats: MethodRouter) -> Self {
         let back_ends = BackEnds {
             client: client(),
-            user: back_end(user).await,
-            posts: back_end(get("posts")).await,
-            stats: back_end(stats).await,
+            user: back_end(background, user).await,
+            posts: back_end(background, get("posts")).await,
+            stats: back_end(background, stats).await,
         };
         let (started, url) = tokio::sync::oneshot::channel();
-        tokio::spawn(Lifecycle::new().run(pending::<()>(), async |stages| {
-            _ = started.send(service::start(&stages, back_ends).await?);
-            Ok(())
-        }));
+        background.spawn_graceful(PATIENCE, async |ctx| {
+            let run = Lifecycle::new().run(ctx.cancelled(), async |stages| {
+                _ = started.send(service::start(&stages, back_ends).await?);
+                Ok(())
+            });
+            Ok(run.await?)
+        });
         Self::at(url.await.unwrap())
     }
 
@@ -94,139 +97,175 @@ impl Calls {
 
 #[tokio::test]
 async fn a_hung_call_is_hedged_and_each_call_is_told_the_time_that_remains() {
-    let (user, stats) = (Calls::default(), Calls::default());
-    let page = Dashboard::over(user.back_end(0, "user"), stats.back_end(1, "stats")).await;
-    let start = Instant::now();
-    assert_eq!(
-        page.get(Some(AN_HOUR)).await,
-        (200, "user; posts; stats".into())
-    );
-    assert!(user.assert_within(3_600_000, start).is_some());
-    // The second attempt comes after the hedging delay, which it must not be promised again.
-    assert!(stats.assert_within(3_600_000, start).unwrap() <= 3_600_000 - 50);
+    in_harness(async |background| {
+        let (user, stats) = (Calls::default(), Calls::default());
+        let page = Dashboard::over(
+            &background,
+            user.back_end(0, "user"),
+            stats.back_end(1, "stats"),
+        )
+        .await;
+        let start = Instant::now();
+        assert_eq!(
+            page.get(Some(AN_HOUR)).await,
+            (200, "user; posts; stats".into())
+        );
+        assert!(user.assert_within(3_600_000, start).is_some());
+        // The second attempt comes after the hedging delay, which it must not be promised again.
+        assert!(stats.assert_within(3_600_000, start).unwrap() <= 3_600_000 - 50);
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn without_the_header_the_timeout_is_one_second() {
-    let user = Calls::default();
-    let page = Dashboard::over(user.back_end(usize::MAX, "user"), get("stats")).await;
-    let start = Instant::now();
-    assert_eq!(page.get(None).await.0, 504);
-    assert!(start.elapsed().as_millis() >= 1000);
-    user.assert_within(1000, start);
+    in_harness(async |background| {
+        let user = Calls::default();
+        let page =
+            Dashboard::over(&background, user.back_end(usize::MAX, "user"), get("stats")).await;
+        let start = Instant::now();
+        assert_eq!(page.get(None).await.0, 504);
+        assert!(start.elapsed().as_millis() >= 1000);
+        user.assert_within(1000, start);
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_hung_back_end_is_a_504_that_reveals_nothing() {
-    let page = Dashboard::over(get(pending::<()>), get("stats")).await;
-    assert_eq!(page.get(Some("50")).await, (504, String::new()));
-    assert_eq!(page.get(Some("0")).await.0, 504);
+    in_harness(async |background| {
+        let page = Dashboard::over(&background, get(pending::<()>), get("stats")).await;
+        assert_eq!(page.get(Some("50")).await, (504, String::new()));
+        assert_eq!(page.get(Some("0")).await.0, 504);
+    })
+    .await;
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]
 async fn a_504_does_not_depend_on_who_sees_the_deadline_first_when_only_the_hedged_call_hangs() {
-    let page = Dashboard::over(get("user"), get(pending::<()>)).await;
-    for _ in 0..20 {
-        let requests = (0..5).map(|_| page.get(Some("20")));
-        for (status, body) in futures::future::join_all(requests).await {
-            assert_eq!(status, 504, "{body}");
+    in_harness(async |background| {
+        let page = Dashboard::over(&background, get("user"), get(pending::<()>)).await;
+        for _ in 0..20 {
+            let requests = (0..5).map(|_| page.get(Some("20")));
+            for (status, body) in futures::future::join_all(requests).await {
+                assert_eq!(status, 504, "{body}");
+            }
         }
-    }
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_failing_back_end_is_a_502_without_waiting_for_the_rest() {
-    let (failing, hung) = (get(StatusCode::NOT_FOUND), get(pending::<()>));
-    for (user, stats) in [(failing.clone(), hung.clone()), (hung, failing)] {
-        let (status, body) = Dashboard::over(user, stats).await.get(Some(AN_HOUR)).await;
-        assert_eq!(status, 502);
-        assert_eq!(body, "a back end answered 404 Not Found");
-    }
+    in_harness(async |background| {
+        let (failing, hung) = (get(StatusCode::NOT_FOUND), get(pending::<()>));
+        for (user, stats) in [(failing.clone(), hung.clone()), (hung, failing)] {
+            let (status, body) = Dashboard::over(&background, user, stats)
+                .await
+                .get(Some(AN_HOUR))
+                .await;
+            assert_eq!(status, 502);
+            assert_eq!(body, "a back end answered 404 Not Found");
+        }
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_bad_header_is_a_400_and_calls_nobody() {
-    let user = Calls::default();
-    let page = Dashboard::over(user.back_end(0, "user"), get("stats")).await;
-    for value in ["", "soon", "-1", "1.5", "é", "99999999999999999999"] {
-        let (status, body) = page.get(Some(value)).await;
-        assert_eq!(status, 400, "{value:?}");
-        assert!(body.contains(TIMEOUT_HEADER), "{body}");
-    }
-    assert!(user.0.lock().unwrap().is_empty());
+    in_harness(async |background| {
+        let user = Calls::default();
+        let page = Dashboard::over(&background, user.back_end(0, "user"), get("stats")).await;
+        for value in ["", "soon", "-1", "1.5", "é", "99999999999999999999"] {
+            let (status, body) = page.get(Some(value)).await;
+            assert_eq!(status, 400, "{value:?}");
+            assert!(body.contains(TIMEOUT_HEADER), "{body}");
+        }
+        assert!(user.0.lock().unwrap().is_empty());
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_longest_timeout_is_served() {
-    let page = Dashboard::over(get("user"), get("stats")).await;
-    assert_eq!(page.get(Some(&u64::MAX.to_string())).await.0, 200);
+    in_harness(async |background| {
+        let page = Dashboard::over(&background, get("user"), get("stats")).await;
+        assert_eq!(page.get(Some(&u64::MAX.to_string())).await.0, 200);
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_calls_stop_when_the_client_goes_away() {
-    let calls = WaitGroup::new();
-    let (arrived, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
-    let hung = |name: &'static str| {
-        let (calls, arrived) = (calls.clone(), arrived.clone());
-        get(move || async move {
-            let _call = calls.add().unwrap();
-            arrived.send(name).unwrap();
-            pending::<()>().await
-        })
-    };
-    let page = Dashboard::over(hung("user"), hung("stats")).await;
-    let both_called = async {
-        let first = arrivals.recv().await;
-        while arrivals.recv().await == first {}
-    };
-    tokio::select! {
-        response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
-        () = both_called => assert!(calls.len() >= 2),
-    }
-    in_time(calls.wait()).await;
+    in_harness(async |background| {
+        let calls = WaitGroup::new();
+        let (arrived, mut arrivals) = tokio::sync::mpsc::unbounded_channel();
+        let hung = |name: &'static str| {
+            let (calls, arrived) = (calls.clone(), arrived.clone());
+            get(move || async move {
+                let _call = calls.add().unwrap();
+                arrived.send(name).unwrap();
+                pending::<()>().await
+            })
+        };
+        let page = Dashboard::over(&background, hung("user"), hung("stats")).await;
+        let both_called = async {
+            let first = arrivals.recv().await;
+            while arrivals.recv().await == first {}
+        };
+        tokio::select! {
+            response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
+            () = both_called => assert!(calls.len() >= 2),
+        }
+        calls.wait().await;
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_tree_shows_a_handler_that_hangs_two_groups_down() {
-    let back_ends = BackEnds {
-        client: client(),
-        user: back_end(get("user")).await,
-        posts: back_end(get("posts")).await,
-        stats: back_end(get(pending::<()>)).await,
-    };
-    let run = Lifecycle::new().run(pending::<()>(), async |stages| {
-        let page = Dashboard::at(service::start(&stages, back_ends).await? + "?key=secret");
-        let tree = Dashboard::at(tree::serve(stages.clone())?);
-        let until_hung = async {
-            loop {
-                let (_, text) = tree.get(None).await;
-                if text.contains("1 running, 2 succeeded") && text.contains("3 running") {
-                    return text;
+    in_harness(async |background| {
+        let back_ends = BackEnds {
+            client: client(),
+            user: back_end(&background, get("user")).await,
+            posts: back_end(&background, get("posts")).await,
+            stats: back_end(&background, get(pending::<()>)).await,
+        };
+        let run = Lifecycle::new().run(pending::<()>(), async |stages| {
+            let page = Dashboard::at(service::start(&stages, back_ends).await? + "?key=secret");
+            let tree = Dashboard::at(tree::serve(stages.clone())?);
+            let until_hung = async {
+                loop {
+                    let (_, text) = tree.get(None).await;
+                    if text.contains("1 running, 2 succeeded") && text.contains("3 running") {
+                        return text;
+                    }
                 }
-            }
-        };
-        let text = tokio::select! {
-            response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
-            text = until_hung => text,
-        };
-        let expected = [
-            r#"├─ stage "requests": 1 running"#,
-            r#"│  └─ request "GET /": "#,
-            r#"│     └─ in-place try_join "page": "#,
-            r#"│        └─ in-place hedge "stats": "#,
-        ];
-        let mut lines = text.lines().skip_while(|line| !line.contains("requests"));
-        assert!(
-            expected
-                .iter()
-                .all(|start| lines.next().unwrap().starts_with(start)),
-            "{text}"
-        );
-        assert!(!text.contains("secret"), "{text}");
-        stages.stopping().cancel();
-        Ok(())
-    });
-    in_time(run).await.unwrap();
+            };
+            let text = tokio::select! {
+                response = page.get(Some(AN_HOUR)) => panic!("answered: {response:?}"),
+                text = until_hung => text,
+            };
+            let expected = [
+                r#"├─ stage "requests": 1 running"#,
+                r#"│  └─ request "GET /": "#,
+                r#"│     └─ in-place try_join "page": "#,
+                r#"│        └─ in-place hedge "stats": "#,
+            ];
+            let mut lines = text.lines().skip_while(|line| !line.contains("requests"));
+            assert!(
+                expected
+                    .iter()
+                    .all(|start| lines.next().unwrap().starts_with(start)),
+                "{text}"
+            );
+            assert!(!text.contains("secret"), "{text}");
+            stages.stopping().cancel();
+            Ok(())
+        });
+        run.await.unwrap();
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -292,24 +331,27 @@ async fn verbose_logs_the_parts_as_they_stop() {
 
 #[tokio::test]
 async fn it_is_ready_until_the_stop_begins() {
-    let (client, none) = (client(), String::new);
-    let back_ends = BackEnds {
-        client: client.clone(),
-        user: none(),
-        posts: none(),
-        stats: none(),
-    };
-    let run = Lifecycle::new().run(pending::<()>(), async |stages| {
-        let url = service::start(&stages, back_ends).await? + "ready";
-        assert_eq!(client.get(&url).send().await?.status(), 200);
-        stages.on_stop("probe", crate::examples::commands::PATIENCE, async move {
-            assert_eq!(client.get(&url).send().await?.status(), 503);
+    in_harness(async |_| {
+        let (client, none) = (client(), String::new);
+        let back_ends = BackEnds {
+            client: client.clone(),
+            user: none(),
+            posts: none(),
+            stats: none(),
+        };
+        let run = Lifecycle::new().run(pending::<()>(), async |stages| {
+            let url = service::start(&stages, back_ends).await? + "ready";
+            assert_eq!(client.get(&url).send().await?.status(), 200);
+            stages.on_stop("probe", PATIENCE, async move {
+                assert_eq!(client.get(&url).send().await?.status(), 503);
+                Ok(())
+            });
+            stages.stopping().cancel();
             Ok(())
         });
-        stages.stopping().cancel();
-        Ok(())
-    });
-    in_time(run).await.unwrap();
+        run.await.unwrap();
+    })
+    .await;
 }
 
 #[cfg(unix)]

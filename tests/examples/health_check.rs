@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
 use axum::{Router, http::StatusCode, response::Redirect, routing::get};
+use taskgroup::Spawner;
 use tokio::{net::TcpSocket, process::Command, sync::Barrier, time::sleep};
 
-use super::commands::{Run, assert_help_shows, example, run, serve};
+use super::commands::{Run, assert_help_shows, example, in_harness, run, serve};
 
 /// With a deadline that no load on the machine can reach. A later flag overrides it.
 fn health_check() -> Command {
@@ -16,19 +17,23 @@ fn health_check() -> Command {
 }
 
 /// The URLs of a healthy, a slow, a failing and a hung service.
-async fn services() -> [String; 4] {
+async fn services(background: &Spawner) -> [String; 4] {
     let app = Router::new()
         .route("/healthy", get(StatusCode::OK))
         .route("/slow", get(|| sleep(Duration::from_millis(300))))
         .route("/failing", get(StatusCode::INTERNAL_SERVER_ERROR))
         .route("/hung", get(pending::<()>));
-    let url = serve(app).await;
+    let url = serve(background, app).await;
     ["healthy", "slow", "failing", "hung"].map(|path| format!("{url}{path}"))
 }
 
 /// A proxy that answers everything itself, with a status that no service here gives.
-async fn proxy() -> String {
-    serve(Router::new().fallback(async || StatusCode::ACCEPTED)).await
+async fn proxy(background: &Spawner) -> String {
+    serve(
+        background,
+        Router::new().fallback(async || StatusCode::ACCEPTED),
+    )
+    .await
 }
 
 /// Not a loopback address, yet it can reach nothing but the same server.
@@ -82,17 +87,23 @@ async fn with_no_urls_it_checks_its_own_services_and_then_fails_fast() {
 
 #[tokio::test]
 async fn healthy_services_exit_0_with_rows_in_the_order_given() {
-    let [healthy, slow, ..] = services().await;
-    let run = run(health_check().args([&slow, &healthy])).await;
-    assert_outcomes(&run, 0, &["200 OK", "200 OK"]);
-    assert_eq!(column(&run, 0), [slow, healthy]);
+    in_harness(async |background| {
+        let [healthy, slow, ..] = services(&background).await;
+        let run = run(health_check().args([&slow, &healthy])).await;
+        assert_outcomes(&run, 0, &["200 OK", "200 OK"]);
+        assert_eq!(column(&run, 0), [slow, healthy]);
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_failing_service_exits_1_and_the_others_are_still_checked() {
-    let [_, slow, failing, _] = services().await;
-    let run = run(health_check().args([failing, slow])).await;
-    assert_outcomes(&run, 1, &["500 Internal Server Error", "200 OK"]);
+    in_harness(async |background| {
+        let [_, slow, failing, _] = services(&background).await;
+        let run = run(health_check().args([failing, slow])).await;
+        assert_outcomes(&run, 1, &["500 Internal Server Error", "200 OK"]);
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -111,55 +122,68 @@ async fn a_refused_connection_is_shown_in_its_row() {
 
 #[tokio::test]
 async fn a_hung_service_times_out_even_with_a_timeout_of_zero() {
-    let [.., hung] = services().await;
-    for millis in ["50", "0"] {
-        let run = run(health_check().args(["--timeout-ms", millis, &hung])).await;
-        assert_outcomes(&run, 1, &["timed out"]);
-    }
+    in_harness(async |background| {
+        let [.., hung] = services(&background).await;
+        for millis in ["50", "0"] {
+            let run = run(health_check().args(["--timeout-ms", millis, &hung])).await;
+            assert_outcomes(&run, 1, &["timed out"]);
+        }
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_check_that_never_started_shows_no_time() {
-    let [healthy, .., hung] = services().await;
-    let run =
-        run(health_check().args(["--timeout-ms", "100", "--limit", "1", &hung, &healthy])).await;
-    assert_outcomes(&run, 1, &["timed out", "timed out"]);
-    assert_eq!(column(&run, 2)[1], "not started");
+    in_harness(async |background| {
+        let [healthy, .., hung] = services(&background).await;
+        let run =
+            run(health_check().args(["--timeout-ms", "100", "--limit", "1", &hung, &healthy]))
+                .await;
+        assert_outcomes(&run, 1, &["timed out", "timed out"]);
+        assert_eq!(column(&run, 2)[1], "not started");
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_check_that_started_late_shows_only_its_own_time() {
-    let [_, slow, _, hung] = services().await;
-    let mut command = health_check();
-    let start = Instant::now();
-    let run = run(command.args(["--timeout-ms", "600", "--limit", "1", &slow, &hung])).await;
-    assert_eq!(column(&run, 1)[1], "timed out");
-    // They ran one after the other, so their times fit in the run's, however slow that was.
-    let times = column(&run, 2)
-        .into_iter()
-        .filter(|time| *time != "not started");
-    let total: u128 = times
-        .map(|time| time.trim_end_matches(" ms").parse::<u128>().unwrap())
-        .sum();
-    assert!(total <= start.elapsed().as_millis(), "{run:?}");
+    in_harness(async |background| {
+        let [_, slow, _, hung] = services(&background).await;
+        let mut command = health_check();
+        let start = Instant::now();
+        let run = run(command.args(["--timeout-ms", "600", "--limit", "1", &slow, &hung])).await;
+        assert_eq!(column(&run, 1)[1], "timed out");
+        // They ran one after the other, so their times fit in the run's, however slow that was.
+        let times = column(&run, 2)
+            .into_iter()
+            .filter(|time| *time != "not started");
+        let total: u128 = times
+            .map(|time| time.trim_end_matches(" ms").parse::<u128>().unwrap())
+            .sum();
+        assert!(total <= start.elapsed().as_millis(), "{run:?}");
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn the_limit_is_reached_and_never_passed() {
-    let shared = Arc::new((Barrier::new(3), AtomicUsize::new(0), AtomicUsize::new(0)));
-    let state = Arc::clone(&shared);
-    let in_threes = get(move || async move {
-        let (barrier, active, peak) = &*state;
-        peak.fetch_max(active.fetch_add(1, SeqCst) + 1, SeqCst);
-        barrier.wait().await;
-        // Gives a request beyond the limit time to show itself.
-        sleep(Duration::from_millis(50)).await;
-        active.fetch_sub(1, SeqCst);
-    });
-    let url = serve(Router::new().route("/", in_threes)).await;
-    let run = run(health_check().args(["--limit", "3"]).args([&url; 9])).await;
-    assert_outcomes(&run, 0, &["200 OK"; 9]);
-    assert_eq!(shared.2.load(SeqCst), 3);
+    in_harness(async |background| {
+        let shared = Arc::new((Barrier::new(3), AtomicUsize::new(0), AtomicUsize::new(0)));
+        let state = Arc::clone(&shared);
+        let in_threes = get(move || async move {
+            let (barrier, active, peak) = &*state;
+            peak.fetch_max(active.fetch_add(1, SeqCst) + 1, SeqCst);
+            barrier.wait().await;
+            // Gives a request beyond the limit time to show itself.
+            sleep(Duration::from_millis(50)).await;
+            active.fetch_sub(1, SeqCst);
+        });
+        let url = serve(&background, Router::new().route("/", in_threes)).await;
+        let run = run(health_check().args(["--limit", "3"]).args([&url; 9])).await;
+        assert_outcomes(&run, 0, &["200 OK"; 9]);
+        assert_eq!(shared.2.load(SeqCst), 3);
+    })
+    .await;
 }
 
 #[tokio::test]
@@ -197,53 +221,74 @@ async fn an_argument_that_is_not_utf8_is_named_and_exits_2() {
 
 #[tokio::test]
 async fn the_proxy_is_used_for_other_hosts_but_not_for_loopback() {
-    let ([healthy, ..], proxy) = (services().await, proxy().await);
-    let urls = [
-        elsewhere(&healthy),
-        healthy.replace("127.0.0.1", "localhost"),
-        healthy,
-    ];
-    for name in ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"] {
-        let run = run(health_check().env(name, &proxy).args(&urls)).await;
-        assert_outcomes(&run, 0, &["202 Accepted", "200 OK", "200 OK"]);
-    }
+    in_harness(async |background| {
+        let ([healthy, ..], proxy) = (services(&background).await, proxy(&background).await);
+        let urls = [
+            elsewhere(&healthy),
+            healthy.replace("127.0.0.1", "localhost"),
+            healthy,
+        ];
+        for name in ["http_proxy", "HTTP_PROXY", "all_proxy", "ALL_PROXY"] {
+            let run = run(health_check().env(name, &proxy).args(&urls)).await;
+            assert_outcomes(&run, 0, &["202 Accepted", "200 OK", "200 OK"]);
+        }
+    })
+    .await;
 }
 
 #[tokio::test]
 async fn a_redirect_from_loopback_to_another_host_uses_the_proxy() {
-    let [healthy, ..] = services().await;
-    let redirect = get(Redirect::temporary(&elsewhere(&healthy)));
-    let url = serve(Router::new().route("/", redirect)).await;
-    let run = run(health_check().env("http_proxy", proxy().await).arg(url)).await;
-    assert_outcomes(&run, 0, &["202 Accepted"]);
+    in_harness(async |background| {
+        let [healthy, ..] = services(&background).await;
+        let redirect = get(Redirect::temporary(&elsewhere(&healthy)));
+        let url = serve(&background, Router::new().route("/", redirect)).await;
+        let run = run(health_check()
+            .env("http_proxy", proxy(&background).await)
+            .arg(url))
+        .await;
+        assert_outcomes(&run, 0, &["202 Accepted"]);
+    })
+    .await;
 }
 
 #[tokio::test]
 #[cfg_attr(windows, ignore = "cannot connect to 0.0.0.0")]
 async fn hosts_listed_in_no_proxy_are_reached_directly() {
-    let [healthy, ..] = services().await;
-    let settings = [("http_proxy", &*proxy().await), ("no_proxy", "0.0.0.0")];
-    let run = run(health_check()
-        .envs(settings)
-        .args([elsewhere(&healthy), healthy]))
+    in_harness(async |background| {
+        let [healthy, ..] = services(&background).await;
+        let settings = [
+            ("http_proxy", &*proxy(&background).await),
+            ("no_proxy", "0.0.0.0"),
+        ];
+        let run = run(health_check()
+            .envs(settings)
+            .args([elsewhere(&healthy), healthy]))
+        .await;
+        assert_outcomes(&run, 0, &["200 OK", "200 OK"]);
+    })
     .await;
-    assert_outcomes(&run, 0, &["200 OK", "200 OK"]);
 }
 
 #[tokio::test]
 async fn https_is_tunnelled_through_its_own_proxy() {
-    let [healthy, ..] = services().await;
-    let (asked, mut requests) = tokio::sync::mpsc::unbounded_channel();
-    let refuse = move |method: axum::http::Method| async move {
-        asked.send(method).unwrap();
-        StatusCode::FORBIDDEN
-    };
-    let tunnel = serve(Router::new().fallback(refuse)).await;
-    let settings = [("https_proxy", tunnel), ("http_proxy", proxy().await)];
-    let url = elsewhere(&healthy).replace("http:", "https:");
-    let run = run(health_check().envs(settings).arg(url)).await;
-    assert_eq!(run.code, Some(1), "{run:?}");
-    assert_eq!(requests.try_recv().unwrap(), "CONNECT");
+    in_harness(async |background| {
+        let [healthy, ..] = services(&background).await;
+        let (asked, mut requests) = tokio::sync::mpsc::unbounded_channel();
+        let refuse = move |method: axum::http::Method| async move {
+            asked.send(method).unwrap();
+            StatusCode::FORBIDDEN
+        };
+        let tunnel = serve(&background, Router::new().fallback(refuse)).await;
+        let settings = [
+            ("https_proxy", tunnel),
+            ("http_proxy", proxy(&background).await),
+        ];
+        let url = elsewhere(&healthy).replace("http:", "https:");
+        let run = run(health_check().envs(settings).arg(url)).await;
+        assert_eq!(run.code, Some(1), "{run:?}");
+        assert_eq!(requests.try_recv().unwrap(), "CONNECT");
+    })
+    .await;
 }
 
 #[tokio::test]
