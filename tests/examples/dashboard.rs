@@ -7,14 +7,18 @@ mod tree;
 
 use std::future::pending;
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use axum::http::Version;
 use axum::routing::{MethodRouter, get};
 use axum::{Router, http::HeaderMap, http::StatusCode};
-use service::{BackEnds, TIMEOUT_HEADER};
+use futures::StreamExt;
+use service::{BackEnds, NEWEST_FIRST_AFTER, PAGES_AT_ONCE, TIMEOUT_HEADER};
 use taskgroup::{Lifecycle, Spawner, WaitGroup};
+use tokio::time::sleep;
 
 use super::commands::{PATIENCE, assert_help_shows, example, in_harness, in_time, run, serve};
+use crate::support::websocket;
 
 const AN_HOUR: &str = "3600000";
 
@@ -222,6 +226,61 @@ async fn the_calls_stop_when_the_client_goes_away() {
     .await;
 }
 
+async fn until(is_so: impl Fn() -> bool) {
+    while !is_so() {
+        sleep(Duration::from_millis(5)).await;
+    }
+}
+
+#[tokio::test]
+async fn under_overload_a_free_slot_answers_the_newest_request_and_a_websocket_takes_none() {
+    const A_MINUTE: u128 = 60_000;
+    in_harness(async |background| {
+        let user = Calls::default();
+        let back_ends = BackEnds {
+            client: client(),
+            user: back_end(&background, user.back_end(PAGES_AT_ONCE, "user")).await,
+            posts: back_end(&background, get("posts")).await,
+            stats: back_end(&background, get("stats")).await,
+        };
+        let run = Lifecycle::new().run(pending::<()>(), async |stages| {
+            let page = Dashboard::at(service::start(&stages, back_ends).await?);
+            let mut socket =
+                websocket::connect(&format!("{}socket", page.url), Version::HTTP_11).await;
+            assert_eq!(socket.next().await.unwrap()?, "0 views".into());
+            let send = |millis: u128| {
+                let request = page.client.get(&page.url);
+                tokio::spawn(request.header(TIMEOUT_HEADER, millis.to_string()).send())
+            };
+            let shows = |text| {
+                let tree = stages.snapshot().to_string();
+                tree.lines()
+                    .any(|line| line.contains(r#"stage "requests""#) && line.contains(text))
+            };
+
+            let hung = Vec::from_iter((0..PAGES_AT_ONCE).map(|_| send(60 * A_MINUTE)));
+            until(|| user.0.lock().unwrap().len() == PAGES_AT_ONCE).await;
+            let oldest = send(60 * A_MINUTE);
+            until(|| shows("1 queued")).await;
+            sleep(2 * NEWEST_FIRST_AFTER).await;
+            let newest = send(A_MINUTE);
+            until(|| shows("2 queued")).await;
+
+            hung[0].abort();
+            assert_eq!(newest.await??.status(), 200);
+            assert_eq!(oldest.await??.status(), 200);
+            let (first_to_start, _) = user.0.lock().unwrap()[PAGES_AT_ONCE];
+            assert!(first_to_start <= A_MINUTE, "the oldest went first");
+
+            hung.iter().for_each(|request| request.abort());
+            stages.stopping().cancel();
+            Ok(())
+        });
+        run.await.unwrap();
+    })
+    .await;
+}
+
 #[tokio::test]
 async fn the_tree_shows_a_handler_that_hangs_two_groups_down() {
     in_harness(async |background| {
@@ -326,7 +385,11 @@ async fn verbose_logs_the_parts_as_they_stop() {
     assert_eq!(run.code, Some(0), "{run:?}");
     let names = run.stderr.split("name=\"").skip(1);
     let names = Vec::from_iter(names.filter_map(|rest| rest.split('"').next()));
-    assert_eq!(names, ["http", "requests", "jobs", "store"], "{run:?}");
+    assert_eq!(
+        names,
+        ["http", "requests", "sockets", "jobs", "store"],
+        "{run:?}"
+    );
 }
 
 #[tokio::test]

@@ -21,6 +21,10 @@ use tokio::net::TcpListener;
 pub(crate) const TIMEOUT_HEADER: &str = "x-timeout-ms";
 const DEFAULT_TIMEOUT: HeaderValue = HeaderValue::from_static("1000");
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(3600);
+/// Requests for more pages than this wait in a queue, while their deadlines run.
+pub(crate) const PAGES_AT_ONCE: usize = 64;
+/// A longer wait means overload. The newest request then goes first, as it still has time to finish.
+pub(crate) const NEWEST_FIRST_AFTER: Duration = Duration::from_millis(100);
 const GRACE: Duration = Duration::from_secs(5);
 /// Shorter than the server's grace, because the server waits for the streams' connections.
 const STREAM_GRACE: Duration = Duration::from_secs(1);
@@ -38,8 +42,15 @@ pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -
             .await?)
     });
 
-    // One client's failed WebSocket must not stop the service.
-    let requests = stages.add_with(TaskGroup::builder().name("requests").on_error(OnError::Log));
+    // One client's failure must not stop the service.
+    let for_clients = |name| TaskGroup::builder().name(name).on_error(OnError::Log);
+    // Among the requests, a WebSocket would take a page's slot for as long as it is open.
+    let sockets = stages.add_with(for_clients("sockets"));
+    let requests = stages.add_with(
+        for_clients("requests")
+            .limit(PAGES_AT_ONCE)
+            .newest_first_after(NEWEST_FIRST_AFTER),
+    );
     let http = stages.add("http");
 
     // axum spawns its handlers, so only these layers make the stop wait for them. Pages need no
@@ -57,7 +68,7 @@ pub(crate) async fn start(stages: &Stages<anyhow::Error>, back_ends: BackEnds) -
         .with_state(LiveViews {
             store: store.clone(),
             stopping: stages.stopping().clone(),
-            sockets: requests,
+            sockets,
         });
     let stopping = stages.stopping().clone();
     let ready = async move || match stopping.is_cancelled() {
