@@ -6,22 +6,31 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::rc::Rc;
 use std::thread;
 
-use taskgroup::{Ctx, ErrorKind::*, OnError};
+use taskgroup::{Ctx, ErrorKind::*, Harness, OnError};
 use tokio::task::{LocalSet, yield_now};
 use tokio::time::{Instant, sleep};
 
 use crate::support::*;
 
+fn harness() -> Harness {
+    Harness::new(ms(60_000))
+}
+
 /// Runs `test` in a `LocalSet` and on a `LocalRuntime`, each with a paused clock.
 fn on_paused_hosts(test: impl AsyncFn()) {
-    LocalSet::new().block_on(&paused_runtime(), unless_hung(test()));
-    local_runtime(true).block_on(unless_hung(test()));
+    on_paused_hosts_under(harness(), test);
+}
+
+fn on_paused_hosts_under(harness: Harness, test: impl AsyncFn()) {
+    let run = async || harness.clone().run(async |_| test().await).await;
+    LocalSet::new().block_on(&paused_runtime(), run());
+    local_runtime(true).block_on(run());
 }
 
 /// Runs `test` in a `LocalSet` on both flavours of runtime, and on a `LocalRuntime`.
 fn on_every_host(test: impl AsyncFn()) {
     on_both_flavours(async || LocalSet::new().run_until(test()).await);
-    local_runtime(true).block_on(unless_hung(test()));
+    local_runtime(true).block_on(harness().run(async |_| test().await));
 }
 
 async fn hold_local<T>(_guard: Rc<()>) -> Done<T> {
@@ -121,7 +130,7 @@ fn a_running_or_a_queued_local_task_can_be_cancelled_alone() {
 
 #[test]
 fn a_failure_or_a_panic_follows_the_policy() {
-    on_paused_hosts(async || {
+    on_paused_hosts_under(harness().allow_panics(), async || {
         for (policy, expected) in [
             (
                 OnError::Cancel,
