@@ -1,5 +1,5 @@
 //! What an axum server on loopback answers as its load grows:
-//! `cargo bench --bench overload -- [--quick] [--chart FILE.svg]`
+//! `cargo bench --bench overload -- [--quick] [--one-by-one] [--chart FILE.svg]`
 //!
 //! The server has 10 slots and its work takes 50 ms on average, so its capacity is 200 answers a
 //! second. tokio's timers add about 1 ms to each piece of work, so about 196 can be reached.
@@ -12,6 +12,8 @@
 //!   thread of its own, and its callers on another. A warning says if the callers fell behind.
 //!
 //! A run takes about 140 s. `--quick` takes about 7 s, and shows only that the benchmark works.
+//! `--one-by-one` runs one side at a time, for a machine that falls behind. It takes four times
+//! as long.
 
 mod callers;
 mod chart;
@@ -65,17 +67,22 @@ struct Row {
     summary: Summary,
 }
 
-/// Sends `callers` to a new server of each side, all at the same time.
-fn call_each_side(callers: &[Caller]) -> Result<Vec<(Side, Vec<Call>)>, BoxError> {
+/// Sends `callers` to a new server of each side, `at_once` sides at a time.
+fn call_each_side(callers: &[Caller], at_once: usize) -> Result<Vec<(Side, Vec<Call>)>, BoxError> {
     let call = |side| -> Result<_, BoxError> {
         let server = Server::start(side)?;
         Ok((side, callers::send(callers, server.address)?))
     };
-    let sides = thread::scope(|scope| {
-        let threads = Side::ALL.map(|side| scope.spawn(move || call(side)));
-        let ended = threads.map(|thread| thread.join().expect("a side panicked"));
-        Result::<Vec<_>, _>::from_iter(ended)
-    })?;
+    let mut sides = Vec::new();
+    for together in Side::ALL.chunks(at_once) {
+        thread::scope(|scope| {
+            let start = |&side| scope.spawn(move || call(side));
+            for thread in Vec::from_iter(together.iter().map(start)) {
+                sides.push(thread.join().expect("a side panicked")?);
+            }
+            Ok::<_, BoxError>(())
+        })?;
+    }
     let lag = sides.iter().map(|(_, calls)| callers::lag(calls)).max();
     if let Some(lag) = lag.filter(|lag| *lag > TOLERATED_LAG) {
         eprintln!("warning: the machine is busy, and 1% of the next callers were {lag:.0?} late");
@@ -83,13 +90,14 @@ fn call_each_side(callers: &[Caller]) -> Result<Vec<(Side, Vec<Call>)>, BoxError
     Ok(sides)
 }
 
-fn measure_steady_loads(plan: &Plan) -> Result<Vec<Row>, BoxError> {
+fn measure_steady_loads(plan: &Plan, at_once: usize) -> Result<Vec<Row>, BoxError> {
     println!("{}", table::STEADY_HEADER);
     let window = plan.warm_up..plan.warm_up + plan.window;
     let mut rows = Vec::new();
     for work in Work::ALL {
         for &load in plan.loads {
-            for (side, mut calls) in call_each_side(&load::steady(work, load, window.end))? {
+            let callers = load::steady(work, load, window.end);
+            for (side, mut calls) in call_each_side(&callers, at_once)? {
                 calls.retain(|call| window.contains(&call.end()));
                 let summary = Summary::of(&calls);
                 let row = Row {
@@ -107,10 +115,10 @@ fn measure_steady_loads(plan: &Plan) -> Result<Vec<Row>, BoxError> {
     Ok(rows)
 }
 
-fn measure_bursts() -> Result<(), BoxError> {
+fn measure_bursts(at_once: usize) -> Result<(), BoxError> {
     println!("\n{}", table::BURST_HEADER);
     for work in Work::ALL {
-        for (side, calls) in call_each_side(&load::burst(work))? {
+        for (side, calls) in call_each_side(&load::burst(work), at_once)? {
             println!("{}", table::burst_row(work, side, &Summary::of(&calls)));
         }
     }
@@ -123,11 +131,12 @@ fn main() -> Result<(), BoxError> {
         println!("skipped: use `cargo bench`, or pass --quick");
         return Ok(());
     }
-    let (mut plan, mut chart_path) = (FULL, None);
+    let (mut plan, mut at_once, mut chart_path) = (FULL, Side::ALL.len(), None);
     let mut args = env::args().skip(1).filter(|arg| arg != "--bench");
     while let Some(arg) = args.next() {
         match arg.as_str() {
             "--quick" => plan = QUICK,
+            "--one-by-one" => at_once = 1,
             "--chart" => {
                 let path = args.next().filter(|path| !path.starts_with("--"));
                 chart_path = Some(path.ok_or("--chart needs a file name")?);
@@ -136,8 +145,8 @@ fn main() -> Result<(), BoxError> {
         }
     }
 
-    let rows = measure_steady_loads(&plan)?;
-    measure_bursts()?;
+    let rows = measure_steady_loads(&plan, at_once)?;
+    measure_bursts(at_once)?;
     if let Some(path) = chart_path {
         fs::write(&path, chart::draw(&rows, plan.loads))
             .map_err(|error| format!("cannot write {path}: {error}"))?;
