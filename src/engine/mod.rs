@@ -58,5 +58,5 @@ pub(crate) use running::{
 };
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};
-pub(crate) use task::{FromCtx, TaskBody, TaskWork};
+pub(crate) use task::{FromCtx, SendBody, TaskBody, TaskWork};
 pub(crate) use waits::{Shown, Wait, WaitFacts, WaitRecord};

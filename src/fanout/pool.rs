@@ -8,7 +8,7 @@ mod ticket;
 use std::fmt::{self, Debug};
 use std::marker::PhantomData;
 use std::panic::Location;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -16,9 +16,9 @@ use futures::future::BoxFuture;
 use tokio::sync::TryAcquireError;
 use tokio::task::coop;
 
-use super::workers::{Jobs, Rules, spawn_worker};
+use super::workers::{Rules, Runner, spawn_worker};
 use crate::base::shim::Handle;
-use crate::engine::{Group, Shown, Wait};
+use crate::engine::{Group, SendBody, Shown, Wait};
 use crate::error::{BoxError, Error};
 use crate::group::Builder;
 use crate::report::{Counts, OwnerKind, Snapshot};
@@ -338,7 +338,7 @@ impl<J: Send + 'static, T: Send + 'static, E: Debug + Send + 'static> WorkerPool
     }
 }
 
-type NewWorker<'a> = &'a dyn Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>;
+type NewWorker<'a> = &'a dyn Fn(&Arc<Intake>, Runner) -> SendBody;
 
 #[track_caller]
 fn start(
@@ -373,7 +373,9 @@ fn start(
     );
     let numbers = intake.queue.lock().add_workers(workers, workers);
     for number in numbers {
-        spawn_worker(&group, &intake.queue, number, rules, new_worker(&intake));
+        spawn_worker(&group, &intake.queue, number, rules, &|runner| {
+            new_worker(&intake, runner)
+        });
     }
     Workers::new(group, intake)
 }

@@ -5,4 +5,4 @@ mod queue;
 mod worker;
 
 pub(super) use queue::{Backlog, Queue, QueueState};
-pub(super) use worker::{JobMaker, Jobs, Rules, TakenJob, spawn_worker};
+pub(super) use worker::{JobMaker, Jobs, Rules, Runner, TakenJob, spawn_worker};

@@ -3,13 +3,13 @@
 //! The workers are the tasks of a group, which stops them and ranks their items' failures.
 
 use std::panic::Location;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use crate::base::{TaskInfo, catch, catch_and_log};
-use crate::engine::{Group, OwnedGroup, Reservation};
-use crate::fanout::workers::{Jobs, Queue, QueueState, Rules, spawn_worker};
+use crate::engine::{Group, OwnedGroup, Reservation, SendBody};
+use crate::fanout::workers::{Queue, QueueState, Rules, Runner, spawn_worker};
 use crate::group::Builder;
 use crate::report::{FanOut, OwnerKind};
 use crate::work::{Failure, OnError};
@@ -35,7 +35,7 @@ pub(super) trait MapInput {
 
     fn move_batch(&mut self, state: &mut QueueState);
 
-    fn new_worker(&self) -> Pin<Box<dyn Jobs>>;
+    fn new_worker(&self, runner: Runner) -> SendBody;
 
     /// Drops the input.
     fn close(&mut self);
@@ -184,7 +184,9 @@ impl MapDriver {
         drop(state);
         self.wakers.drain(..).for_each(Waker::wake);
         for number in new {
-            spawn_worker(&self.group, queue, number, self.rules, input.new_worker());
+            spawn_worker(&self.group, queue, number, self.rules, &|runner| {
+                input.new_worker(runner)
+            });
         }
     }
 

@@ -15,9 +15,9 @@ use pin_project_lite::pin_project;
 
 use super::driver::{Consumer, MapDriver, MapInput};
 use crate::base::{TaskInfo, drop_each};
-use crate::engine::Group;
+use crate::engine::{Group, SendBody};
 use crate::error::LogOnDrop;
-use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState, TakenJob};
+use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState, Runner, TakenJob};
 use crate::group::Builder;
 use crate::work::{Deferred, Failure, HoldsValue, Work};
 
@@ -162,10 +162,10 @@ where
         }
     }
 
-    fn new_worker(&self) -> Pin<Box<dyn Jobs>> {
+    fn new_worker(&self, runner: Runner) -> SendBody {
         let work = Arc::clone(&self.work);
         let (handle, input) = (move |item: I| work(item), None);
-        Box::pin(Items {
+        runner.with(Items {
             item: Deferred::<_, F, U>::new(JobMaker { handle, input }),
             failure: None,
         })

@@ -12,14 +12,15 @@ use tracing::Span;
 
 use super::intake::{Intake, QueuedJobs};
 use super::ticket::{Dropping, Reply};
+use crate::engine::SendBody;
 use crate::error::LogOnDrop;
-use crate::fanout::workers::{JobMaker, Jobs, QueueState, TakenJob};
+use crate::fanout::workers::{JobMaker, Jobs, QueueState, Runner, TakenJob};
 use crate::work::{Deferred, Failure, HoldsValue, Work};
 
 /// Makes the worker of a pool whose workers have no state.
 pub(super) fn stateless<J, T, E, F>(
     handler: impl Fn(J) -> F + Send + Sync + 'static,
-) -> impl Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>
+) -> impl Fn(&Arc<Intake>, Runner) -> SendBody
 where
     J: Send + 'static,
     T: Send + 'static,
@@ -27,9 +28,9 @@ where
     F: Future<Output = Result<T, E>> + Send + 'static,
 {
     let handler = Arc::new(handler);
-    move |intake| {
+    move |intake, runner| {
         let handler = Arc::clone(&handler);
-        PoolJobs::boxed(intake, move |job| handler(job), || {})
+        PoolJobs::worker(intake, runner, move |job| handler(job), || {})
     }
 }
 
@@ -37,7 +38,7 @@ where
 pub(super) fn stateful<J, T, E, S, F>(
     init: impl Fn() -> F + Send + Sync + 'static,
     handler: impl for<'a> Fn(&'a mut S, J) -> BoxFuture<'a, Result<T, E>> + Send + Sync + 'static,
-) -> impl Fn(&Arc<Intake>) -> Pin<Box<dyn Jobs>>
+) -> impl Fn(&Arc<Intake>, Runner) -> SendBody
 where
     J: Send + 'static,
     T: Send + 'static,
@@ -47,7 +48,7 @@ where
 {
     const IS_FREE: &str = "a worker has one job at a time";
     let closures = Arc::new((init, handler));
-    move |intake| {
+    move |intake, runner| {
         // The lock only lends the state to a job's future, which must not own it: the state has to
         // outlive a job that panics, since its own destructor may panic too.
         let (closures, state) = (Arc::clone(&closures), Arc::new(Mutex::new(None)));
@@ -64,7 +65,7 @@ where
                 handler(kept.as_mut().expect("it has just been made"), job).await
             }
         };
-        PoolJobs::boxed(intake, handle, reset)
+        PoolJobs::worker(intake, runner, handle, reset)
     }
 }
 
@@ -99,12 +100,12 @@ impl<J, T, E, H: Fn(J) -> F, R, F> PoolJobs<J, T, E, H, R, F>
 where
     Self: Jobs + 'static,
 {
-    fn boxed(intake: &Arc<Intake>, handle: H, reset: R) -> Pin<Box<dyn Jobs>>
+    fn worker(intake: &Arc<Intake>, runner: Runner, handle: H, reset: R) -> SendBody
     where
         F: Future<Output = Result<T, E>>,
     {
         let (input, reply, intake) = (None, None, Arc::clone(intake));
-        Box::pin(Self {
+        runner.with(Self {
             job: Deferred::new(JobMaker { handle, input }),
             failure: None,
             span: None,

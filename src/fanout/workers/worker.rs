@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
+use pin_project_lite::pin_project;
 use tokio::task::coop;
 use tracing::Span;
 
@@ -14,7 +15,9 @@ use super::queue::{Queue, QueueState};
 use crate::base::shim::{self, MutexGuard};
 use crate::base::{TaskId, TaskInfo, catch, catch_and_log, wake_each};
 use crate::ctx::Ctx;
-use crate::engine::{CountedAs, Group, Owner, Piece, PieceId, PieceRole, TaskBody, TaskWork};
+use crate::engine::{
+    CountedAs, Group, Owner, Piece, PieceId, PieceRole, SendBody, TaskBody, TaskWork,
+};
 use crate::error::{Error, ErrorKind, Stop};
 use crate::time::Timer;
 use crate::work::{Failure, Maker, Outcome, TimeLimit, Values, Work};
@@ -84,13 +87,14 @@ pub(crate) struct Rules {
     pub(crate) jobs_have_callers: bool,
 }
 
-/// `number` is the worker's place in the queue, which is also its id in the group.
+/// `number` is the worker's place in the queue, which is also its id in the group. `body` calls
+/// [`Runner::with`].
 pub(crate) fn spawn_worker(
     group: &Arc<Group>,
     queue: &Arc<Queue>,
     number: usize,
     rules: Rules,
-    jobs: Pin<Box<dyn Jobs>>,
+    body: &dyn Fn(Runner) -> SendBody,
 ) {
     let runner = Runner {
         owner: Owner::Group(Arc::clone(group)),
@@ -106,26 +110,22 @@ pub(crate) fn spawn_worker(
         limit: None,
         timer: Timer::new(),
     };
-    let jobs = Some(jobs);
-    group.spawn_worker(
-        !rules.jobs_have_callers,
-        TaskBody::of(Worker {
-            jobs,
-            span: None,
-            runner,
-        }),
-    );
+    group.spawn_worker(!rules.jobs_have_callers, body(runner));
 }
 
-struct Worker {
-    /// `None` once the worker has ended.
-    jobs: Option<Pin<Box<dyn Jobs>>>,
-    /// That of the job in hand.
-    span: Option<Span>,
-    runner: Runner,
+pin_project! {
+    struct Worker<J> {
+        runner: Runner,
+        // That of the job in hand.
+        span: Option<Span>,
+        // `None` once the worker has ended.
+        #[pin]
+        jobs: Option<J>,
+    }
 }
 
-struct Runner {
+/// The part of a worker that does not know the types of its jobs.
+pub(crate) struct Runner {
     owner: Owner,
     queue: Arc<Queue>,
     number: usize,
@@ -143,39 +143,81 @@ struct Runner {
     timer: Timer,
 }
 
-impl Work for Worker {
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
-        let Self { jobs, span, runner } = &mut *self;
-        let outcome = ready!(runner.poll(
-            jobs.as_mut().expect("polled after its end").as_mut(),
-            span,
-            cx
-        ));
-        Poll::Ready(outcome.after_cleanup(|| self.clear()))
+impl<J: Jobs> Work for Worker<J> {
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
+        let mut this = self.project();
+        let jobs = this
+            .jobs
+            .as_mut()
+            .as_pin_mut()
+            .expect("polled after its end");
+        let outcome = ready!(this.runner.poll(jobs, this.span, cx));
+        Poll::Ready(this.runner.end(outcome, this.jobs, this.span))
     }
 
-    fn clear(mut self: Pin<&mut Self>) {
-        let Some(mut jobs) = self.jobs.take() else {
-            return;
-        };
-        let span = self.span.take();
-        let Runner { owner, piece, .. } = &mut self.runner;
-        let _entered = span.as_ref().map(Span::enter);
-        // The job's future goes first, and the rest even if that panics.
-        let stop = || owner.stop_with(piece, || jobs.as_mut().work().clear());
-        if let Err(panic) = catch_unwind(AssertUnwindSafe(stop)) {
-            catch_and_log(|| drop(jobs));
-            resume_unwind(panic);
-        }
-        drop(jobs);
+    fn clear(self: Pin<&mut Self>) {
+        let this = self.project();
+        this.runner.stop(this.jobs, this.span);
     }
 }
 
-impl TaskWork for Worker {
+impl<J: Jobs> TaskWork for Worker<J> {
     fn move_value(self: Pin<&mut Self>, _: TaskId, _: &mut Values) {}
 }
 
+/// An `Option` of some `Jobs`, so that stopping a worker is compiled once.
+trait JobsOrNone {
+    fn get(self: Pin<&mut Self>) -> Option<Pin<&mut dyn Jobs>>;
+
+    fn clear(self: Pin<&mut Self>);
+}
+
+impl<J: Jobs> JobsOrNone for Option<J> {
+    fn get(self: Pin<&mut Self>) -> Option<Pin<&mut dyn Jobs>> {
+        Some(self.as_pin_mut()?)
+    }
+
+    fn clear(mut self: Pin<&mut Self>) {
+        self.set(None);
+    }
+}
+
 impl Runner {
+    /// Makes the worker's task.
+    pub(crate) fn with(self, jobs: impl Jobs + 'static) -> SendBody {
+        TaskBody::of(Worker {
+            runner: self,
+            span: None,
+            jobs: Some(jobs),
+        })
+    }
+
+    fn end(
+        &mut self,
+        outcome: Outcome,
+        jobs: Pin<&mut dyn JobsOrNone>,
+        span: &mut Option<Span>,
+    ) -> Outcome {
+        outcome.after_cleanup(|| self.stop(jobs, span))
+    }
+
+    fn stop(&mut self, mut jobs: Pin<&mut dyn JobsOrNone>, span: &mut Option<Span>) {
+        let span = span.take();
+        let _entered = span.as_ref().map(Span::enter);
+        // The job's future goes first, and the rest even if that panics.
+        if let Some(in_hand) = self.job.take().and(jobs.as_mut().get()) {
+            let stop = || {
+                self.owner
+                    .stop_with(&mut self.piece, || in_hand.work().clear())
+            };
+            if let Err(panic) = catch_unwind(AssertUnwindSafe(stop)) {
+                catch_and_log(|| jobs.clear());
+                resume_unwind(panic);
+            }
+        }
+        jobs.clear();
+    }
+
     fn group(&self) -> &Group {
         self.owner.group().expect("a worker's owner is its group")
     }
