@@ -2,6 +2,7 @@
 //!
 //! The workers are the tasks of a group, which stops them and ranks their items' failures.
 
+use std::mem;
 use std::panic::Location;
 use std::pin::pin;
 use std::sync::Arc;
@@ -47,6 +48,7 @@ pub(super) struct MapDriver {
     rules: Rules,
     /// Keeps the group open while the input has more to give.
     _open: Option<Reservation>,
+    is_stream: bool,
     input_ended: bool,
     input_ran_out: bool,
     limit: usize,
@@ -101,6 +103,7 @@ impl MapDriver {
         let queue = new_queue(&group, consumer != Consumer::Count, wake_at_backlog);
         Self {
             _open: Reservation::try_new(Arc::clone(&group)),
+            is_stream: consumer == Consumer::Stream,
             input_ended: false,
             group,
             queue: CloseQueueOnDrop {
@@ -123,14 +126,15 @@ impl MapDriver {
         self.read_ahead > 0
     }
 
-    /// Lets `take` fetch the results that are in, and has `cx` woken for more.
+    /// Lets `take` fetch the results that are in, and has `cx` woken for more. Once the input has
+    /// ended, only a stream has a use for them before the end.
     pub(super) fn collect(&mut self, take: &mut dyn FnMut(&mut QueueState), cx: &Context<'_>) {
-        let waker = cx.waker().clone();
+        let waker = (!self.input_ended || self.is_stream).then(|| cx.waker().clone());
         let mut state = self.queue.queue.lock();
         take(&mut state);
         (self.finished, state.has_new_results) = (state.finished(), false);
         self.ending = state.ending;
-        let _previous = state.driver.replace(waker);
+        let _previous = mem::replace(&mut state.driver, waker);
         drop(state);
     }
 
@@ -177,6 +181,7 @@ impl MapDriver {
         let mut state = queue.lock();
         input.move_batch(&mut state);
         (state.added, state.is_closed) = (self.pulled, is_last);
+        let _driver = state.driver.take_if(|_| is_last && !self.is_stream);
         let wanted = if is_last { usize::MAX } else { batch };
         self.wakers
             .extend(std::iter::from_fn(|| state.take_idle_worker()).take(wanted));
