@@ -147,6 +147,7 @@ impl Owner {
     }
 
     /// Like `poll`, for a piece that is dropped at `limit`.
+    #[inline]
     pub(crate) fn poll_timed<E>(
         &mut self,
         piece: &mut Piece,
@@ -157,10 +158,7 @@ impl Owner {
     ) -> Poll<Outcome<E>> {
         self.poll(piece, work, |work| match limit {
             None => work.poll(cx),
-            Some(limit) => {
-                let polled = TimeLimit::poll_within(Some(limit), timer, cx, |cx| work.poll(cx));
-                polled.map(|outcome| limit.judge(outcome))
-            }
+            Some(limit) => limit.poll_piece(work, timer, cx),
         })
     }
 
@@ -189,6 +187,16 @@ impl Owner {
 }
 
 impl TimeLimit {
+    fn poll_piece<E>(
+        self,
+        work: Pin<&mut dyn Work<E>>,
+        timer: &mut Timer,
+        cx: &mut Context<'_>,
+    ) -> Poll<Outcome<E>> {
+        Self::poll_within(Some(self), timer, cx, |cx| work.poll(cx))
+            .map(|outcome| self.judge(outcome))
+    }
+
     /// The outcome of the running piece, which has ended, or has run out of time if it has none.
     pub(crate) fn judge<E>(self, outcome: Option<Outcome<E>>) -> Outcome<E> {
         let timed_out =

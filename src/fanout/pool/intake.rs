@@ -211,7 +211,7 @@ impl Intake {
     pub(super) fn unfinished(&self) -> Vec<TaskInfo> {
         let state = self.queue.lock();
         let mut jobs = self.abandoned.lock().clone();
-        jobs.extend(state.in_hand().cloned().chain(state.queued_jobs()));
+        jobs.extend(state.in_hand().chain(state.queued_jobs()));
         drop(state);
         jobs.sort_by_key(TaskInfo::id);
         jobs

@@ -10,14 +10,12 @@ use std::any::Any;
 use std::sync::Arc;
 use std::task::Waker;
 
+use super::worker::TakenJob;
 use crate::base::shim::{Mutex, MutexGuard};
 use crate::base::{TaskId, TaskInfo};
 use crate::engine::{Group, KeepOpen, Listing, WorkOf, WorkerStates};
 use crate::report::{Counts, PieceKind, Snapshot, State};
 
-/// Every worker takes the lock for every job, so a map's speed is set by how many cache lines move
-/// between cores. The layout puts the lock beside the fields that change under it each time.
-#[repr(align(64))]
 pub(crate) struct Queue<B: ?Sized = dyn Backlog>(Mutex<QueueState<B>>);
 
 /// The queued jobs, and whatever else depends on their types.
@@ -28,7 +26,6 @@ pub(crate) trait Backlog: Send {
     fn list(&self, taken: usize) -> Box<dyn Iterator<Item = TaskInfo> + '_>;
 }
 
-#[repr(C)]
 pub(crate) struct QueueState<B: ?Sized = dyn Backlog> {
     /// How many jobs have been added, and how many of those have left the queue.
     pub(crate) added: usize,
@@ -56,11 +53,17 @@ pub(crate) struct QueueState<B: ?Sized = dyn Backlog> {
 }
 
 #[derive(Default)]
-#[repr(align(64))]
 pub(super) struct WorkerSlot {
     /// It stays there if the worker is stopped.
-    pub(super) in_hand: Option<TaskInfo>,
+    pub(super) in_hand: Option<TakenJob>,
     pub(super) waker: Option<Waker>,
+}
+
+impl WorkerSlot {
+    fn job(&self) -> Option<TaskInfo> {
+        self.in_hand
+            .map(|(index, at)| TaskInfo::new(index, None, at))
+    }
 }
 
 impl<B: Backlog + 'static> Queue<B> {
@@ -119,8 +122,8 @@ impl QueueState {
     }
 
     /// The jobs that the workers have in hand, or had when they were stopped.
-    pub(crate) fn in_hand(&self) -> impl Iterator<Item = &TaskInfo> {
-        self.workers.iter().filter_map(|slot| slot.in_hand.as_ref())
+    pub(crate) fn in_hand(&self) -> impl Iterator<Item = TaskInfo> {
+        self.workers.iter().filter_map(WorkerSlot::job)
     }
 
     pub(crate) fn queued_jobs(&self) -> impl Iterator<Item = TaskInfo> {
@@ -155,7 +158,7 @@ impl QueueState {
 
 impl<B: Backlog + 'static> WorkOf for Queue<B> {
     fn work_of(&self, worker: TaskId) -> Option<TaskInfo> {
-        self.0.lock().workers.get(worker.index())?.in_hand.clone()
+        self.0.lock().workers.get(worker.index())?.job()
     }
 
     fn counts(&self, workers: &WorkerStates) -> Counts {
@@ -171,9 +174,9 @@ impl<B: Backlog + 'static> WorkOf for Queue<B> {
 }
 
 impl QueueState {
-    fn running(&self, workers: &WorkerStates) -> impl Iterator<Item = (&TaskInfo, State)> {
+    fn running(&self, workers: &WorkerStates) -> impl Iterator<Item = (TaskInfo, State)> {
         let slots = self.workers.iter().enumerate();
-        slots.filter_map(|(worker, slot)| slot.in_hand.as_ref().zip(workers.of(TaskId(worker))))
+        slots.filter_map(|(worker, slot)| slot.job().zip(workers.of(TaskId(worker))))
     }
 
     fn list(&self, workers: &WorkerStates, kind: PieceKind, listing: &mut Listing) {
@@ -181,7 +184,7 @@ impl QueueState {
             listing.add_piece(job.id(), || Snapshot::piece(kind, job, state))
         };
         let queued = State::of(false, workers.are_stopping(), true);
-        if self.running(workers).all(|(job, state)| add(job, state)) {
+        if self.running(workers).all(|(job, state)| add(&job, state)) {
             (self.queued_jobs()).all(|job| add(&job, queued));
         }
     }

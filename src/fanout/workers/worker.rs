@@ -417,7 +417,7 @@ fn take(
 ) -> Option<TakenJob> {
     let job = (jobs.filter(|_| state.queued() > 0)).map(|jobs| jobs.take(&mut state));
     state.taken += usize::from(job.is_some());
-    state.workers[worker].in_hand = job.map(|(index, at)| TaskInfo::new(index, None, at));
+    state.workers[worker].in_hand = job;
     let _released = state.release_if_drained();
     drop(state);
     job
