@@ -48,7 +48,7 @@ impl CtxNode {
     pub(super) fn last_start(&self) -> Option<Instant> {
         match self.wait_limits.get() {
             None => self.deadline,
-            Some(limits) => earlier(self.deadline, limits.earliest()),
+            Some(limits) => limits.earliest_or(self.deadline),
         }
     }
 
@@ -149,6 +149,11 @@ impl WaitLimits {
 
     pub(super) fn earliest(&self) -> Option<Instant> {
         self.0.lock().earliest
+    }
+
+    #[cold]
+    fn earliest_or(&self, deadline: Option<Instant>) -> Option<Instant> {
+        earlier(deadline, self.earliest())
     }
 
     pub(super) fn own_has_passed(&self, now: Instant) -> bool {

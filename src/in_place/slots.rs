@@ -64,7 +64,7 @@ impl Slots {
     }
 
     /// Returns the slot's task, which is now `id`, and its own waker if it has one.
-    #[inline]
+    #[inline(always)]
     pub(super) fn occupy(
         &mut self,
         id: PieceId,
@@ -95,6 +95,7 @@ impl Slots {
         (slot.is_in_use, self.free) = (true, slot.next_free);
     }
 
+    #[cold]
     fn add_slot(&mut self) {
         let slot = self.slots.len();
         if slot == self.slots.capacity() {
@@ -112,6 +113,7 @@ impl Slots {
         }
     }
 
+    #[cold]
     fn add_to_lookups(&mut self, slot: usize) {
         if let Some(deadline) = self.slots[slot].task.piece.deadline {
             self.add_timeout(deadline, slot);

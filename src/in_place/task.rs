@@ -42,7 +42,7 @@ impl InPlaceTask {
     }
 
     /// Polls the task. If its timeout `is_due`, this is its last poll.
-    #[inline]
+    #[inline(always)]
     pub(super) fn poll(
         &mut self,
         owner: &mut Owner,
