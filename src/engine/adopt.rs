@@ -57,6 +57,12 @@ struct AdoptedGroups {
 }
 
 impl AdoptedGroups {
+    #[cold]
+    fn deferred_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
+        let is_later = self.dropped_by(piece).next().is_some();
+        is_later.then(|| self.ending.entry(piece).or_default())
+    }
+
     fn dropped_by(&self, piece: Dropper) -> impl Iterator<Item = &Adopted> {
         let its = self.adopted.range((piece, 0)..=(piece, u64::MAX));
         its.map(|(_, adopted)| adopted)
@@ -111,10 +117,9 @@ impl Adoptions {
     }
 
     /// Where to keep the end of a piece whose future has been dropped. `None` if it has come.
+    #[inline]
     pub(super) fn deferred_end(&mut self, piece: Dropper) -> Option<&mut PieceEnd> {
-        let ours = self.ours.as_mut()?;
-        let is_later = ours.dropped_by(piece).next().is_some();
-        is_later.then(|| ours.ending.entry(piece).or_default())
+        self.ours.as_mut()?.deferred_end(piece)
     }
 
     /// Each group is offered once. An offer wakes the call, so one that was made at every poll and
@@ -163,7 +168,6 @@ impl Group {
         // If it has become idle meanwhile, this releases us again.
         let wakeups = dropped.change(|state| {
             state.adoptions.adopter = Some((Arc::clone(self), key));
-            None
         });
         wakeups.deliver();
         dropped.undo_cycles_through(self);

@@ -11,7 +11,7 @@ use std::sync::{Arc, Weak};
 
 use super::adopt::Dropper;
 use super::running::group_of_running_piece;
-use super::state::{Group, Wakeups};
+use super::state::{Departure, Group};
 
 /// Says which group's work is waiting for a group, until it is dropped.
 pub(crate) struct WaiterLink {
@@ -19,6 +19,9 @@ pub(crate) struct WaiterLink {
     key: usize,
     waiter: Weak<Group>,
 }
+
+/// An adopted group, and who dropped it.
+type Adoption = (Arc<Group>, Dropper);
 
 impl Drop for WaiterLink {
     fn drop(&mut self) {
@@ -73,14 +76,18 @@ impl Group {
 
     pub(super) fn leave_adopter(&self) {
         let adopter = self.lock().adoptions.adopter.take();
-        Wakeups::releasing(adopter).deliver();
+        Departure {
+            node: None,
+            adopter,
+        }
+        .release_adopters();
     }
 
     /// Follows the links up from us. If they lead back, gives an adopted group on the way: one that
     /// no piece's end waits for, or else the first.
     fn adopted_group_in_a_cycle(self: &Arc<Self>) -> Option<Arc<Self>> {
         let (mut seen, mut is_in_a_cycle_of_waits) = (BTreeMap::new(), false);
-        let mut unvisited: Vec<(_, Option<(Arc<Self>, Dropper)>)> = vec![(Arc::clone(self), None)];
+        let mut unvisited: Vec<(_, Option<Adoption>)> = vec![(Arc::clone(self), None)];
         while let Some((group, chosen)) = unvisited.pop() {
             let is_back = Arc::ptr_eq(&group, self) && !seen.is_empty();
             if let (true, Some((chosen, _))) = (is_back, &chosen) {

@@ -105,10 +105,13 @@ impl Group {
             handle = completion.and_then(|its| its.finish(result()));
             next = has_slot.then(|| self.release_slot(&mut state)).flatten();
         }
-        let wakeups = self.wakeups(&mut state, next);
+        let wakeups = self.wakeups(&mut state);
         drop(state);
         if must_propagate {
             self.ctx.propagate();
+        }
+        if let Some(next) = next {
+            next.tell();
         }
         wakeups.deliver_after(handle);
     }
@@ -296,7 +299,7 @@ impl Group {
             return Some(error);
         };
         let must_propagate = self.store_failure(outcomes, error);
-        let wakeups = self.wakeups(&mut state, None);
+        let wakeups = self.wakeups(&mut state);
         drop(state);
         if must_propagate {
             self.ctx.propagate();

@@ -35,16 +35,16 @@ pub(crate) struct Limit {
 
 /// Whoever is to be told about a slot, once the lock is released.
 pub(crate) enum NextInLine {
-    Task(TaskKey, Unstarted),
+    Task(Unstarted),
     Reserver(Waker),
 }
 
 impl NextInLine {
     pub(super) fn tell(self) {
-        match self {
-            Self::Task(_, task) => task.start(),
+        catch_and_log(|| match self {
+            Self::Task(task) => task.start(),
             Self::Reserver(waker) => waker.wake(),
-        }
+        });
     }
 }
 
@@ -110,23 +110,6 @@ impl Limit {
 
     pub(super) fn dequeue(&mut self, id: TaskId) -> Option<Unstarted> {
         self.queue.remove(id.index()).map(|(_, task)| task)
-    }
-
-    /// Gives a free slot to whoever is next, if there are both.
-    fn pass_on(&mut self) -> Option<NextInLine> {
-        if self.held >= self.slots {
-            return None;
-        }
-        let next = match self.queue.pop() {
-            Some((_, (key, task))) => NextInLine::Task(key, task),
-            None => {
-                let (_, waker) = self.reservers.pop()?;
-                self.reserved += 1;
-                NextInLine::Reserver(waker)
-            }
-        };
-        self.held += 1;
-        Some(next)
     }
 
     /// Takes everyone who waits, at a cancellation.
@@ -204,17 +187,17 @@ impl Drop for Reservation {
         let Some(group) = self.group.take() else {
             return;
         };
-        let mut waker = None;
+        let (mut waker, mut next) = (None, None);
         let wakeups = group.change(|state| {
             waker = self
                 .ticket
                 .and_then(|ticket| state.limit.leave_line(ticket));
-            if waker.is_some() || group.ctx.stored_cause().is_some() {
-                return None;
+            if waker.is_none() && !group.is_cancelled() {
+                state.limit.unreserve();
+                next = state.release_slot();
             }
-            state.limit.unreserve();
-            state.release_slot()
         });
+        next.into_iter().for_each(NextInLine::tell);
         wakeups.deliver();
     }
 }
@@ -239,7 +222,6 @@ impl Drop for KeepOpen {
     fn drop(&mut self) {
         let wakeups = self.0.change(|state| {
             state.kept_open -= 1;
-            None
         });
         wakeups.deliver();
     }
@@ -252,9 +234,7 @@ impl Group {
         let next = || (!self.is_cancelled()).then(|| state.pass_on_slot())?;
         let given_slots = Vec::from_iter(std::iter::from_fn(next));
         drop(state);
-        for next in given_slots {
-            catch_and_log(|| next.tell());
-        }
+        given_slots.into_iter().for_each(NextInLine::tell);
     }
 }
 
@@ -282,21 +262,36 @@ impl GroupState {
     }
 
     /// Frees a slot, or returns whoever is to be told that it is theirs.
+    #[inline]
     pub(super) fn release_slot(&mut self) -> Option<NextInLine> {
-        self.limit.held -= 1;
-        self.pass_on_slot()
+        let Limit {
+            held,
+            queue,
+            reservers,
+            ..
+        } = &mut self.limit;
+        *held -= 1;
+        (!queue.is_empty() || !reservers.is_empty()).then(|| self.pass_on_slot())?
     }
 
+    /// Gives a free slot to whoever is next, if there are both.
     fn pass_on_slot(&mut self) -> Option<NextInLine> {
-        let next = self.limit.pass_on()?;
-        if let NextInLine::Task(key, _) = next {
-            self.tasks.update(key, |its| {
-                its.phase = match its.kind {
-                    TaskKind::Blocking => Phase::WaitsForThread,
-                    _ => Phase::Running,
-                }
-            });
+        let limit = &mut self.limit;
+        if limit.held >= limit.slots {
+            return None;
         }
-        Some(next)
+        let Some((_, (key, task))) = limit.queue.pop() else {
+            let (_, waker) = limit.reservers.pop()?;
+            (limit.held, limit.reserved) = (limit.held + 1, limit.reserved + 1);
+            return Some(NextInLine::Reserver(waker));
+        };
+        limit.held += 1;
+        self.tasks.update(key, |its| {
+            its.phase = match its.kind {
+                TaskKind::Blocking => Phase::WaitsForThread,
+                _ => Phase::Running,
+            }
+        });
+        Some(NextInLine::Task(task))
     }
 }

@@ -29,7 +29,7 @@ use super::node::{NodeGuard, Subject, TreeNode};
 use super::polling::PollingTask;
 use super::stop::DeadlineState;
 use crate::base::shim::{Instant, JoinHandle, Mutex, MutexGuard, OnceLock};
-use crate::base::{Name, TaskId, TaskInfo, catch_and_log, wake_each};
+use crate::base::{Name, TaskId, TaskInfo, wake_each};
 use crate::ctx::Ctx;
 use crate::report::OwnerKind;
 use crate::work::{AnyError, Failure, Outcomes, Settings, Values};
@@ -94,13 +94,10 @@ impl Group {
         self.state.lock()
     }
 
-    pub(super) fn change(
-        &self,
-        change: impl FnOnce(&mut GroupState) -> Option<NextInLine>,
-    ) -> Wakeups {
+    pub(super) fn change(&self, change: impl FnOnce(&mut GroupState)) -> Wakeups {
         let mut state = self.lock();
-        let next = change(&mut state);
-        self.wakeups(&mut state, next)
+        change(&mut state);
+        self.wakeups(&mut state)
     }
 
     /// Whether a cause has been set. This reads no clock.
@@ -236,17 +233,26 @@ impl GroupState {
 
 impl Group {
     /// Works out who must hear of a change. Every change that can make us idle ends with this.
-    pub(super) fn wakeups(&self, state: &mut GroupState, next: Option<NextInLine>) -> Wakeups {
+    #[inline]
+    pub(super) fn wakeups(&self, state: &mut GroupState) -> Wakeups {
         let is_idle = state.is_idle(self.is_cancelled());
         let wants_it = |(interest, _): &mut _| is_idle || *interest == Interest::AnyChange;
+        let is_left = state.outcomes.is_none() || state.adoptions.adopter.is_some();
         Wakeups {
-            next,
             owner: state.owner.take_if(wants_it).map(|(_, waker)| waker),
-            adopter: state.adoptions.adopter.take_if(|_| is_idle),
-            ended: (is_idle && state.outcomes.is_none())
-                .then(|| self.existing_node().cloned())
-                .flatten(),
+            departure: (is_idle && is_left).then(|| self.departure(state)),
         }
+    }
+
+    #[cold]
+    fn departure(&self, state: &mut GroupState) -> Box<Departure> {
+        Box::new(Departure {
+            node: self
+                .existing_node()
+                .filter(|_| state.outcomes.is_none())
+                .cloned(),
+            adopter: state.adoptions.adopter.take(),
+        })
     }
 
     /// Passes on the slot of a piece that has ended.
@@ -254,71 +260,69 @@ impl Group {
         (!self.is_cancelled()).then(|| state.release_slot())?
     }
 
-    /// Stops waiting for an adopted group, which may end the piece that dropped it.
-    fn forget_adopted(&self, key: AdoptionKey) -> (Option<Waker>, Wakeups) {
+    /// Stops waiting for an adopted group, which may end the piece that dropped it. Returns our own
+    /// departure if that has made us idle.
+    fn forget_adopted(&self, key: AdoptionKey) -> Option<Box<Departure>> {
         let mut state = self.lock();
         let end = state.adoptions.remove(key).unwrap_or_default();
-        let next = end.has_slot.then(|| self.release_slot(&mut state));
+        let next = end
+            .has_slot
+            .then(|| self.release_slot(&mut state))
+            .flatten();
         let handle = end.handle.and_then(|(its, result)| its.finish(result));
-        (
-            handle.or(end.worker),
-            self.wakeups(&mut state, next.flatten()),
-        )
+        let Wakeups { owner, departure } = self.wakeups(&mut state);
+        drop(state);
+        departure.iter().for_each(|it| it.end_node());
+        next.into_iter().for_each(NextInLine::tell);
+        wake_each(handle.or(end.worker).into_iter().chain(owner));
+        departure
     }
 }
 
 /// What is left to do about a change, once the lock is released.
 #[must_use]
-#[derive(Default)]
 pub(crate) struct Wakeups {
-    next: Option<NextInLine>,
     owner: Option<Waker>,
-    adopter: Option<(Arc<Group>, AdoptionKey)>,
-    /// The node of a group that was closed before, and has now become idle.
-    ended: Option<Arc<TreeNode>>,
+    departure: Option<Box<Departure>>,
+}
+
+/// What a group leaves as it becomes idle, if it has been closed or adopted.
+pub(super) struct Departure {
+    pub(super) node: Option<Arc<TreeNode>>,
+    pub(super) adopter: Option<(Arc<Group>, AdoptionKey)>,
 }
 
 impl Wakeups {
-    /// Lets the adopter go although the group is not idle.
-    pub(super) fn releasing(adopter: Option<(Arc<Group>, AdoptionKey)>) -> Self {
-        Self {
-            adopter,
-            ..Self::default()
-        }
-    }
-
     pub(super) fn deliver(self) {
         self.deliver_after(None);
     }
 
-    /// `piece` waits for the piece whose end this change is.
-    pub(super) fn deliver_after(self, piece: Option<Waker>) {
-        if let Some(adopter) = self.deliver_here(piece) {
-            release_adopters(adopter);
-        }
-    }
-
+    /// `handle` waits for the task whose end this change is.
     #[inline]
-    fn deliver_here(self, piece: Option<Waker>) -> Option<(Arc<Group>, AdoptionKey)> {
-        if let Some(node) = self.ended {
-            node.end();
+    pub(super) fn deliver_after(self, handle: Option<Waker>) {
+        if let Some(departure) = &self.departure {
+            departure.end_node();
         }
-        if let Some(next) = self.next {
-            catch_and_log(|| next.tell());
-        }
-        wake_each(piece);
+        wake_each(handle);
         wake_each(self.owner);
-        self.adopter
+        if let Some(departure) = self.departure {
+            departure.release_adopters();
+        }
     }
 }
 
-/// Goes up the chain of adopters, for as long as that leaves each one idle.
-#[cold]
-fn release_adopters(first: (Arc<Group>, AdoptionKey)) {
-    let mut next = Some(first);
-    while let Some((adopter, key)) = next {
-        let (piece, wakeups) = adopter.forget_adopted(key);
-        next = wakeups.deliver_here(piece);
+impl Departure {
+    fn end_node(&self) {
+        self.node.iter().for_each(|node| node.end());
+    }
+
+    /// Goes up the chain of adopters, for as long as that leaves each one idle.
+    #[cold]
+    pub(super) fn release_adopters(self) {
+        let mut next = self.adopter;
+        while let Some((adopter, key)) = next {
+            next = adopter.forget_adopted(key).and_then(|its| its.adopter);
+        }
     }
 }
 

@@ -67,7 +67,7 @@ impl Listener for Group {
             .take_each(|its| its.unstarted.take().map(|task| *task));
         let pollers = state.tasks.take_each(|its| its.poller.take());
         let (queued, reservers) = state.limit.evict();
-        let wakeups = self.wakeups(&mut state, None);
+        let wakeups = self.wakeups(&mut state);
         drop(state);
         plain.into_iter().for_each(|handle| handle.abort());
         Unstarted::drop_on_their_runtimes(blocking.into_iter().chain(queued));

@@ -33,6 +33,10 @@ impl<T> WaitQueue<T> {
         }
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.entries.is_empty()
+    }
+
     /// `id` is above all those before it.
     pub(crate) fn push(&mut self, id: usize, work: T) {
         let (since, work) = (self.newest_first_after.map(|_| Instant::now()), Some(work));
