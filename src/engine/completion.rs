@@ -10,7 +10,7 @@ use super::task::{TaskBody, TaskWork};
 use crate::base::TaskId;
 use crate::base::shim::{Mutex, MutexGuard};
 use crate::ctx::Cancelled;
-use crate::work::{HoldsValue, Outcome, Values, Work};
+use crate::work::{HoldsValue, Outcome, Slot, Values, Work};
 
 /// `V` is the room for the value. Dropping this never drops a value: the handle does.
 pub(crate) struct Completion<V: ?Sized = dyn Send>(Mutex<CompletionState<V>>);
@@ -44,6 +44,21 @@ pin_project! {
         completion: Option<Arc<Completion<Option<U>>>>,
         #[pin]
         work: W,
+    }
+}
+
+impl<W: Default, U> Default for ToHandle<W, U> {
+    fn default() -> Self {
+        let (completion, work) = (None, W::default());
+        Self { completion, work }
+    }
+}
+
+impl<F, U> ToHandle<Slot<F, U>, U> {
+    pub(crate) fn plain(future: F) -> Pin<Box<TaskBody<Self>>> {
+        let mut body = TaskBody::<Self>::empty();
+        body.as_mut().work().project().work.fill(|| future);
+        body
     }
 }
 

@@ -134,7 +134,7 @@ impl Default for Piece {
 
 impl Owner {
     /// Polls a piece by means of `poll`. When it ends, however it ends, its future is dropped.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll<E>(
         &mut self,
         piece: &mut Piece,
@@ -147,7 +147,7 @@ impl Owner {
     }
 
     /// Like `poll`, for a piece that is dropped at `limit`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn poll_timed<E>(
         &mut self,
         piece: &mut Piece,

@@ -48,6 +48,7 @@ pub(crate) trait AnyTaskBody {
 
 pin_project! {
     /// The header is in here, so that what tokio gets fits its smallest task cell.
+    #[derive(Default)]
     pub(crate) struct TaskBody<W> {
         header: Header,
         #[pin]
@@ -57,8 +58,16 @@ pin_project! {
 
 impl<W> TaskBody<W> {
     pub(crate) fn of(work: W) -> Pin<Box<Self>> {
-        let header = Header::NEW;
+        let header = Header::default();
         Box::pin(Self { header, work })
+    }
+
+    /// For work that is filled in afterwards. `Box::pin` would build it on the stack and copy it.
+    pub(crate) fn empty() -> Pin<Box<Self>>
+    where
+        W: Default,
+    {
+        Box::into_pin(Box::default())
     }
 
     pub(crate) fn work(self: Pin<&mut Self>) -> Pin<&mut W> {
@@ -69,7 +78,7 @@ impl<W> TaskBody<W> {
 impl<F: Future<Output = Result<T, E>>, T, E> TaskBody<Slot<F, T>> {
     pub(crate) fn plain(future: F) -> Pin<Box<Self>> {
         Box::pin(Self {
-            header: Header::NEW,
+            header: Header::default(),
             work: Slot::Running { future },
         })
     }
@@ -139,6 +148,7 @@ pub(super) struct Task<B: AnyTaskBody + ?Sized = dyn AnyTaskBody + Send> {
 }
 
 /// What a task keeps beside its future.
+#[derive(Default)]
 pub(crate) struct Header {
     key: TaskKey,
     kind: TaskKind,
@@ -155,16 +165,6 @@ struct RunState {
     timeout: Option<TimeLimit>,
     graceful: Option<Graceful>,
     timer: Timer,
-}
-
-impl Header {
-    pub(super) const NEW: Self = Self {
-        key: 0,
-        kind: TaskKind::Plain,
-        has_started: false,
-        span: None,
-        state: None,
-    };
 }
 
 impl Group {

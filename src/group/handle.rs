@@ -20,7 +20,7 @@ use crate::engine::{
     WaitRecord, with_running_task,
 };
 use crate::error::BoxError;
-use crate::work::{Deferred, Slot};
+use crate::work::Deferred;
 
 impl<E: Debug + Send + 'static> TaskGroup<(), E> {
     /// Starts a task whose value goes to a [`TaskHandle`], as in
@@ -71,7 +71,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + Send + 'static,
     ) -> TaskHandle<U> {
-        let mut body = ToHandle::body(Slot::Running { future });
+        let mut body = ToHandle::plain(future);
         let (mut handle, new) = self.prepare(&mut body);
         handle.task.place = handle.task.group.spawn(new, body);
         handle
@@ -111,7 +111,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
         self,
         future: impl Future<Output = Result<U, E>> + 'static,
     ) -> TaskHandle<U> {
-        let mut body = ToHandle::body(Slot::Running { future });
+        let mut body = ToHandle::plain(future);
         let (mut handle, new) = self.prepare(&mut body);
         handle.task.place = handle.task.group.spawn_local(new, body);
         handle
@@ -134,6 +134,7 @@ impl<E: Debug + Send + 'static> HandleBuilder<E> {
             place: None,
             location,
             wait: WaitRecord::default(),
+            has_ended: false,
         };
         let completion = body.as_mut().work().add_completion();
         (TaskHandle { completion, task }, new)
@@ -197,6 +198,8 @@ struct HandledTask {
     place: Option<(TaskKey, TaskId)>,
     location: &'static Location<'static>,
     wait: WaitRecord,
+    /// The handle has given its result, so nothing is left to take.
+    has_ended: bool,
 }
 
 impl<U> TaskHandle<U> {
@@ -239,7 +242,7 @@ impl<U> Future for TaskHandle<U> {
         let value = state.value.take();
         drop(state);
         budget.made_progress();
-        task.wait = WaitRecord::default();
+        (task.wait, task.has_ended) = (WaitRecord::default(), true);
         ended.inspect_err(|cause| allow_echo(&task.group, cause))?;
         Poll::Ready(Ok(
             value.expect("a `TaskHandle` was polled after it gave its value")
@@ -271,6 +274,9 @@ fn allow_echo(group: &Arc<Group>, cause: &Cancelled) {
 
 impl<U> Drop for TaskHandle<U> {
     fn drop(&mut self) {
+        if self.task.has_ended {
+            return;
+        }
         let mut state = self.completion.lock();
         state.has_handle = false;
         // A waker must not keep its task in memory once the handle has gone.

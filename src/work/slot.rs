@@ -63,6 +63,12 @@ impl<F, T> Slot<F, T> {
     }
 }
 
+impl<F, T> Default for Slot<F, T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 /// Work that leaves a value.
 pub(crate) trait HoldsValue<T> {
     fn take_value(self: Pin<&mut Self>) -> Option<T>;

@@ -165,7 +165,7 @@ where
     fn new_worker(&self, runner: Runner) -> SendBody {
         let work = Arc::clone(&self.work);
         let (handle, input) = (move |item: I| work(item), None);
-        runner.with(Items {
+        runner.with(|| Items {
             item: Deferred::<_, F, U>::new(JobMaker { handle, input }),
             failure: None,
         })

@@ -105,7 +105,7 @@ where
         F: Future<Output = Result<T, E>>,
     {
         let (input, reply, intake) = (None, None, Arc::clone(intake));
-        runner.with(Self {
+        runner.with(|| Self {
             job: Deferred::new(JobMaker { handle, input }),
             failure: None,
             span: None,

@@ -115,7 +115,8 @@ pub(crate) fn spawn_worker(
 
 pin_project! {
     struct Worker<J> {
-        runner: Runner,
+        // `None` only while the worker is being made.
+        runner: Option<Runner>,
         // That of the job in hand.
         span: Option<Span>,
         // `None` once the worker has ended.
@@ -143,6 +144,16 @@ pub(crate) struct Runner {
     timer: Timer,
 }
 
+impl<J> Default for Worker<J> {
+    fn default() -> Self {
+        Self {
+            runner: None,
+            span: None,
+            jobs: None,
+        }
+    }
+}
+
 impl<J: Jobs> Work for Worker<J> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
         let mut this = self.project();
@@ -151,13 +162,16 @@ impl<J: Jobs> Work for Worker<J> {
             .as_mut()
             .as_pin_mut()
             .expect("polled after its end");
-        let outcome = ready!(this.runner.poll(jobs, this.span, cx));
-        Poll::Ready(this.runner.end(outcome, this.jobs, this.span))
+        let runner = this.runner.as_mut().expect("it has been made");
+        let outcome = ready!(runner.poll(jobs, this.span, cx));
+        Poll::Ready(runner.end(outcome, this.jobs, this.span))
     }
 
     fn clear(self: Pin<&mut Self>) {
         let this = self.project();
-        this.runner.stop(this.jobs, this.span);
+        if let Some(runner) = this.runner {
+            runner.stop(this.jobs, this.span);
+        }
     }
 }
 
@@ -184,12 +198,12 @@ impl<J: Jobs> JobsOrNone for Option<J> {
 
 impl Runner {
     /// Makes the worker's task.
-    pub(crate) fn with(self, jobs: impl Jobs + 'static) -> SendBody {
-        TaskBody::of(Worker {
-            runner: self,
-            span: None,
-            jobs: Some(jobs),
-        })
+    pub(crate) fn with<J: Jobs + 'static>(self, jobs: impl FnOnce() -> J) -> SendBody {
+        let mut body = TaskBody::<Worker<J>>::empty();
+        let mut worker = body.as_mut().work().project();
+        *worker.runner = Some(self);
+        worker.jobs.set(Some(jobs()));
+        body
     }
 
     fn end(
@@ -410,6 +424,7 @@ fn let_the_caller_run<T>(cx: &Context<'_>) -> Poll<T> {
 }
 
 /// Moves the next job, if there is one and it is wanted, into the worker's hand.
+#[inline(always)]
 fn take(
     mut state: MutexGuard<'_, QueueState>,
     worker: usize,
