@@ -1,7 +1,6 @@
 //! The future of every in-place call: a `Plan`, and the `Driver` that runs it.
 
 use std::marker::PhantomData;
-use std::mem;
 use std::panic::Location;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -83,7 +82,7 @@ impl CallPhase {
         cx: &mut Context<'_>,
     ) -> Poll<Result<(), Error<LocalError>>> {
         if let Self::Unstarted(builder, method, location) = self {
-            *self = Self::Running(Driver::new(mem::take(builder), *method, location));
+            *self = Self::Running(Driver::new(builder, *method, location));
         }
         let Self::Running(driver) = self else {
             unreachable!("a call that has ended has no plan")

@@ -64,7 +64,7 @@ struct Stopped {
 
 impl Driver {
     pub(super) fn new(
-        mut builder: Builder,
+        builder: &mut Builder,
         method: FanOut,
         location: &'static Location<'static>,
     ) -> Self {
@@ -76,7 +76,7 @@ impl Driver {
                 location,
                 Some(ctx.clone()),
             ),
-            settings: builder.settings,
+            settings: mem::take(&mut builder.settings),
             method,
             role: if method.has_items() {
                 PieceRole::InPlaceItem
@@ -274,7 +274,8 @@ impl Driver {
             };
             let has_ended = self.poll_task(plan.as_mut(), slot, false, cx);
             self.round.count_turn(has_ended);
-            if has_ended && self.method != FanOut::Scope && coop::has_budget_remaining() {
+            let is_replaced = has_ended && self.wants_input() && self.method != FanOut::Scope;
+            if is_replaced && coop::has_budget_remaining() {
                 self.start_one(plan.as_mut(), cx);
             }
         }

@@ -12,7 +12,6 @@ use super::call::CallFuture;
 use super::handle::InPlace;
 use super::scope_handle::{ScopeHandle, Signals, ToScopeHandle};
 use super::scope_plan::ScopePlan;
-use crate::base::TaskInfo;
 use crate::base::shim::Mutex;
 use crate::ctx::Ctx;
 use crate::engine::WaitRecord;
@@ -109,8 +108,15 @@ pub(super) struct SharedScope<'env, E> {
 
 pub(super) type TaskFuture<'env, E> = BoxFuture<'env, Result<(), E>>;
 
-/// In the order of their ids. A future is `None` once its handle has cancelled it.
-pub(super) type Tasks<'env, E> = VecDeque<(TaskInfo, Option<TaskFuture<'env, E>>)>;
+/// In the order of their ids.
+pub(super) type Tasks<'env, E> = VecDeque<QueuedTask<'env, E>>;
+
+pub(super) struct QueuedTask<'env, E> {
+    pub(super) index: usize,
+    pub(super) location: &'static Location<'static>,
+    /// `None` once its handle has cancelled it.
+    pub(super) future: Option<TaskFuture<'env, E>>,
+}
 
 /// The tasks that have been spawned and have not started.
 pub(super) struct ScopeQueue<'env, E> {
@@ -188,7 +194,11 @@ impl<'env, E: 'env> Scope<'env, E> {
         }
         let index = queue.spawned;
         queue.spawned += 1;
-        (queue.tasks).push_back((TaskInfo::new(index, None, location), Some(task)));
+        queue.tasks.push_back(QueuedTask {
+            index,
+            location,
+            future: Some(task),
+        });
         let must_wake = std::mem::take(&mut queue.call_is_waiting);
         drop(queue);
         if must_wake {

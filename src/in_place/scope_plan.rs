@@ -10,7 +10,7 @@ use pin_project_lite::pin_project;
 
 use super::incidents::{FailureQueue, TypedFailures};
 use super::plan::{Plan, PlanOutput, Position, compact};
-use super::scope::{Scope, TaskFuture, Tasks};
+use super::scope::{QueuedTask, Scope, TaskFuture, Tasks};
 use super::task::{Start, Taken};
 use crate::base::{ShrinkIfEmpty, TaskInfo, drop_each};
 use crate::work::{HoldsValue, LocalError, Slot, Work};
@@ -68,16 +68,20 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
     fn take(&mut self, start: &mut Start<'_>) -> Taken {
         loop {
             match self.next_up.pop_front() {
-                Some((info, Some(future))) => {
+                Some(QueuedTask {
+                    index,
+                    location,
+                    future: Some(future),
+                }) => {
                     if self.running.len() <= start.slot {
                         self.running
                             .resize_with(2 * start.slot.max(8) + 1, Slot::new);
                     }
                     self.running[start.slot] = Slot::Running { future };
                     let slot: Pin<&mut Slot<_, _>> = Pin::new(&mut self.running[start.slot]);
-                    return start.run(Some((info.id().index(), info.location())), slot);
+                    return start.run(Some((index, location)), slot);
                 }
-                Some((_, None)) => self.cancelled -= 1,
+                Some(_) => self.cancelled -= 1,
                 None => {
                     self.next_up.shrink_if_empty();
                     let mut queue = self.scope.0.queue.lock();
@@ -102,13 +106,13 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
         self.next_up.extend(newer);
         let mut queued = Vec::new();
         indices.retain(|index| {
-            let found = (self.next_up).binary_search_by_key(index, |(info, _)| info.id().index());
-            queued.extend(found.ok().and_then(|at| self.next_up[at].1.take()));
+            let found = (self.next_up).binary_search_by_key(index, |task| task.index);
+            queued.extend(found.ok().and_then(|at| self.next_up[at].future.take()));
             found.is_err()
         });
         self.cancelled += queued.len();
         if self.cancelled > self.next_up.len() / 2 {
-            self.next_up.retain(|(_, future)| future.is_some());
+            self.next_up.retain(|task| task.future.is_some());
             self.next_up.shrink_if_empty();
             self.cancelled = 0;
         }
@@ -121,8 +125,8 @@ impl<E: Debug + 'static> ScopeTasks<'_, E> {
         let waiting = self.next_up.iter().chain(&queue.tasks);
         Vec::from_iter(
             waiting
-                .filter(|(_, it)| it.is_some())
-                .map(|(info, _)| info.clone()),
+                .filter(|task| task.future.is_some())
+                .map(|task| TaskInfo::new(task.index, None, task.location)),
         )
     }
 }

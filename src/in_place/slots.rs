@@ -95,7 +95,6 @@ impl Slots {
         (slot.is_in_use, self.free) = (true, slot.next_free);
     }
 
-    #[cold]
     fn add_slot(&mut self) {
         let slot = self.slots.len();
         if slot == self.slots.capacity() {
@@ -103,7 +102,7 @@ impl Slots {
             self.slots
                 .reserve(if slot < NARROW { 8.max(3 * slot) } else { 1 });
         }
-        self.slots.push(TaskSlot {
+        self.slots.resize_with(slot + 1, || TaskSlot {
             task: InPlaceTask::default(),
             is_in_use: false,
             next_free: slot + 1,
