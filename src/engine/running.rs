@@ -218,7 +218,7 @@ lent_per_thread! { static PIECE: Piece; }
 
 impl Owner {
     /// Makes `piece`, which is one of ours, the running piece inside `code`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn enter<R>(&mut self, piece: &mut Piece, code: impl FnOnce() -> R) -> R {
         let result = OWNER.set(Cell::from_mut(self), || {
             PIECE.set(Cell::from_mut(piece), code)

@@ -389,6 +389,7 @@ impl Driver {
     }
 
     /// Returns whether the task has ended.
+    #[inline(always)]
     fn poll_task(
         &mut self,
         mut plan: DynPlan<'_, '_>,

@@ -72,7 +72,7 @@ impl Slots {
     ) -> (&mut InPlaceTask, Option<&Waker>) {
         let slot = self.free;
         if slot == self.slots.len() {
-            self.add_slot();
+            self.add_slots();
         }
         self.slots[slot].task.piece.id = id;
         if timeout.is_some() || self.by_index.is_some() {
@@ -95,19 +95,26 @@ impl Slots {
         (slot.is_in_use, self.free) = (true, slot.next_free);
     }
 
-    fn add_slot(&mut self) {
-        let slot = self.slots.len();
-        if slot == self.slots.capacity() {
+    #[cold]
+    fn add_slots(&mut self) {
+        let len = self.slots.len();
+        if len == self.slots.capacity() {
             // Most calls are narrow, so this takes few steps at first.
             self.slots
-                .reserve(if slot < NARROW { 8.max(3 * slot) } else { 1 });
+                .reserve(if len < NARROW { 8.max(3 * len) } else { 1 });
         }
-        self.slots.resize_with(slot + 1, || TaskSlot {
+        // The slots past `NARROW` need wakers, so no step crosses it.
+        let end = if len < NARROW {
+            NARROW.min(len + 4)
+        } else {
+            len + 1
+        };
+        self.slots.extend((len..end).map(|slot| TaskSlot {
             task: InPlaceTask::default(),
             is_in_use: false,
             next_free: slot + 1,
-        });
-        if slot >= NARROW && self.wakers.is_none() {
+        }));
+        if len >= NARROW && self.wakers.is_none() {
             self.wakers = Some(SlotWakers::new(NARROW));
         }
     }
@@ -189,7 +196,9 @@ impl Slots {
             .for_each(|wakers| wakers.compact(&old));
         for TaskSlot { task, .. } in slots {
             let slot = self.free;
-            self.add_slot();
+            if slot == self.slots.len() {
+                self.add_slots();
+            }
             self.slots[slot].task = task;
             self.add_to_lookups(slot);
             self.mark_in_use(slot);

@@ -33,15 +33,19 @@ impl<T> Spares<T> {
 
     /// Returns what it evicts. Dropping a timer drops a waker, which may call back in, so the
     /// caller does that outside its borrow.
-    pub(super) fn push(&mut self, timer: T, runtime: RuntimeId) -> (Vec<T>, Option<T>) {
-        let foreign = match self.runtime.replace(runtime) {
-            Some(previous) if previous != runtime => mem::take(&mut self.timers),
-            _ => Vec::new(),
-        };
-        let is_full = self.timers.len() == MAX_SPARES;
-        let surplus = if is_full { self.timers.pop() } else { None };
+    pub(super) fn push(&mut self, timer: T, runtime: RuntimeId) -> Option<Vec<T>> {
+        let has_room = self.runtime == Some(runtime) && self.timers.len() < MAX_SPARES;
+        let evicted = (!has_room).then(|| self.make_room(runtime));
         self.timers.push(timer);
-        (foreign, surplus)
+        evicted
+    }
+
+    #[cold]
+    fn make_room(&mut self, runtime: RuntimeId) -> Vec<T> {
+        match self.runtime.replace(runtime) == Some(runtime) {
+            true => Vec::from_iter(self.timers.pop()),
+            false => mem::take(&mut self.timers),
+        }
     }
 }
 
