@@ -12,6 +12,15 @@ pub(crate) struct Values {
     list: Option<Box<dyn ValueList>>,
     /// Zero-sized values go without their ids, so that any number of them takes no memory.
     ids: VecDeque<TaskId>,
+    /// Most groups' values are `()`, which need no list either.
+    units: usize,
+}
+
+/// `value`, if its type is `T`.
+fn cast<T: 'static>(value: impl Any) -> Option<T> {
+    (&mut Some(value) as &mut dyn Any)
+        .downcast_mut()
+        .and_then(Option::take)
 }
 
 /// A `VecDeque` of the values.
@@ -55,6 +64,10 @@ impl Values {
     }
 
     pub(crate) fn push<T: Send + 'static>(&mut self, id: TaskId, value: T) {
+        if cast::<T>(()).is_some() {
+            self.units += 1;
+            return;
+        }
         if self.list.is_none() {
             self.list = Some(Box::new(VecDeque::<T>::new()));
         }
@@ -71,6 +84,10 @@ impl Values {
     }
 
     pub(crate) fn pop<T: 'static>(&mut self) -> Option<T> {
+        if let Some(unit) = cast(()) {
+            self.units = self.units.checked_sub(1)?;
+            return Some(unit);
+        }
         self.ids.pop_front();
         self.ids.shrink_if_empty();
         let list = self.list()?;
@@ -82,7 +99,8 @@ impl Values {
     }
 
     pub(crate) fn into_vec<T: 'static>(mut self) -> Vec<T> {
-        self.list().map(std::mem::take).unwrap_or_default().into()
+        cast(vec![(); self.units])
+            .unwrap_or_else(|| self.list().map(mem::take).unwrap_or_default().into())
     }
 
     /// Puts the values in spawn order, and returns their ids, unless they are zero-sized.
