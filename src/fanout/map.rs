@@ -7,7 +7,7 @@ mod stream;
 use std::fmt::Debug;
 use std::future::poll_fn;
 use std::panic::Location;
-use std::task::{Context, Poll, ready};
+use std::task::{Poll, ready};
 
 use futures::Stream;
 
@@ -16,7 +16,7 @@ use crate::error::Error;
 use crate::group::Builder;
 use crate::work::{Failure, InInputOrder};
 use driver::Consumer;
-use items::SpawnedMap;
+use items::{Sink, SpawnedMap};
 use stream::{Order, map_stream};
 
 impl Builder {
@@ -101,10 +101,9 @@ impl Builder {
     {
         let location = Location::caller();
         async move {
-            let mut values = InInputOrder::expecting(32);
-            let store = |index, value| values.insert(index, value);
-            drive(self.keeping_failures(), items, work, Some(store), location).await?;
-            Ok(values.take_all())
+            let sink = (Consumer::Future, InInputOrder::expecting(32));
+            let values = drive(self.keeping_failures(), items, work, sink, location);
+            Ok(values.await?.take_all())
         }
     }
 
@@ -139,7 +138,7 @@ impl Builder {
         E: Debug + Send + 'static,
         F: Future<Output = Result<(), E>> + Send + 'static,
     {
-        drive(self, items, work, None::<fn(_, _)>, Location::caller())
+        drive(self, items, work, (Consumer::Count, ()), Location::caller())
     }
 
     /// Runs `work` on each item of a stream in parallel, and returns a stream of the results, in
@@ -251,7 +250,7 @@ impl Builder {
         E: Debug + Send + 'static,
         F: Future<Output = Result<U, E>> + Send + 'static,
     {
-        map_stream(self, items, work, Order::MapInput, Location::caller())
+        map_stream(self, items, work, Order::Input, Location::caller())
     }
 
     /// Does the same as [`map_stream`](Self::map_stream), but yields each result as soon as its
@@ -279,14 +278,14 @@ impl Builder {
     }
 }
 
-/// Runs a map to its end, and passes each value, with its item's index, to `store`.
-async fn drive<I, U, E, F, Iter: Iterator<Item = I>>(
+/// Runs a map to its end, and returns what is in its sink.
+async fn drive<I, U, E, R: Sink<U, E> + Default, F, Iter: Iterator<Item = I>>(
     builder: Builder,
     items: impl IntoIterator<Item = I, IntoIter = Iter>,
     work: impl Fn(I) -> F + Send + Sync + 'static,
-    mut store: Option<impl FnMut(usize, U)>,
+    sink: (Consumer, R),
     location: &'static Location<'static>,
-) -> Result<(), Error<E>>
+) -> Result<R, Error<E>>
 where
     I: Send + 'static,
     U: Send + 'static,
@@ -295,26 +294,15 @@ where
 {
     let items = catch(|| items.into_iter()).map_err(Error::panicked)?;
     let input = futures::stream::iter(items);
-    let consumer = if store.is_some() {
-        Consumer::Future
-    } else {
-        Consumer::Count
-    };
-    let mut map = SpawnedMap::new(builder, input, work, consumer, location);
-    let mut collect = |map: &mut SpawnedMap<_, _, _, _, _>, cx: &Context<'_>| {
-        for (index, result) in map.collect(cx) {
-            if let (Some(Ok(value)), Some(store)) = (result, &mut store) {
-                store(index, value);
-            }
-        }
-        map.driver.released = map.driver.finished;
-    };
+    let mut map = SpawnedMap::new(builder, input, work, sink, location);
     poll_fn(|cx| {
-        collect(&mut map, cx);
+        map.driver.collect(&mut |_| {}, cx);
+        map.driver.released = map.driver.finished;
         map.feed(cx);
-        let result = ready!(map.driver.poll_end(cx));
-        collect(&mut map, cx);
-        Poll::Ready(result.map_err(Failure::typed))
+        ready!(map.driver.poll_end(cx)).map_err(Failure::typed)?;
+        let mut results = R::default();
+        map.collect(|sink| std::mem::swap(sink, &mut results), cx);
+        Poll::Ready(Ok(results))
     })
     .await
 }

@@ -98,10 +98,11 @@ impl Slots {
     #[cold]
     fn add_slots(&mut self) {
         let len = self.slots.len();
-        if len == self.slots.capacity() {
+        if len == 0 {
+            self.slots = Vec::with_capacity(8);
+        } else if len == self.slots.capacity() {
             // Most calls are narrow, so this takes few steps at first.
-            self.slots
-                .reserve(if len < NARROW { 8.max(3 * len) } else { 1 });
+            self.slots.reserve(NARROW.saturating_sub(len));
         }
         // The slots past `NARROW` need wakers, so no step crosses it.
         let end = if len < NARROW {

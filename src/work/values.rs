@@ -182,6 +182,12 @@ impl<U> InInputOrder<U> {
     }
 }
 
+impl<U> Default for InInputOrder<U> {
+    fn default() -> Self {
+        Self::expecting(0)
+    }
+}
+
 impl<U> Drop for InInputOrder<U> {
     fn drop(&mut self) {
         drop_each(self.values.drain(..));

@@ -80,7 +80,7 @@ impl Drop for CloseQueueOnDrop {
 impl MapDriver {
     pub(super) fn new(
         mut builder: Builder,
-        new_queue: fn(&Group, bool, usize) -> Arc<Queue>,
+        new_queue: &mut dyn FnMut(&Group, usize) -> Arc<Queue>,
         drop_backlog: fn(&Queue),
         consumer: Consumer,
         location: &'static Location<'static>,
@@ -100,7 +100,7 @@ impl MapDriver {
             Consumer::Stream => (FanOut::MapStream, usize::MAX),
         };
         let group = builder.build_as(OwnerKind::FanOut(method), location);
-        let queue = new_queue(&group, consumer != Consumer::Count, wake_at_backlog);
+        let queue = new_queue(&group, wake_at_backlog);
         Self {
             _open: Reservation::try_new(Arc::clone(&group)),
             is_stream: consumer == Consumer::Stream,

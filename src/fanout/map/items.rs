@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::collections::VecDeque;
 use std::fmt::Debug;
+use std::marker::PhantomData;
 use std::mem;
 use std::ops::Range;
 use std::panic::Location;
@@ -19,19 +20,57 @@ use crate::engine::{Group, SendBody};
 use crate::error::LogOnDrop;
 use crate::fanout::workers::{Backlog, JobMaker, Jobs, Queue, QueueState, Runner, TakenJob};
 use crate::group::Builder;
-use crate::work::{Deferred, Failure, HoldsValue, Work};
+use crate::work::{Deferred, Failure, HoldsValue, InInputOrder, Work};
 
 /// An item's index and its result. `None` is a failure that the group has dealt with.
 pub(super) type Finished<U, E> = (usize, Option<Result<U, LogOnDrop<E>>>);
 
-struct ItemsAndResults<I, U, E> {
+/// Where the workers leave the items' results. This is called under the queue's lock.
+pub(super) trait Sink<U, E>: Send + 'static {
+    /// `take` gives the item's result. One that is not taken is dropped by the worker.
+    fn add(&mut self, index: usize, take: impl FnOnce() -> Option<Result<U, LogOnDrop<E>>>);
+
+    /// Drops the results one at a time, outside the lock.
+    fn discard(self)
+    where
+        Self: Sized,
+    {
+    }
+}
+
+/// For a map that only wants to know that every item is done.
+impl<U, E> Sink<U, E> for () {
+    fn add(&mut self, _: usize, _: impl FnOnce() -> Option<Result<U, LogOnDrop<E>>>) {}
+}
+
+/// For a map that wants the values at its end. Its failures all go to its group.
+impl<U: Send + 'static, E> Sink<U, E> for InInputOrder<U> {
+    fn add(&mut self, index: usize, take: impl FnOnce() -> Option<Result<U, LogOnDrop<E>>>) {
+        if let Some(Ok(value)) = take() {
+            self.insert(index, value);
+        }
+    }
+}
+
+/// For a stream, which wants each result as it comes.
+impl<U: Send + 'static, E: Send + 'static> Sink<U, E> for Vec<Finished<U, E>> {
+    fn add(&mut self, index: usize, take: impl FnOnce() -> Option<Result<U, LogOnDrop<E>>>) {
+        self.push((index, take()));
+    }
+
+    fn discard(self) {
+        drop_each(self);
+    }
+}
+
+struct ItemsAndResults<I, R> {
     items: VecDeque<I>,
-    /// `None` if nobody wants them, or nobody does any more.
-    results: Option<Vec<Finished<U, E>>>,
+    /// `None` once nobody wants them.
+    results: Option<R>,
     location: &'static Location<'static>,
 }
 
-impl<I: Send + 'static, U: Send + 'static, E: Send + 'static> Backlog for ItemsAndResults<I, U, E> {
+impl<I: Send + 'static, R: Send + 'static> Backlog for ItemsAndResults<I, R> {
     fn as_any(&mut self) -> &mut dyn Any {
         self
     }
@@ -52,26 +91,26 @@ fn numbered(
 ///
 /// The input and the item are parameters of their own. As associated types, they would keep rustc
 /// from proving the caller `Send` if the input has a closure that takes a reference.
-pub(super) struct SpawnedMap<S, I, U, E, W> {
+pub(super) struct SpawnedMap<S, I, R, W> {
     pub(super) driver: MapDriver,
-    source: Source<S, I, U, E, W>,
+    source: Source<S, I, R, W>,
 }
 
-struct Source<S, I, U, E, W> {
+struct Source<S, I, R, W> {
     /// `None` once it has ended.
     input: Option<Pin<Box<S>>>,
     batch: VecDeque<I>,
-    /// Results for the consumer to take.
-    results: Vec<Finished<U, E>>,
     work: Arc<W>,
+    sink: PhantomData<fn() -> R>,
 }
 
-impl<S, I, U, E, W, F> SpawnedMap<S, I, U, E, W>
+impl<S, I, U, E, R, W, F> SpawnedMap<S, I, R, W>
 where
     S: Stream<Item = I>,
     I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
+    R: Sink<U, E>,
     W: Fn(I) -> F + Send + Sync + 'static,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
@@ -79,15 +118,15 @@ where
         builder: Builder,
         input: S,
         work: W,
-        consumer: Consumer,
+        (consumer, sink): (Consumer, R),
         location: &'static Location<'static>,
     ) -> Self {
-        let new_queue = |group: &Group, has_results: bool, wake_at_backlog| {
-            let (items, results) = (VecDeque::new(), has_results.then(Vec::new));
-            let location = group.location;
+        let mut results = Some(sink);
+        let mut new_queue = |group: &Group, wake_at_backlog| {
+            let (items, results) = (VecDeque::<I>::new(), results.take());
             Queue::of(
                 group,
-                ItemsAndResults::<I, U, E> {
+                ItemsAndResults {
                     items,
                     results,
                     location,
@@ -96,27 +135,32 @@ where
             )
         };
         Self {
-            driver: MapDriver::new(builder, new_queue, Self::drop_backlog, consumer, location),
+            driver: MapDriver::new(
+                builder,
+                &mut new_queue,
+                Self::drop_backlog,
+                consumer,
+                location,
+            ),
             source: Source {
                 input: Some(Box::pin(input)),
                 batch: VecDeque::new(),
-                results: Vec::new(),
                 work: Arc::new(work),
+                sink: PhantomData,
             },
         }
     }
 
-    /// Takes the results that are in, and has `cx` woken for more.
-    pub(super) fn collect(&mut self, cx: &Context<'_>) -> impl Iterator<Item = Finished<U, E>> {
-        let results = &mut self.source.results;
-        let mut swap = |state: &mut QueueState| {
-            let theirs = state.backlog::<ItemsAndResults<I, U, E>>().results.as_mut();
-            if let Some(theirs) = theirs.filter(|it| !it.is_empty()) {
-                mem::swap(theirs, results);
-            }
+    /// Lets `take` move results out of the sink, under the lock, and has `cx` woken for more.
+    pub(super) fn collect(&mut self, mut take: impl FnMut(&mut R), cx: &Context<'_>) {
+        let mut take = |state: &mut QueueState| {
+            state
+                .backlog::<ItemsAndResults<I, R>>()
+                .results
+                .iter_mut()
+                .for_each(&mut take);
         };
-        self.driver.collect(&mut swap, cx);
-        results.drain(..)
+        self.driver.collect(&mut take, cx);
     }
 
     pub(super) fn feed(&mut self, cx: &mut Context<'_>) {
@@ -126,20 +170,21 @@ where
     fn drop_backlog(queue: &Queue) {
         let mut state = queue.lock();
         state.taken = state.added;
-        let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
+        let backlog = state.backlog::<ItemsAndResults<I, R>>();
         let (items, results) = (mem::take(&mut backlog.items), backlog.results.take());
         drop(state);
         drop_each(items);
-        drop_each(results.unwrap_or_default());
+        results.into_iter().for_each(R::discard);
     }
 }
 
-impl<S, I, U, E, W, F> MapInput for Source<S, I, U, E, W>
+impl<S, I, U, E, R, W, F> MapInput for Source<S, I, R, W>
 where
     S: Stream<Item = I>,
     I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
+    R: Sink<U, E>,
     W: Fn(I) -> F + Send + Sync + 'static,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
@@ -154,7 +199,7 @@ where
     }
 
     fn move_batch(&mut self, state: &mut QueueState) {
-        let items = &mut state.backlog::<ItemsAndResults<I, U, E>>().items;
+        let items = &mut state.backlog::<ItemsAndResults<I, R>>().items;
         if items.is_empty() {
             mem::swap(items, &mut self.batch);
         } else {
@@ -168,6 +213,7 @@ where
         runner.with(|| Items {
             item: Deferred::<_, F, U>::new(JobMaker { handle, input }),
             failure: None,
+            sink: PhantomData::<fn() -> R>,
         })
     }
 
@@ -177,24 +223,26 @@ where
 }
 
 pin_project! {
-    struct Items<I, U, E, W, F> {
+    struct Items<I, U, E, R, W, F> {
         failure: Option<LogOnDrop<E>>,
+        sink: PhantomData<fn() -> R>,
         #[pin]
         item: Deferred<JobMaker<W, I>, F, U>,
     }
 }
 
-impl<I, U, E, W, F> Jobs for Items<I, U, E, W, F>
+impl<I, U, E, R, W, F> Jobs for Items<I, U, E, R, W, F>
 where
     I: Send + 'static,
     U: Send + 'static,
     E: Debug + Send + 'static,
+    R: Sink<U, E>,
     W: Fn(I) -> F + Send,
     F: Future<Output = Result<U, E>> + Send + 'static,
 {
     fn take(self: Pin<&mut Self>, state: &mut QueueState) -> TakenJob {
         let index = state.taken;
-        let backlog = state.backlog::<ItemsAndResults<I, U, E>>();
+        let backlog = state.backlog::<ItemsAndResults<I, R>>();
         self.project().item.maker().input = backlog.items.pop_front();
         (index, backlog.location)
     }
@@ -209,12 +257,14 @@ where
 
     fn hand_in(self: Pin<&mut Self>, index: usize, state: &mut QueueState) {
         let this = self.project();
-        if let Some(results) = &mut state.backlog::<ItemsAndResults<I, U, E>>().results {
-            if results.capacity() == 0 {
-                results.reserve(16);
-            }
-            let value = this.item.slot().take_value().map(Ok);
-            results.push((index, value.or_else(|| this.failure.take().map(Err))));
+        if let Some(results) = &mut state.backlog::<ItemsAndResults<I, R>>().results {
+            let (value, failure) = (this.item, this.failure);
+            results.add(index, || {
+                value
+                    .take_value()
+                    .map(Ok)
+                    .or_else(|| failure.take().map(Err))
+            });
         }
     }
 

@@ -9,7 +9,7 @@ use futures::{Stream, stream};
 use tokio::task::coop;
 
 use super::driver::Consumer;
-use super::items::SpawnedMap;
+use super::items::{Finished, SpawnedMap};
 use crate::base::drop_each;
 use crate::error::{Error, LogOnDrop};
 use crate::group::Builder;
@@ -17,7 +17,7 @@ use crate::work::OnError;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Order {
-    MapInput,
+    Input,
     Completion,
 }
 
@@ -40,7 +40,7 @@ struct Results<U, E> {
 impl<U, E> Results<U, E> {
     fn insert(&mut self, index: usize, result: Option<Result<U, LogOnDrop<E>>>) {
         let position = match self.order {
-            Order::MapInput => index - self.front,
+            Order::Input => index - self.front,
             Order::Completion => self.slots.len(),
         };
         if self.slots.len() <= position {
@@ -95,7 +95,7 @@ where
     F: Fn(I) -> Fut + Send + Sync + 'static,
     Fut: Future<Output = Result<U, E>> + Send + 'static,
 {
-    let failure_is_a_gap = order == Order::MapInput && builder.settings.on_error == OnError::Cancel;
+    let failure_is_a_gap = order == Order::Input && builder.settings.on_error == OnError::Cancel;
     let mut unstarted = Some((builder, input, work));
     let mut running = None;
     let mut waiting = Results {
@@ -103,7 +103,7 @@ where
         order,
         front: 0,
     };
-    let mut last = None;
+    let (mut finished, mut last) = (Vec::<Finished<U, E>>::new(), None);
 
     let mut advance = move |cx: &mut Context<'_>| {
         if let Some((builder, input, work)) = unstarted.take() {
@@ -111,13 +111,14 @@ where
                 builder,
                 input,
                 work,
-                Consumer::Stream,
+                (Consumer::Stream, Vec::new()),
                 location,
             ));
         }
-        let collect =
-            |map: &mut SpawnedMap<S, I, U, E, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
-                for (index, result) in map.collect(cx) {
+        let mut collect =
+            |map: &mut SpawnedMap<S, I, _, F>, waiting: &mut Results<U, E>, cx: &Context<'_>| {
+                map.collect(|sink| std::mem::swap(sink, &mut finished), cx);
+                for (index, result) in finished.drain(..) {
                     if result.is_some() || !failure_is_a_gap {
                         waiting.insert(index, result);
                     }

@@ -377,6 +377,7 @@ impl Runner {
     }
 
     /// Applies the group's policy.
+    #[cold]
     fn fail(&mut self, mut jobs: Pin<&mut dyn Jobs>, mut error: Failure) {
         if error.kind() != ErrorKind::Failed {
             let reset = || catch(|| jobs.as_mut().reset());
