@@ -31,7 +31,7 @@ impl CtxNode {
             self.expire();
         } else if let Some(deadline) = self.own_deadline() {
             let timer = CallbackTimer::start(deadline, Arc::<Self>::downgrade(self));
-            self.timer.get_or_init(|| timer);
+            let _earlier = self.timer.lock().replace(timer);
         }
     }
 
@@ -74,7 +74,8 @@ impl CtxNode {
     fn is_overdue(&self) -> bool {
         let own_clock = || {
             self.timer
-                .get()
+                .lock()
+                .as_ref()
                 .map_or_else(Instant::now, CallbackTimer::now)
         };
         let limits = self.wait_limits.get();

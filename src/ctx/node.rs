@@ -22,7 +22,7 @@ use super::deadline::WaitLimits;
 use super::token::{Bridge, Follower};
 use super::watchers::{WatcherKey, Watchers};
 use crate::base::shim::atomic::{AtomicBool, Ordering};
-use crate::base::shim::{Instant, OnceLock};
+use crate::base::shim::{Instant, Mutex, OnceLock};
 use crate::base::{catch_and_log, wake_each};
 use crate::time::{CallbackTimer, earlier};
 
@@ -66,7 +66,7 @@ pub(super) struct CtxNode {
     /// Only a merge has one.
     second_parent: Option<Box<Parent>>,
     bridge: OnceLock<Bridge>,
-    pub(super) timer: OnceLock<CallbackTimer>,
+    pub(super) timer: Mutex<Option<CallbackTimer>>,
     pub(super) wait_limits: OnceLock<Box<WaitLimits>>,
 }
 
@@ -109,7 +109,7 @@ impl CtxNode {
             parent: parent.map(Parent::new),
             second_parent: None,
             bridge: OnceLock::new(),
-            timer: OnceLock::new(),
+            timer: Mutex::new(None),
             wait_limits: OnceLock::new(),
         }
     }

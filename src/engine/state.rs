@@ -14,7 +14,6 @@
 //!    which may hold a panic's payload. A change returns what is left to do.
 
 use std::mem;
-use std::mem::MaybeUninit;
 use std::panic::Location;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
@@ -34,12 +33,8 @@ use crate::ctx::Ctx;
 use crate::report::OwnerKind;
 use crate::work::{AnyError, Failure, Outcomes, Settings, Values};
 
-/// Every spawn and every end writes to `state`, and to the reference count before it, while each
-/// task only reads the rest. The order and the gap keep those on different cache lines.
-#[repr(C)]
 pub(crate) struct Group {
     state: Mutex<GroupState>,
-    _gap: MaybeUninit<[u8; 56]>,
     pub(crate) ctx: Ctx,
     pub(crate) settings: Settings,
     pub(crate) kind: OwnerKind,
@@ -76,7 +71,6 @@ impl Group {
     ) -> Self {
         Self {
             state: Mutex::new(GroupState::new(limit)),
-            _gap: MaybeUninit::uninit(),
             ctx,
             settings,
             kind,
@@ -175,8 +169,6 @@ impl Group {
     }
 }
 
-/// The fields that change for every task come first, beside the lock.
-#[repr(C)]
 pub(crate) struct GroupState {
     pub(super) tasks: LiveTasks,
     /// `None` once the owner has had its result, or has gone.
@@ -298,7 +290,7 @@ impl Wakeups {
     }
 
     /// `handle` waits for the task whose end this change is.
-    #[inline]
+    #[inline(always)]
     pub(super) fn deliver_after(self, handle: Option<Waker>) {
         if let Some(departure) = &self.departure {
             departure.end_node();
