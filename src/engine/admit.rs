@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::limit::Reservation;
-use super::live_tasks::{Phase, TaskKey, TaskKind, TaskRecord};
+use super::live_tasks::{LiveTask, Phase, TaskKey, TaskKind, TaskRecord};
 use super::state::{Group, GroupState};
 use crate::base::shim::{self, Handle, Instant, JoinHandle, MutexGuard, RuntimeId};
 use crate::base::{Name, TaskId, drop_on};
@@ -148,30 +148,45 @@ impl Group {
     }
 
     /// Keeps the means to stop a task, or uses them if its canceller has come and gone.
+    #[inline(always)]
     pub(crate) fn attach(&self, key: TaskKey, id: TaskId, launched: Launched) {
-        let mut state = self.lock();
-        if !state.tasks.contains(key, id) {
-            drop(state);
-            return;
-        }
-        let entry = state.tasks.entry(key);
-        let is_stopping = self.is_cancelled() || entry.is(TaskRecord::is_cancelled_alone);
-        let has_grace = !entry.kind().is_aborted() && !state.deadline.graces_are_cut();
         match launched {
-            Launched::Task(handle) if is_stopping && !has_grace => {
-                drop(state);
-                handle.abort();
-            }
-            Launched::Task(handle) => *state.tasks.handle_mut(key) = Some(handle),
-            Launched::Blocking(task) if is_stopping => {
-                drop(state);
-                Unstarted::drop_on_their_runtimes([task]);
-            }
-            Launched::Blocking(task) => {
-                state.tasks.record_mut(key).unstarted = Some(Box::new(task))
-            }
+            Launched::Task(handle) => self.attach_handle(key, id, handle),
+            Launched::Blocking(task) => self.attach_blocking(key, id, task),
             Launched::Nothing => {}
         }
+    }
+
+    fn attach_handle(&self, key: TaskKey, id: TaskId, handle: JoinHandle<()>) {
+        let mut state = self.lock();
+        let GroupState {
+            tasks, deadline, ..
+        } = &mut *state;
+        let Some(task) = tasks.find_mut(key, id) else {
+            return drop(state);
+        };
+        let has_grace = || !task.kind().is_aborted() && !deadline.graces_are_cut();
+        if self.is_stopping(task) && !has_grace() {
+            drop(state);
+            return handle.abort();
+        }
+        task.handle = Some(handle);
+    }
+
+    fn attach_blocking(&self, key: TaskKey, id: TaskId, unstarted: Unstarted) {
+        let mut state = self.lock();
+        let Some(task) = state.tasks.find_mut(key, id) else {
+            return drop(state);
+        };
+        if self.is_stopping(task) {
+            drop(state);
+            return Unstarted::drop_on_their_runtimes([unstarted]);
+        }
+        task.record.get_or_insert_default().unstarted = Some(Box::new(unstarted));
+    }
+
+    fn is_stopping(&self, task: &LiveTask) -> bool {
+        self.is_cancelled() || task.is(TaskRecord::is_cancelled_alone)
     }
 
     /// The runtime that a task would be spawned on, if it is a current-thread one.

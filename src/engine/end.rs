@@ -182,7 +182,15 @@ impl Group {
     /// Ends the group, under the lock that found it idle or overdue, so that no spawn slips in.
     fn close(self: &Arc<Self>, mut state: Locked<'_>) -> Option<Ended> {
         let outcomes = state.outcomes.take()?;
-        let cause = self.ctx.set_cause(&Cancelled::PLAIN).clone();
+        // Most groups end with no task, spawner or child context left that could see a cause.
+        let has_other_handles = Arc::strong_count(self) > 1;
+        // Pairs with the drop of the last of those, which may have cloned the context first.
+        std::sync::atomic::fence(Ordering::Acquire);
+        let is_seen = has_other_handles || self.ctx.is_shared();
+        if is_seen {
+            self.ctx.set_cause(&Cancelled::PLAIN);
+        }
+        let cause = self.ctx.stored_cause().cloned().unwrap_or(Cancelled::PLAIN);
         let _owner = state.owner.take();
         let (spawned, values) = (state.tasks.spawned(), std::mem::take(&mut state.values));
         let is_idle = state.is_idle(true);
@@ -191,11 +199,7 @@ impl Group {
         self.existing_node()
             .filter(|_| is_idle)
             .inspect(|node| node.end());
-        // Most groups end with no task, spawner or child context left to tell.
-        let has_other_handles = Arc::strong_count(self) > 1;
-        // Pairs with the drop of the last of those, which may have cloned the context first.
-        std::sync::atomic::fence(Ordering::Acquire);
-        if has_other_handles || self.ctx.is_shared() {
+        if is_seen {
             self.ctx.propagate();
         }
         let ending = Ending::new(outcomes, cause, self.settings.name.clone());

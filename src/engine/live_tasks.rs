@@ -263,6 +263,13 @@ impl LiveTasks {
         matches!(self.entries.get(key as usize), Some(entry) if entry.id == id)
     }
 
+    /// The task, if `contains` says so.
+    pub(super) fn find_mut(&mut self, key: TaskKey, id: TaskId) -> Option<&mut LiveTask> {
+        self.entries
+            .get_mut(key as usize)
+            .filter(|task| task.id == id)
+    }
+
     pub(super) fn find(&mut self, id: TaskId) -> Option<TaskKey> {
         let entries = self.entries.iter();
         let index = || BTreeMap::from_iter(entries.map(|(key, its)| (its.id, key as TaskKey)));

@@ -331,6 +331,7 @@ impl<B: AnyTaskBody + ?Sized> Drop for Task<B> {
 }
 
 impl Launch for Task {
+    #[inline(always)]
     fn launch(mut self, runtime: Option<&Handle>) -> Launched {
         Launched::Task(self.console_name().spawn(runtime, self))
     }
