@@ -70,6 +70,8 @@ use running::{Body, RunningTest};
 ///   time at once. It allows for about 4,000 exchanges over loopback. For more, use the real clock.
 /// - tokio only gives the number of its tasks. So if one from before the test ends during it, that
 ///   can hide a leaked one.
+/// - A failure reaches no caller if the group, ticket or call that holds it is dropped, as by a
+///   timeout around it. Give such a call a timeout of its own, whose error has the failures.
 /// - A test that blocks its own thread cannot be interrupted.
 #[derive(Clone, Debug)]
 #[must_use = "a harness does nothing until it runs a test"]

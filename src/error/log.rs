@@ -70,7 +70,9 @@ impl DebugPart<'_> {
         let origin = &self.record.origin;
         let mut text = format!("{lead}:\n{}", self.event_text(Level::ERROR));
         text.extend(origin.path(None).map(|path| format!("\npath: {path}")));
-        text.extend((origin.task.as_ref()).map(|task| format!("\nstarted at {}", task.location())));
+        // The text has the line of a task with no name.
+        let named = origin.task.as_ref().filter(|task| task.name().is_some());
+        text.extend(named.map(|task| format!("\nspawned at {}", task.location())));
         text
     }
 
@@ -209,7 +211,11 @@ impl<E: Debug> Error<E> {
         #[cfg(feature = "test-util")]
         if let Some(failure) = self.debug_parts().iter().find(|it| !it.reports_a_stop()) {
             catch_and_log(|| {
-                report_failure(&|| failure.text_for_test("a failure reached no caller"))
+                report_failure(&|| {
+                    failure.text_for_test(
+                        "a failure reached no caller, because what held it was dropped",
+                    )
+                })
             });
         }
         self.discard();

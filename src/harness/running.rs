@@ -23,8 +23,12 @@ use crate::work::Failure;
 /// How long tasks get to end by themselves, once the test and its background have.
 const TIME_TO_END: Duration = Duration::from_secs(1);
 
+/// A task whose own timer is due at the end of that time still gets its turn.
+const TICK: Duration = Duration::from_millis(1);
+
 pub(super) struct RunningTest {
     settings: Harness,
+    location: &'static Location<'static>,
     limit: SteppedLimit,
     inbox: Arc<Inbox>,
     runtime: Handle,
@@ -50,6 +54,7 @@ impl RunningTest {
             limit: SteppedLimit::start(settings.timeout),
             older_tasks: runtime.metrics().num_alive_tasks(),
             settings,
+            location,
             inbox,
             runtime,
             background,
@@ -77,7 +82,7 @@ impl RunningTest {
         if !self.has_work_left() {
             return poll_fn(|cx| Poll::Ready(self.check_reports(cx))).await;
         }
-        let mut limit = SteppedLimit::start(TIME_TO_END);
+        let mut limit = SteppedLimit::start(TIME_TO_END + TICK);
         let mut real_limit = RealLimit::start(TIME_TO_END);
         poll_fn(|cx| {
             // First, since a task reports its panic before it ends.
@@ -95,7 +100,10 @@ impl RunningTest {
     }
 
     fn check_reports(&self, cx: &Context<'_>) -> Result<(), String> {
-        self.inbox.first_report(cx.waker()).map_or(Ok(()), Err)
+        let report = self.inbox.first_report(cx.waker());
+        report.map_or(Ok(()), |report| {
+            Err(format!("{report}\nin the test at {}", self.location))
+        })
     }
 
     /// A report comes before a value, and a value before the timeout.

@@ -201,7 +201,10 @@ fn failures_that_a_caller_gets_or_that_a_policy_deals_with_are_no_alarm() {
                 background.cancel_task(background.spawn(forever(())).unwrap());
 
                 let group: Group = builder().on_error(OnError::Log).task_timeout(ms(1)).build();
-                group.spawn_graceful(HOUR, async |ctx| Ok(drop(ctx.cancelled().await)));
+                group.spawn_graceful(HOUR, async |ctx| {
+                    ctx.cancelled().await;
+                    Ok(())
+                });
                 group.wait().await.unwrap();
             })
             .await;
@@ -226,7 +229,7 @@ fn a_test_that_hangs_fails_with_the_tree_and_what_each_task_waits_for() {
             std::mem::forget(gate.acquire().await);
             group
                 .named("upload")
-                .spawn(async move { Ok(drop(gate.acquire().await?)) });
+                .spawn(async move { Ok(gate.acquire().await.map(drop)?) });
             group.wait().await.unwrap();
         })
         .await;
@@ -293,7 +296,7 @@ fn tasks_that_outlive_the_test_fail_it_unless_leaks_are_allowed() {
 async fn tasks_that_end_soon_or_were_there_before_are_no_leak() {
     tokio::spawn(pending::<()>());
     harness()
-        .run(async |_| drop(tokio::spawn(sleep(ms(990)))))
+        .run(async |_| drop(tokio::spawn(sleep(ms(1000)))))
         .await;
     assert_eq!(timed(harness().run(async |_| ())).await.1, ms(0));
 }

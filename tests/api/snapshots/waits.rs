@@ -139,7 +139,10 @@ async fn every_kind_of_work_shows_its_wait_in_a_snapshot_and_in_its_timeout() {
         |it| it.in_place().race([stuck()]).boxed(),
         |it| {
             it.in_place()
-                .scope(async |scope| Ok(drop(scope.spawn(stuck()))))
+                .scope(async |scope| {
+                    scope.spawn(stuck());
+                    Ok(())
+                })
                 .boxed()
         },
         |it| {
