@@ -23,6 +23,16 @@ pub(crate) struct CompletionState<V: ?Sized> {
     pub(crate) value: V,
 }
 
+impl<U> Completion<Option<U>> {
+    /// Drops the value, after the lock, if the handle has gone.
+    fn leave_value(&self, mut value: Option<U>) {
+        let mut state = self.lock();
+        if state.has_handle {
+            std::mem::swap(&mut state.value, &mut value);
+        }
+    }
+}
+
 impl<V: ?Sized> Completion<V> {
     pub(crate) fn lock(&self) -> MutexGuard<'_, CompletionState<V>> {
         self.0.lock()
@@ -83,10 +93,8 @@ impl<W: Work + HoldsValue<U>, U> Work for ToHandle<W, U> {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Outcome> {
         let mut this = self.project();
         let outcome = ready!(this.work.as_mut().poll(cx));
-        let mut value = this.work.take_value();
         if let Some(completion) = this.completion {
-            let mut state = completion.lock();
-            state.value = value.take_if(|_| state.has_handle);
+            completion.leave_value(this.work.take_value());
         }
         Poll::Ready(outcome)
     }
