@@ -31,7 +31,7 @@ impl CtxNode {
             self.expire();
         } else if let Some(deadline) = self.own_deadline() {
             let timer = CallbackTimer::start(deadline, Arc::<Self>::downgrade(self));
-            let _earlier = self.timer.lock().replace(timer);
+            let _earlier = std::mem::replace(&mut *self.timer.lock(), timer);
         }
     }
 
@@ -72,12 +72,7 @@ impl CtxNode {
     }
 
     fn is_overdue(&self) -> bool {
-        let own_clock = || {
-            self.timer
-                .lock()
-                .as_ref()
-                .map_or_else(Instant::now, CallbackTimer::now)
-        };
+        let own_clock = || self.timer.lock().now();
         let limits = self.wait_limits.get();
         self.own_deadline().is_some_and(|at| at < own_clock())
             || limits.is_some_and(|limits| limits.own_has_passed(Instant::now()))

@@ -258,7 +258,7 @@ impl Ctx {
         self.0.expire_if_past(self.0.deadline)
     }
 
-    /// Like `has_missed_deadline`, and also counts the end of a [timed wait](Self::limit_wait).
+    /// Like `expire_if_overdue`, and also counts the end of a [timed wait](Self::limit_wait).
     #[inline]
     pub(crate) fn expire_if_too_late_to_start(&self) -> bool {
         self.0.expire_if_past(self.0.last_start())

@@ -66,7 +66,7 @@ pub(super) struct CtxNode {
     /// Only a merge has one.
     second_parent: Option<Box<Parent>>,
     bridge: OnceLock<Bridge>,
-    pub(super) timer: Mutex<Option<CallbackTimer>>,
+    pub(super) timer: Mutex<CallbackTimer>,
     pub(super) wait_limits: OnceLock<Box<WaitLimits>>,
 }
 
@@ -109,7 +109,7 @@ impl CtxNode {
             parent: parent.map(Parent::new),
             second_parent: None,
             bridge: OnceLock::new(),
-            timer: Mutex::new(None),
+            timer: Mutex::new(CallbackTimer::default()),
             wait_limits: OnceLock::new(),
         }
     }

@@ -20,19 +20,19 @@ pub(super) struct Graceful {
 }
 
 enum Grace {
-    NotBegun(Duration, Waiter<Ctx>),
+    NotBegun(Waiter<Ctx>),
     /// `None` is endless.
     Begun(Option<TimeLimit>),
 }
 
 impl Grace {
     /// The time limit, once the task has been told to stop.
-    fn poll_limit(&mut self, cx: &Context<'_>) -> Option<TimeLimit> {
-        if let Self::NotBegun(duration, waiter) = self {
+    fn poll_limit(&mut self, duration: Duration, cx: &Context<'_>) -> Option<TimeLimit> {
+        if let Self::NotBegun(waiter) = self {
             if waiter.poll(cx).is_ready() {
                 // The cause may be set and not yet propagated: let the task see it first.
                 waiter.ctx().propagate();
-                *self = Self::Begun(TimeLimit::start(*duration));
+                *self = Self::Begun(TimeLimit::start(duration));
             }
         }
         match self {
@@ -61,10 +61,10 @@ impl Graceful {
             let (stop, grace) = self.started.get_or_insert_with(|| {
                 let (stop, _) =
                     StopSignal::start_for_running_task(|_| true).expect("it is running");
-                let grace = Grace::NotBegun(self.duration, Waiter::new(stop.ctx().clone()));
+                let grace = Grace::NotBegun(Waiter::new(stop.ctx().clone()));
                 (stop, grace)
             });
-            let limit = grace.poll_limit(cx);
+            let limit = grace.poll_limit(self.duration, cx);
             let watched = |cx: &mut Context<'_>| stop.poll_watched(work.as_mut(), cx);
             match ready!(TimeLimit::poll_within(limit, timer, cx, watched)) {
                 Some(Some(outcome)) => return Poll::Ready(outcome),

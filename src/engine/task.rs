@@ -161,10 +161,20 @@ pub(crate) struct Header {
 #[derive(Default)]
 struct RunState {
     piece: Piece,
-    /// The timeout of a plain task.
-    timeout: Option<TimeLimit>,
-    graceful: Option<Graceful>,
+    dropped_at: DroppedAt,
     timer: Timer,
+}
+
+/// What makes a task drop its own future.
+enum DroppedAt {
+    Timeout(Option<TimeLimit>),
+    EndOfGrace(Graceful),
+}
+
+impl Default for DroppedAt {
+    fn default() -> Self {
+        Self::Timeout(None)
+    }
 }
 
 impl Group {
@@ -185,7 +195,7 @@ impl Group {
         mut body: SendBody,
     ) -> Option<(TaskKey, TaskId)> {
         body.as_mut().parts().0.state = Some(Box::new(RunState {
-            graceful: Some(Graceful::new(grace)),
+            dropped_at: DroppedAt::EndOfGrace(Graceful::new(grace)),
             ..RunState::default()
         }));
         let new = NewTask { grace, ..new };
@@ -276,8 +286,9 @@ impl Header {
         }
         if let (TaskKind::Plain, Some(timeout)) = (self.kind, group.settings.task_timeout) {
             let state = self.state.insert(Box::default());
-            state.timeout = TimeLimit::start(timeout);
-            state.piece.deadline = state.timeout.map(|limit| limit.deadline);
+            let limit = TimeLimit::start(timeout);
+            state.dropped_at = DroppedAt::Timeout(limit);
+            state.piece.deadline = limit.map(|limit| limit.deadline);
         }
         true
     }
@@ -292,10 +303,12 @@ impl Header {
         if let Some(state) = self.state.as_deref_mut() {
             let (piece, timer) = (&mut state.piece, &mut state.timer);
             piece.id = id;
-            return match (cx, &mut state.graceful) {
+            return match (cx, &mut state.dropped_at) {
                 (None, _) => Poll::Ready(owner.stop(piece, work)),
-                (Some(cx), None) => owner.poll_timed(piece, work, state.timeout, timer, cx),
-                (Some(cx), Some(task)) => task.poll(owner, piece, work, timer, cx),
+                (Some(cx), DroppedAt::Timeout(limit)) => {
+                    owner.poll_timed(piece, work, *limit, timer, cx)
+                }
+                (Some(cx), DroppedAt::EndOfGrace(task)) => task.poll(owner, piece, work, timer, cx),
             };
         }
         let mut piece = Piece::new(id);

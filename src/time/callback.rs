@@ -27,7 +27,8 @@ pub(crate) trait Callback: Send + Sync {
     fn runtime_shut_down(self: Arc<Self>);
 }
 
-/// Dropping it withdraws the call, unless that is already on its way.
+/// Dropping it withdraws the call, unless that is already on its way. The default calls nothing.
+#[derive(Default)]
 pub(crate) struct CallbackTimer(Option<TimerOwner>);
 
 /// The `Sleep` and its waker hold each other. Dropping this parts them.
