@@ -1,4 +1,5 @@
-//! Random trees of groups on two threads and the real clock. `SOAK_SEED` repeats a run's plans.
+//! Random trees of groups on two threads and the real clock. `SOAK_SEED` repeats the plans of a long
+//! run, and `SOAK_TASKS` sets its size.
 
 mod random_trees;
 mod support;
@@ -23,6 +24,7 @@ static ALLOCATOR: heap::Counting = heap::Counting;
 const PLANS: usize = 2000;
 const TREES_AT_ONCE: usize = 200;
 const ROUNDS: usize = 10;
+const MOST_HELD: usize = 1_000_000;
 const DEEP: usize = 10_000;
 
 /// Goes round the test harness, which would hide the output of a run that passes.
@@ -168,11 +170,12 @@ async fn soak(tasks: usize, seed: u64, totals: Arc<Totals>) {
     assert!(heaps[ROUNDS - 1] - heaps[0] < 128, "the heap grew");
     totals.assert_all_was_tried();
 
-    hold_alive_and_cancel(tasks / 10).await;
+    let held = (tasks / 10).min(MOST_HELD);
+    hold_alive_and_cancel(held).await;
     nest_and_cancel(DEEP).await;
     cancel_a_chain_of_contexts(DEEP);
     every_task_ends().await;
-    let (held, time) = (tasks / 10, start.elapsed());
+    let time = start.elapsed();
     report(format_args!(
         "held {held} tasks at once, and nested {DEEP} deep; {time:.1?} in all"
     ));
@@ -200,7 +203,11 @@ fn fifty_thousand_tasks_keep_the_promises() {
 #[test]
 #[ignore = "long: run it in release mode"]
 fn ten_million_tasks_keep_the_promises() {
-    let given = std::env::var("SOAK_SEED")
-        .map(|seed| seed.parse().expect("SOAK_SEED must be a whole number"));
-    run(10_000_000, given.unwrap_or_else(|_| fastrand::u64(..)));
+    let seed = setting("SOAK_SEED").unwrap_or_else(|| fastrand::u64(..));
+    run(setting("SOAK_TASKS").unwrap_or(10_000_000), seed);
+}
+
+fn setting<T: std::str::FromStr>(name: &str) -> Option<T> {
+    let number = std::env::var(name).ok()?.parse();
+    Some(number.unwrap_or_else(|_| panic!("{name} must be a whole number")))
 }
