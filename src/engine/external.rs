@@ -152,7 +152,7 @@ impl ExternalTask {
         )
     }
 
-    pub(crate) fn begin_poll(&self) -> Option<PollingTask> {
+    pub(crate) fn begin_poll(&self) -> PollingTask {
         PollingTask::begin(&self.group, self.key)
     }
 

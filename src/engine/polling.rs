@@ -3,10 +3,9 @@
 //!
 //! Relaxed throughout: what is read here is only shown, and is out of date at once in any case.
 
-use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::live_tasks::TaskKey;
 use super::state::Group;
@@ -23,30 +22,13 @@ struct Thread {
     enclosing: Mutex<Vec<TaskAddress>>,
     /// Spares a reader the lock of each thread that has never had any.
     has_nested: AtomicBool,
-    /// Its thread has ended, so a new one may use it. It changes under the lock of `THREADS`.
-    is_free: AtomicBool,
 }
 
-/// They are never freed, so a poll needs no reference count.
-static THREADS: Mutex<Vec<&'static Thread>> = Mutex::new(Vec::new());
+/// A thread that has ended polls nothing, and is removed when the next one is added.
+static THREADS: Mutex<Vec<Arc<Thread>>> = Mutex::new(Vec::new());
 
 per_thread! {
-    static THIS_THREAD: Cell<Option<&'static Thread>> = const { Cell::new(None) };
-}
-
-per_thread! {
-    static FREE_AT_EXIT: FreeAtExit = const { FreeAtExit };
-}
-
-struct FreeAtExit;
-
-impl Drop for FreeAtExit {
-    fn drop(&mut self) {
-        if let Ok(Some(thread)) = THIS_THREAD.try_with(Cell::take) {
-            let _threads = lock(&THREADS);
-            thread.is_free.store(true, Relaxed);
-        }
-    }
+    static THIS_THREAD: std::cell::OnceCell<Arc<Thread>> = const { std::cell::OnceCell::new() };
 }
 
 fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -58,26 +40,12 @@ fn address(group: &Group) -> usize {
 }
 
 impl Thread {
-    /// `None` on a thread that is ending.
-    fn this() -> Option<&'static Self> {
-        THIS_THREAD
-            .try_with(Cell::get)
-            .ok()?
-            .or_else(Self::register)
-    }
-
     #[cold]
-    fn register() -> Option<&'static Self> {
-        FREE_AT_EXIT.try_with(|_| {}).ok()?;
-        let mut threads = lock(&THREADS);
-        let free = threads.iter().find(|it| it.is_free.swap(false, Relaxed));
-        let thread = free.copied().unwrap_or_else(|| {
-            let new = &*Box::leak(Box::default());
-            threads.push(new);
-            new
-        });
-        THIS_THREAD.try_with(|this| this.set(Some(thread))).ok()?;
-        Some(thread)
+    fn register() -> Arc<Self> {
+        let (thread, mut threads) = (Arc::default(), lock(&THREADS));
+        threads.retain(|thread| Arc::strong_count(thread) > 1);
+        threads.push(Arc::clone(&thread));
+        thread
     }
 
     #[cold]
@@ -89,6 +57,12 @@ impl Thread {
     #[cold]
     fn unnest(&self) {
         lock(&self.enclosing).pop();
+    }
+
+    /// Does nothing on a thread that is ending.
+    #[inline]
+    fn with_this(visit: impl FnOnce(&Self)) {
+        _ = THIS_THREAD.try_with(|thread| visit(thread.get_or_init(Self::register)));
     }
 
     fn get(&self) -> TaskAddress {
@@ -103,42 +77,45 @@ impl Thread {
 
 /// Says that a task's code is on this thread, until it is dropped.
 pub(crate) struct PollingTask {
-    thread: &'static Thread,
     enclosing: TaskAddress,
 }
 
 impl PollingTask {
-    pub(crate) fn begin(group: &Group, key: TaskKey) -> Option<Self> {
-        let thread = Thread::this()?;
-        let enclosing = thread.get();
-        if enclosing.0 != 0 {
-            thread.nest(enclosing);
-        }
-        thread.set((address(group), key));
-        Some(Self { thread, enclosing })
+    pub(crate) fn begin(group: &Group, key: TaskKey) -> Self {
+        let mut enclosing = (0, 0);
+        Thread::with_this(|thread| {
+            enclosing = thread.get();
+            if enclosing.0 != 0 {
+                thread.nest(enclosing);
+            }
+            thread.set((address(group), key));
+        });
+        Self { enclosing }
     }
 
     /// The keys of the tasks of `group` that the caller is inside.
     pub(crate) fn keys_in(group: *const Group) -> Vec<TaskKey> {
         let mut keys = Vec::new();
-        if let Some(thread) = Thread::this() {
+        Thread::with_this(|thread| {
             let mut add =
                 |(its, key): TaskAddress| keys.extend((its == group.addr()).then_some(key));
             add(thread.get());
             if thread.has_nested.load(Relaxed) {
                 lock(&thread.enclosing).iter().copied().for_each(add);
             }
-        }
+        });
         keys
     }
 }
 
 impl Drop for PollingTask {
     fn drop(&mut self) {
-        self.thread.set(self.enclosing);
-        if self.enclosing.0 != 0 {
-            self.thread.unnest();
-        }
+        Thread::with_this(|thread| {
+            thread.set(self.enclosing);
+            if self.enclosing.0 != 0 {
+                thread.unnest();
+            }
+        });
     }
 }
 
@@ -153,7 +130,7 @@ impl PollingTasks {
             let task = thread.get();
             if task.0 != 0 {
                 tasks.push(task);
-                nesting.extend(thread.has_nested.load(Relaxed).then_some(*thread));
+                nesting.extend(thread.has_nested.load(Relaxed).then(|| Arc::clone(thread)));
             }
         }
         for thread in nesting {

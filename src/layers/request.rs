@@ -100,7 +100,7 @@ impl RunningRequest {
     /// All of the request's user code runs in here: the call, every poll and every destructor.
     #[inline]
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
-        let _polling = self.task.as_deref().and_then(ExternalTask::begin_poll);
+        let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
         // This stays if `code` panics.
         let end = self
             .task
