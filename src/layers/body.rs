@@ -21,7 +21,7 @@ use super::request::RunningRequest;
 use crate::ctx::Cancelled;
 use crate::error::BoxError;
 use head_wait::HeadWait;
-use running::{RunningBody, Started};
+use running::RunningBody;
 use shared::SharedBody;
 
 type FrameResult = Result<Frame<Bytes>, BoxError>;
@@ -38,24 +38,12 @@ fn is_cut(frame: &FrameResult) -> bool {
 /// [is cut](crate::StreamingDeadlineLayer#a-body-that-is-cut). Dropping it earlier cancels the
 /// request's [`Ctx`](crate::Ctx), unless the answer cannot have a body, as for `HEAD`. The default
 /// is an empty body.
-///
-/// A body that knows its exact size is asked for its first frame at once. If that is all of it, as
-/// for a `String`, the request ends there, and does not wait for the server to send it.
 pub struct DeadlineBody<B> {
-    content: Content,
+    /// `None` if the body was empty from the start.
+    shared: Option<Arc<SharedBody>>,
     hints: Hints,
-    inner: PhantomData<fn() -> B>,
-}
-
-enum Content {
-    /// It was all in memory, and this much is left. Its request has ended.
-    Whole(Option<Bytes>),
-    Streamed(Box<Streamed>),
-}
-
-struct Streamed {
-    shared: Arc<SharedBody>,
     head_wait: HeadWait,
+    inner: PhantomData<fn() -> B>,
 }
 
 /// What a body said about itself after its last poll. It may be gone by the time that we are asked.
@@ -71,10 +59,11 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> DeadlineBody
         head: &mut Parts,
         request: &mut Option<RunningRequest>,
     ) -> Result<Self, Refusal> {
-        let (started, hints) = RunningBody::start(Box::pin(body), head, request);
+        let (running, hints) = RunningBody::start(Box::pin(body), head, request);
         Ok(Self {
-            content: Content::new(started)?,
+            shared: running.map(SharedBody::start).transpose()?,
             hints,
+            head_wait: HeadWait::default(),
             inner: PhantomData,
         })
     }
@@ -86,7 +75,10 @@ impl<B> Body for DeadlineBody<B> {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<FrameResult>> {
         let this = self.get_mut();
-        this.content.poll_frame(&mut this.hints, cx)
+        match &this.shared {
+            Some(shared) => poll_frame(shared, &mut this.hints, &mut this.head_wait, cx),
+            None => Poll::Ready(None),
+        }
     }
 
     fn is_end_stream(&self) -> bool {
@@ -99,52 +91,33 @@ impl<B> Body for DeadlineBody<B> {
     }
 }
 
-impl Hints {
-    fn at_the_end() -> Self {
-        Self {
-            size: SizeHint::with_exact(0),
-            is_end: true,
-        }
-    }
-}
-
-impl Content {
-    fn new(started: Started) -> Result<Self, Refusal> {
-        Ok(match started {
-            Started::Whole(data) => Self::Whole(data),
-            Started::Running(body) => Self::Streamed(Box::new(Streamed {
-                shared: SharedBody::start(body)?,
-                head_wait: HeadWait::default(),
-            })),
-        })
-    }
-
-    fn poll_frame(&mut self, hints: &mut Hints, cx: &mut Context<'_>) -> Poll<Option<FrameResult>> {
-        match self {
-            Self::Whole(data) => {
-                *hints = Hints::at_the_end();
-                Poll::Ready(data.take().map(|data| Ok(Frame::data(data))))
-            }
-            Self::Streamed(streamed) => {
-                let Streamed { shared, head_wait } = &mut **streamed;
-                head_wait.poll(shared.runtime(), cx, |cx| shared.poll_frame(hints, cx))
-            }
-        }
-    }
-}
-
-impl Drop for Streamed {
-    fn drop(&mut self) {
-        self.shared.abandon();
-    }
+fn poll_frame(
+    shared: &Arc<SharedBody>,
+    hints: &mut Hints,
+    head_wait: &mut HeadWait,
+    cx: &mut Context<'_>,
+) -> Poll<Option<FrameResult>> {
+    head_wait.poll(shared.runtime(), cx, |cx| shared.poll_frame(hints, cx))
 }
 
 impl<B> Default for DeadlineBody<B> {
     fn default() -> Self {
         Self {
-            content: Content::Whole(None),
-            hints: Hints::at_the_end(),
+            shared: None,
+            hints: Hints {
+                size: SizeHint::with_exact(0),
+                is_end: true,
+            },
+            head_wait: HeadWait::default(),
             inner: PhantomData,
+        }
+    }
+}
+
+impl<B> Drop for DeadlineBody<B> {
+    fn drop(&mut self) {
+        if let Some(shared) = &self.shared {
+            shared.abandon();
         }
     }
 }

@@ -49,27 +49,6 @@ pub(super) struct RunningBody {
     cutoff: Option<Cutoff>,
     /// The server has not had a frame yet, or has asked for another.
     is_awaited: bool,
-    /// What the body gave before the server had asked for it.
-    read_ahead: Option<Read>,
-}
-
-/// Data with the hints that follow it, or else what the body ended with.
-type Read = Result<(Bytes, Hints), Option<FrameResult>>;
-
-fn read(mut body: Pin<&mut dyn AnyBody>, cx: &mut Context<'_>) -> Poll<Read> {
-    Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
-        Some(Ok(frame)) => match frame.into_data() {
-            Ok(data) => Ok((data, body.hints())),
-            Err(trailers) => Err(Some(Ok(trailers))),
-        },
-        last => Err(last),
-    })
-}
-
-pub(super) enum Started {
-    /// The body has been dropped, and its request can end. It gave this data, if any.
-    Whole(Option<Bytes>),
-    Running(Box<RunningBody>),
 }
 
 /// What one poll of the user's body gave.
@@ -89,46 +68,30 @@ pub(super) struct BodyEnd {
 pub(super) type LastFrames = VecDeque<FrameResult>;
 
 impl RunningBody {
-    /// Takes the request, unless the body is empty or was whole in memory. Those need no watching.
+    /// An empty body ends its request here.
     pub(super) fn start(
-        mut body: Pin<Box<dyn AnyBody>>,
+        body: Pin<Box<dyn AnyBody>>,
         head: &mut Parts,
         request: &mut Option<RunningRequest>,
-    ) -> (Started, Hints) {
-        let running = request.as_mut().expect("the handler has answered");
-        let goes_unread = !can_have_body(running.method(), head.status);
-        let (hints, read_ahead, body) = running.enter(move || {
+    ) -> (Option<Box<Self>>, Hints) {
+        let mut request = request.take().expect("the handler has answered");
+        let (body, hints) = request.enter(move || {
             let hints = body.hints();
-            let length = hints.size.exact().filter(|_| !hints.is_end && !goes_unread);
-            let cx = &mut Context::from_waker(Waker::noop());
-            let first = match length.map(|_| read(body.as_mut(), cx)) {
-                Some(Poll::Ready(first)) => Some(first),
-                _ => None,
-            };
-            let is_whole = hints.is_end
-                || matches!(&first, Some(Ok((data, after))) if after.is_end && length == Some(data.len() as u64));
-            let mut body = Some(body);
-            if is_whole {
-                catch_and_log(|| body = None);
-            }
-            (hints, first, body)
+            (body, hints)
         });
-        if body.is_none() {
-            let data = read_ahead.and_then(Result::ok).map(|(data, _)| data);
-            return (Started::Whole(data), hints);
+        if !hints.is_end {
+            request.share_cuts(&mut head.extensions);
         }
-        running.share_cuts(&mut head.extensions);
-        let running = Box::new(Self {
-            body,
+        let running = Self {
+            body: Some(body),
             framing: Framing::of(&head.headers, &hints),
-            goes_unread,
-            request: request.take().expect("it was there a moment ago"),
+            goes_unread: !can_have_body(request.method(), head.status),
+            request,
             span: Span::current(),
             cutoff: None,
             is_awaited: true,
-            read_ahead,
-        });
-        (Started::Running(running), hints)
+        };
+        ((!hints.is_end).then(|| Box::new(running)), hints)
     }
 
     /// Learns when the body will be cut. `cx` is woken when that changes. No user code runs.
@@ -151,10 +114,15 @@ impl RunningBody {
     pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
         let body = self.body.as_mut().expect("it has not been dropped");
         let _entered = self.span.enter();
-        let polled = match self.read_ahead.take() {
-            Some(first) => Poll::Ready(first),
-            None => self.request.enter(|| read(body.as_mut(), cx)),
-        };
+        let polled = self.request.enter(|| {
+            Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
+                Some(Ok(frame)) => match frame.into_data() {
+                    Ok(data) => Ok((data, body.hints())),
+                    Err(trailers) => Err(Some(Ok(trailers))),
+                },
+                last => Err(last),
+            })
+        });
         self.is_awaited = polled.is_pending();
         let end = |data, last| BodyStep::End(BodyEnd { data, last });
         Poll::Ready(match ready!(polled) {
@@ -240,9 +208,6 @@ impl Drop for RunningBody {
             true => self.request.finish(),
             false => self.request.abandon(),
         }
-        self.request.enter(|| {
-            catch_and_log(|| self.read_ahead = None);
-            catch_and_log(|| self.body = None);
-        });
+        self.request.enter(|| catch_and_log(|| self.body = None));
     }
 }
