@@ -42,7 +42,7 @@ pin_project! {
 /// All that does not depend on the handler's type.
 pub(super) struct Handling {
     /// `None` once it has ended or has passed to a body, or if it was refused.
-    pub(super) request: Option<RunningRequest>,
+    pub(super) request: Option<Box<RunningRequest>>,
     refusal: Option<Refusal>,
     protocol: Protocol,
     /// Not the context's timer, since a handler that cancels its context still has a deadline.
@@ -50,7 +50,7 @@ pub(super) struct Handling {
 }
 
 impl Handling {
-    pub(super) fn new(protocol: Protocol, accepted: Result<RunningRequest, Refusal>) -> Self {
+    pub(super) fn new(protocol: Protocol, accepted: Result<Box<RunningRequest>, Refusal>) -> Self {
         Self {
             refusal: accepted.as_ref().err().copied(),
             request: accepted.ok(),
@@ -87,7 +87,7 @@ impl<F> DeadlineFuture<F> {
     /// `call` makes the handler's future, unless the request has been refused.
     pub(super) fn new(mut handling: Handling, call: impl FnOnce(&mut RunningRequest) -> F) -> Self {
         Self {
-            future: handling.request.as_mut().map(call),
+            future: handling.request.as_deref_mut().map(call),
             handling,
         }
     }
@@ -99,7 +99,7 @@ impl<F> DeadlineFuture<F> {
         cx: &mut Context<'_>,
         answer: impl FnOnce(
             Response<B>,
-            &mut Option<RunningRequest>,
+            &mut Option<Box<RunningRequest>>,
         ) -> Result<Response<Answer>, Refusal>,
     ) -> Poll<Result<Response<Answer>, E>>
     where
@@ -141,7 +141,7 @@ impl<F> DeadlineFuture<F> {
         }
         let answer = |response| answer(response, request).unwrap_or_else(|it| protocol.refuse(it));
         let answered = output.expect("the handler has answered").map(answer);
-        request.iter_mut().for_each(RunningRequest::finish);
+        request.iter_mut().for_each(|it| it.finish());
         *request = None;
         Poll::Ready(answered)
     }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use super::{FrameResult, is_cut};
 use crate::base::shim::{Handle, Instant};
+use crate::error::BoxError;
 use crate::time::Timer;
 
 /// A single `Pending` is not enough, because another task writes for an HTTP/2 stream.
@@ -22,7 +23,7 @@ pub(super) struct HeadWait {
     frames: usize,
     /// `TIME_TO_WRITE` after the server first had to wait for the body.
     written_by: Option<Instant>,
-    cut: Option<FrameResult>,
+    cut: Option<BoxError>,
     timer: Timer,
 }
 
@@ -39,7 +40,7 @@ impl HeadWait {
         }
         if self.cut.is_none() {
             match poll_frame(cx) {
-                Poll::Ready(Some(frame)) if is_cut(&frame) => self.cut = Some(frame),
+                Poll::Ready(Some(frame)) if is_cut(&frame) => self.cut = frame.err(),
                 Poll::Pending => {}
                 ready => {
                     self.frames += 1;
@@ -56,6 +57,6 @@ impl HeadWait {
         if Instant::now() < written_by {
             ready!(self.timer.poll_until(written_by, cx));
         }
-        Poll::Ready(self.cut.take())
+        Poll::Ready(self.cut.take().map(Err))
     }
 }

@@ -40,7 +40,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send> AnyBody for B {
 pub(super) struct RunningBody {
     /// `None` only in the destructor.
     body: Option<Pin<Box<dyn AnyBody>>>,
-    request: RunningRequest,
+    request: Box<RunningRequest>,
     /// The request's. A server polls the body outside it.
     span: Span,
     framing: Framing,
@@ -72,7 +72,7 @@ impl RunningBody {
     pub(super) fn start(
         body: Pin<Box<dyn AnyBody>>,
         head: &mut Parts,
-        request: &mut Option<RunningRequest>,
+        request: &mut Option<Box<RunningRequest>>,
     ) -> (Option<Box<Self>>, Hints) {
         let mut request = request.take().expect("the handler has answered");
         let (body, hints) = request.enter(move || {
