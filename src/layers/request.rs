@@ -32,7 +32,9 @@ pub(super) struct RunningRequest {
     task: Option<ExternalTask>,
     phase: RequestPhase,
     has_failed: bool,
-    /// A streamed body has one.
+    /// Another server layer may be around ours.
+    pub(super) may_be_nested: bool,
+    /// A streamed body has one, if it may pass through several layers.
     cut_mark: Option<CutMark>,
 }
 
@@ -93,6 +95,7 @@ impl RunningRequest {
             }),
             phase: RequestPhase::Queued,
             has_failed: false,
+            may_be_nested: false,
             cut_mark: None,
         }))
     }
@@ -163,7 +166,10 @@ impl RunningRequest {
 
     /// Lets the layers around one body log its cut once, and each count it as a failure.
     pub(super) fn share_cuts(&mut self, response: &mut Extensions) {
-        self.cut_mark = Some(response.get_or_insert_default::<CutMark>().clone());
+        self.cut_mark = match self.may_be_nested {
+            true => Some(response.get_or_insert_default::<CutMark>().clone()),
+            false => response.get().cloned(),
+        };
     }
 
     /// For an answer that is an error, ends with one, or is an inner layer's refusal.

@@ -15,7 +15,7 @@ use super::streaming::StreamingDeadlineLayer;
 use crate::base::catch_and_log;
 use crate::base::shim::Instant;
 use crate::ctx::Ctx;
-use crate::engine::ExternalSpawner;
+use crate::engine::{ExternalSpawner, is_any_running};
 use crate::group::Spawner;
 use crate::time::{deadline_after, earlier};
 
@@ -200,10 +200,13 @@ impl DeadlineLayer {
 
         // Here and not at the first poll, so that our deadline comes before that of tonic's server.
         let now = Instant::now();
-        let outer = request.extensions().get().and_then(Ctx::deadline);
-        let deadline = earlier(deadline_after(now, timeout), outer);
+        let outer = request.extensions().get::<Ctx>();
+        let deadline = earlier(deadline_after(now, timeout), outer.and_then(Ctx::deadline));
         let line = RequestLine::of(request);
-        RunningRequest::admit(line, now, deadline, self.group.as_deref(), self.location)
+        let group = self.group.as_deref();
+        let mut running = RunningRequest::admit(line, now, deadline, group, self.location)?;
+        running.may_be_nested = outer.is_some() || is_any_running();
+        Ok(running)
     }
 }
 
