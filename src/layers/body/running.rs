@@ -1,6 +1,5 @@
 //! Polling a user's body inside its request, and ending the two.
 
-use std::collections::VecDeque;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -10,7 +9,7 @@ use http_body::{Body, Frame, SizeHint};
 use tracing::Span;
 
 use super::framing::{Framing, can_have_body};
-use super::{FrameResult, Hints};
+use super::{FrameResult, Hints, is_cut};
 use crate::base::catch_and_log;
 use crate::error::BoxError;
 use crate::layers::refusal::{Refusal, has_failed_status};
@@ -60,12 +59,42 @@ pub(super) enum BodyStep {
 
 pub(super) struct BodyEnd {
     data: Option<Bytes>,
-    /// Trailers or an error.
-    last: Option<FrameResult>,
+    last: LastFrame,
 }
 
+/// Trailers or an error. It is boxed because it is large, and most bodies end without one.
+type LastFrame = Option<Box<FrameResult>>;
+
 /// What is left to send once the user's body is gone.
-pub(super) type LastFrames = VecDeque<FrameResult>;
+#[derive(Default)]
+pub(super) struct LastFrames {
+    /// A body that is cut is polled twice more at most.
+    data: [Option<Bytes>; 2],
+    last: LastFrame,
+}
+
+impl LastFrames {
+    fn push_data(&mut self, data: Option<Bytes>) {
+        let free = usize::from(self.data[0].is_some());
+        self.data[free] = data;
+    }
+
+    pub(super) fn pop_data(&mut self) -> Option<Bytes> {
+        self.data.iter_mut().find_map(Option::take)
+    }
+
+    pub(super) fn pop_last(&mut self) -> Option<FrameResult> {
+        self.last.take().map(|last| *last)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        matches!((&self.data, &self.last), ([None, None], None))
+    }
+
+    pub(super) fn end_with_a_cut(&self) -> bool {
+        self.last.as_deref().is_some_and(is_cut)
+    }
+}
 
 impl RunningBody {
     /// An empty body ends its request here.
@@ -118,16 +147,16 @@ impl RunningBody {
             Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
                 Some(Ok(frame)) => match frame.into_data() {
                     Ok(data) => Ok((data, body.hints())),
-                    Err(trailers) => Err(Some(Ok(trailers))),
+                    Err(trailers) => Err(Some(Box::new(Ok(trailers)))),
                 },
-                last => Err(last),
+                last => Err(last.map(Box::new)),
             })
         });
         self.is_awaited = polled.is_pending();
         let end = |data, last| BodyStep::End(BodyEnd { data, last });
         Poll::Ready(match ready!(polled) {
             Ok((data, hints)) => match self.framing.after(&data) {
-                None => end(None, Some(Ok(Frame::data(data)))),
+                None => end(None, Some(Box::new(Ok(Frame::data(data))))),
                 Some(framing) => {
                     self.framing = framing;
                     match hints.is_end {
@@ -142,20 +171,20 @@ impl RunningBody {
 
     /// Ends a body that has come to its end by itself.
     pub(super) fn end(self: Box<Self>, end: BodyEnd) -> LastFrames {
-        self.end_after(LastFrames::new(), end)
+        self.end_after(LastFrames::default(), end)
     }
 
     /// Ends a body whose time is up. If the server is waiting for it, a last frame and an end that
     /// are ready still win, as a handler's answer does. One that has given its length is complete.
     pub(super) fn cut(mut self: Box<Self>, refusal: Refusal) -> LastFrames {
-        let (mut frames, mut end) = (LastFrames::new(), None);
+        let (mut frames, mut end) = (LastFrames::default(), None);
         let may_end = self.is_awaited || self.framing.has_all_bytes();
         let polls = if may_end { 2 } else { 0 };
         // This may be our own task, where a panic would reach nobody.
         catch_and_log(|| {
             for _ in 0..polls {
                 match self.poll(&mut Context::from_waker(Waker::noop())) {
-                    Poll::Ready(BodyStep::Data(data, _)) => frames.push_back(Ok(Frame::data(data))),
+                    Poll::Ready(BodyStep::Data(data, _)) => frames.push_data(Some(data)),
                     Poll::Ready(BodyStep::End(its_end)) => return end = Some(its_end),
                     Poll::Pending => return,
                 }
@@ -169,16 +198,16 @@ impl RunningBody {
     }
 
     fn end_after(mut self: Box<Self>, mut frames: LastFrames, end: BodyEnd) -> LastFrames {
-        frames.extend(end.data.map(Frame::data).map(Ok));
+        frames.push_data(end.data);
         // The deadline cancels the context, and a body may take that for its end.
         if !self.framing.has_all_bytes() && self.request.is_past_deadline() {
             return self.cut_after(frames, Refusal::TimedOut, end.last);
         }
-        if matches!(end.last, Some(Err(_))) {
+        if matches!(end.last.as_deref(), Some(Err(_))) {
             self.request.note_failure();
         }
         self.request.finish();
-        frames.extend(end.last);
+        frames.last = end.last;
         frames
     }
 
@@ -186,16 +215,16 @@ impl RunningBody {
         mut self: Box<Self>,
         mut frames: LastFrames,
         refusal: Refusal,
-        replaced: Option<FrameResult>,
+        replaced: LastFrame,
     ) -> LastFrames {
         let is_failure = |last: &FrameResult| match last {
             Ok(frame) => frame.trailers_ref().is_some_and(has_failed_status),
             Err(_) => true,
         };
         let _entered = self.span.clone().entered();
-        (self.request).cut(refusal, replaced.as_ref().is_some_and(is_failure));
+        (self.request).cut(refusal, replaced.as_deref().is_some_and(is_failure));
         self.request.enter(|| catch_and_log(|| drop(replaced)));
-        frames.push_back(self.framing.cut(refusal));
+        frames.last = Some(Box::new(self.framing.cut(refusal)));
         frames
     }
 }

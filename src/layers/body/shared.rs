@@ -18,7 +18,7 @@ use std::task::{Context, Poll, Wake, Waker};
 use http_body::{Frame, SizeHint};
 
 use super::running::{BodyStep, LastFrames, RunningBody};
-use super::{FrameResult, Hints, is_cut};
+use super::{FrameResult, Hints};
 use crate::base::ConsoleName;
 use crate::base::shim::{AtomicWaker, Handle, Instant, Mutex};
 use crate::engine::{DroppedGroups, KeepOpen};
@@ -76,7 +76,7 @@ impl SharedBody {
             return Ok(shared);
         };
         let frames = body.cut(refusal);
-        match frames.back().is_some_and(is_cut) {
+        match frames.end_with_a_cut() {
             true => Err(refusal),
             false => Ok(Self::new(BodySlot::Ended(frames))),
         }
@@ -134,14 +134,15 @@ impl SharedBody {
         let BodySlot::Ended(frames) = &mut self.state.lock().slot else {
             return Poll::Pending;
         };
-        let frame = frames.pop_front();
-        if let Some(Ok(frame)) = &frame {
-            let sent = frame.data_ref().map_or(0, |data| data.len() as u64);
-            hints.size = less(&hints.size, sent);
+        if let Some(data) = frames.pop_data() {
+            hints.size = less(&hints.size, data.len() as u64);
+            hints.is_end = frames.is_empty();
+            return Poll::Ready(Some(Ok(Frame::data(data))));
         }
+        let last = frames.pop_last();
         // An error must not pass for the end.
-        hints.is_end = frames.is_empty() && !matches!(frame, Some(Err(_)));
-        Poll::Ready(frame)
+        hints.is_end = !matches!(last, Some(Err(_)));
+        Poll::Ready(last)
     }
 
     /// The server has dropped its end.
