@@ -67,32 +67,28 @@ impl BodyState {
 
 impl SharedBody {
     /// A body whose time is up already ends here, while the head can still be replaced.
-    pub(super) fn start(mut body: Box<RunningBody>) -> Result<Arc<Self>, Refusal> {
-        // `put_back` registers our own waker.
-        body.poll_cutoff(&Context::from_waker(Waker::noop()));
-        let Some(refusal) = body.overdue() else {
-            let shared = Self::new(BodySlot::Taken);
-            shared.put_back(Watched { body, timer: None });
-            return Ok(shared);
-        };
-        let frames = body.cut(refusal);
-        match frames.end_with_a_cut() {
-            true => Err(refusal),
-            false => Ok(Self::new(BodySlot::Ended(frames))),
-        }
-    }
-
-    fn new(slot: BodySlot) -> Arc<Self> {
-        Arc::new(Self {
+    pub(super) fn start(body: Box<RunningBody>) -> Result<Arc<Self>, Refusal> {
+        let shared = Arc::new(Self {
             state: Mutex::new(BodyState {
-                slot,
-                look_again: true,
+                slot: BodySlot::Taken,
+                look_again: false,
                 abandoned: None,
             }),
             server: AtomicWaker::new(),
             runtime: Handle::current(),
             dropped: OnceLock::new(),
-        })
+        });
+        let mut watched = Watched { body, timer: None };
+        let Some(refusal) = shared.watch(&mut watched) else {
+            shared.put_back(watched);
+            return Ok(shared);
+        };
+        let frames = watched.body.cut(refusal);
+        if frames.end_with_a_cut() {
+            return Err(refusal);
+        }
+        shared.state.lock().slot = BodySlot::Ended(frames);
+        Ok(shared)
     }
 
     pub(super) fn runtime(&self) -> &Handle {
@@ -172,7 +168,10 @@ impl SharedBody {
         let mut state = self.state.lock();
         while mem::take(&mut state.look_again) {
             drop(state);
-            is_overdue = self.watch(&mut watched);
+            // A group can be cancelled from any thread, and the grace runs on the request's clock.
+            let entered = self.runtime.enter();
+            is_overdue = self.watch(&mut watched).is_some();
+            drop(entered);
             state = self.state.lock();
         }
         if state.abandoned.is_some() {
@@ -193,22 +192,18 @@ impl SharedBody {
         }
     }
 
-    /// Returns whether the cutoff has come, and otherwise sees to it that we are woken by then.
-    fn watch(self: &Arc<Self>, watched: &mut Watched) -> bool {
-        // A group can be cancelled from any thread, and the grace runs on the request's clock.
-        let _entered = self.runtime.enter();
+    /// Says why the body must be cut now, or else sees to it that we are woken by then.
+    fn watch(self: &Arc<Self>, watched: &mut Watched) -> Option<Refusal> {
         let waker = Waker::from(Arc::clone(self));
-        let Some(cutoff) = watched.body.poll_cutoff(&Context::from_waker(&waker)) else {
-            return false;
-        };
+        let cutoff = watched.body.poll_cutoff(&Context::from_waker(&waker))?;
         if cutoff.has_come() {
-            return true;
+            return Some(cutoff.refusal);
         }
         let at = cutoff.limit.deadline;
         if watched.timer.as_ref().is_none_or(|(set, _)| *set != at) {
             watched.timer = Some((at, CallbackTimer::start(at, Arc::<Self>::downgrade(self))));
         }
-        false
+        None
     }
 
     /// If the body has been taken, its holder finds it overdue too.
