@@ -79,12 +79,11 @@ impl LastFrames {
         self.data[free] = data;
     }
 
-    pub(super) fn pop_data(&mut self) -> Option<Bytes> {
-        self.data.iter_mut().find_map(Option::take)
-    }
-
-    pub(super) fn pop_last(&mut self) -> Option<FrameResult> {
-        self.last.take().map(|last| *last)
+    pub(super) fn pop(&mut self) -> Option<FrameResult> {
+        match self.data.iter_mut().find_map(Option::take) {
+            Some(data) => Some(Ok(Frame::data(data))),
+            None => self.last.take().map(|last| *last),
+        }
     }
 
     pub(super) fn is_empty(&self) -> bool {

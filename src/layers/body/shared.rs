@@ -130,15 +130,14 @@ impl SharedBody {
         let BodySlot::Ended(frames) = &mut self.state.lock().slot else {
             return Poll::Pending;
         };
-        if let Some(data) = frames.pop_data() {
-            hints.size = less(&hints.size, data.len() as u64);
-            hints.is_end = frames.is_empty();
-            return Poll::Ready(Some(Ok(Frame::data(data))));
+        let frame = frames.pop();
+        if let Some(Ok(frame)) = &frame {
+            let sent = frame.data_ref().map_or(0, |data| data.len() as u64);
+            hints.size = less(&hints.size, sent);
         }
-        let last = frames.pop_last();
         // An error must not pass for the end.
-        hints.is_end = !matches!(last, Some(Err(_)));
-        Poll::Ready(last)
+        hints.is_end = frames.is_empty() && !matches!(frame, Some(Err(_)));
+        Poll::Ready(frame)
     }
 
     /// The server has dropped its end.
