@@ -4,7 +4,7 @@ use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use http::Response;
+use http::{Request, Response};
 use pin_project_lite::pin_project;
 
 use super::refusal::{Protocol, Refusal};
@@ -85,11 +85,20 @@ fn drop_handler<F>(request: &mut RunningRequest, mut future: Pin<&mut Option<F>>
 
 impl<F> DeadlineFuture<F> {
     /// `call` makes the handler's future, unless the request has been refused.
-    pub(super) fn new(mut handling: Handling, call: impl FnOnce(&mut RunningRequest) -> F) -> Self {
-        Self {
-            future: handling.request.as_deref_mut().map(call),
-            handling,
+    pub(super) fn new<B>(
+        handling: Handling,
+        mut request: Request<B>,
+        mut call: impl FnMut(Request<B>) -> F,
+    ) -> Self {
+        let future = None;
+        let mut this = Self { future, handling };
+        if let Some(running) = &mut this.handling.request {
+            request.extensions_mut().insert(running.ctx().clone());
+            // Both are large, so neither is passed through the calls of `enter`.
+            let (mut request, future) = (Some(request), &mut this.future);
+            running.enter(|| *future = request.take().map(&mut call));
         }
+        this
     }
 
     /// `answer` gets the handler's response, and may still refuse it. The request then ends, unless

@@ -180,13 +180,10 @@ impl DeadlineLayer {
     pub(super) fn call<S: Service<Request<B>>, B>(
         &self,
         inner: &mut S,
-        mut request: Request<B>,
+        request: Request<B>,
     ) -> DeadlineFuture<S::Future> {
         let handling = Handling::new(Protocol::of(request.headers()), self.accept(&request));
-        DeadlineFuture::new(handling, |running| {
-            request.extensions_mut().insert(running.ctx().clone());
-            running.enter(|| inner.call(request))
-        })
+        DeadlineFuture::new(handling, request, |request| inner.call(request))
     }
 
     fn accept<B>(&self, request: &Request<B>) -> Result<Box<RunningRequest>, Refusal> {
