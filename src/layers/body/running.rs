@@ -1,5 +1,6 @@
 //! Polling a user's body inside its request, and ending the two.
 
+use std::mem;
 use std::pin::Pin;
 use std::task::{Context, Poll, Waker, ready};
 
@@ -7,6 +8,7 @@ use bytes::Bytes;
 use http::response::Parts;
 use http_body::{Body, Frame, SizeHint};
 use tracing::Span;
+use tracing::span::EnteredSpan;
 
 use super::framing::{Framing, can_have_body};
 use super::{FrameResult, Hints, is_cut};
@@ -40,7 +42,7 @@ pub(super) struct RunningBody {
     /// `None` only in the destructor.
     body: Option<Pin<Box<dyn AnyBody>>>,
     request: Box<RunningRequest>,
-    /// The request's. A server polls the body outside it.
+    /// The request's. A server polls the body outside it. It is `none` while it has been entered.
     span: Span,
     framing: Framing,
     /// The answer cannot have a body, and nobody has asked for this one.
@@ -50,14 +52,20 @@ pub(super) struct RunningBody {
     is_awaited: bool,
 }
 
+/// What the server gets when it asks for a frame.
+pub(super) enum Next {
+    Running(Box<RunningBody>, Poll<(Bytes, SizeHint)>),
+    Ended(LastFrames),
+}
+
 /// What one poll of the user's body gave.
-pub(super) enum BodyStep {
+enum BodyStep {
     /// More may follow.
     Data(Bytes, SizeHint),
     End(BodyEnd),
 }
 
-pub(super) struct BodyEnd {
+struct BodyEnd {
     data: Option<Bytes>,
     last: LastFrame,
 }
@@ -128,20 +136,39 @@ impl RunningBody {
         self.cutoff
     }
 
-    /// The server asks for a frame.
-    pub(super) fn note_awaited(&mut self) {
-        (self.is_awaited, self.goes_unread) = (true, false);
-    }
-
     /// Why the body must be cut now, if it must.
     pub(super) fn overdue(&self) -> Option<Refusal> {
         let cutoff = self.cutoff.filter(Cutoff::has_come)?;
         Some(cutoff.refusal)
     }
 
-    pub(super) fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
+    /// Enters the span once for a poll, and for the end that may follow it.
+    fn enter_span(&mut self) -> EnteredSpan {
+        mem::replace(&mut self.span, Span::none()).entered()
+    }
+
+    /// The server asks for a frame.
+    pub(super) fn next(mut self: Box<Self>, cx: &mut Context<'_>) -> Next {
+        (self.is_awaited, self.goes_unread) = (true, false);
+        if let Some(refusal) = self.overdue() {
+            return Next::Ended(self.cut(refusal));
+        }
+        let entered = self.enter_span();
+        // After `entered`, so that a panic drops it inside the span.
+        let mut this = self;
+        let data = match this.poll(cx) {
+            Poll::Ready(BodyStep::End(end)) => {
+                return Next::Ended(this.end_after(LastFrames::default(), end));
+            }
+            Poll::Ready(BodyStep::Data(data, size)) => Poll::Ready((data, size)),
+            Poll::Pending => Poll::Pending,
+        };
+        this.span = entered.exit();
+        Next::Running(this, data)
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
         let body = self.body.as_mut().expect("it has not been dropped");
-        let _entered = self.span.enter();
         let polled = self.request.enter(|| {
             Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
                 Some(Ok(frame)) => match frame.into_data() {
@@ -168,14 +195,14 @@ impl RunningBody {
         })
     }
 
-    /// Ends a body that has come to its end by itself.
-    pub(super) fn end(self: Box<Self>, end: BodyEnd) -> LastFrames {
-        self.end_after(LastFrames::default(), end)
-    }
-
     /// Ends a body whose time is up. If the server is waiting for it, a last frame and an end that
     /// are ready still win, as a handler's answer does. One that has given its length is complete.
     pub(super) fn cut(mut self: Box<Self>, refusal: Refusal) -> LastFrames {
+        let _entered = self.enter_span();
+        self.cut_in_span(refusal)
+    }
+
+    fn cut_in_span(mut self: Box<Self>, refusal: Refusal) -> LastFrames {
         let (mut frames, mut end) = (LastFrames::default(), None);
         let may_end = self.is_awaited || self.framing.has_all_bytes();
         let polls = if may_end { 2 } else { 0 };
@@ -220,7 +247,6 @@ impl RunningBody {
             Ok(frame) => frame.trailers_ref().is_some_and(has_failed_status),
             Err(_) => true,
         };
-        let _entered = self.span.clone().entered();
         (self.request).cut(refusal, replaced.as_deref().is_some_and(is_failure));
         self.request.enter(|| catch_and_log(|| drop(replaced)));
         frames.last = Some(Box::new(self.framing.cut(refusal)));

@@ -17,7 +17,7 @@ use std::task::{Context, Poll, Wake, Waker};
 
 use http_body::{Frame, SizeHint};
 
-use super::running::{BodyStep, LastFrames, RunningBody};
+use super::running::{LastFrames, Next, RunningBody};
 use super::{FrameResult, Hints};
 use crate::base::ConsoleName;
 use crate::base::shim::{AtomicWaker, Handle, Instant, Mutex};
@@ -102,27 +102,22 @@ impl SharedBody {
     ) -> Poll<Option<FrameResult>> {
         self.server.register(cx.waker());
         let taken = self.state.lock().take();
-        let Some(mut watched) = taken else {
+        let Some(Watched { body, timer }) = taken else {
             return self.poll_last_frames(hints);
         };
-        watched.body.note_awaited();
-        let frames = match watched.body.overdue() {
-            Some(refusal) => watched.body.cut(refusal),
-            None => match watched.body.poll(cx) {
-                Poll::Ready(BodyStep::End(end)) => watched.body.end(end),
-                Poll::Ready(BodyStep::Data(data, size)) => {
+        match body.next(cx) {
+            Next::Running(body, data) => {
+                self.put_back(Watched { body, timer });
+                data.map(|(data, size)| {
                     hints.size = size;
-                    self.put_back(watched);
-                    return Poll::Ready(Some(Ok(Frame::data(data))));
-                }
-                Poll::Pending => {
-                    self.put_back(watched);
-                    return Poll::Pending;
-                }
-            },
-        };
-        self.state.lock().slot = BodySlot::Ended(frames);
-        self.poll_last_frames(hints)
+                    Some(Ok(Frame::data(data)))
+                })
+            }
+            Next::Ended(frames) => {
+                self.state.lock().slot = BodySlot::Ended(frames);
+                self.poll_last_frames(hints)
+            }
+        }
     }
 
     /// If the body has not ended, someone else had taken it, and wakes the server afterwards.
