@@ -117,10 +117,6 @@ impl ExternalTask {
                 true => Grace::Begun(TimeLimit::start(duration)),
                 false => Grace::NotBegun(duration, Some(address)),
             };
-            if is_cancelled {
-                // The cause may be set and not yet propagated: let the task see it first.
-                group.ctx.propagate();
-            }
         }
         match self.grace {
             Grace::NotBegun(..) => None,
@@ -153,6 +149,11 @@ impl ExternalTask {
     }
 
     pub(crate) fn begin_poll(&self) -> PollingTask {
+        if matches!(self.grace, Grace::Begun(_)) && self.group.is_cancelled() {
+            // The cause may be set and not yet propagated: let the task see it first. `poll_grace`
+            // must not, since a body's waker calls that while other groups are yet to hear.
+            self.group.ctx.propagate();
+        }
         PollingTask::begin(&self.group, self.key)
     }
 
