@@ -75,7 +75,7 @@ impl<B> Body for DeadlineBody<B> {
 
     fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<FrameResult>> {
         let this = self.get_mut();
-        match &this.shared {
+        match this.shared.as_ref().filter(|_| !this.hints.is_end) {
             Some(shared) => poll_frame(shared, &mut this.hints, &mut this.head_wait, cx),
             None => Poll::Ready(None),
         }
