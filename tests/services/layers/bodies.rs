@@ -297,6 +297,24 @@ async fn a_body_is_not_dropped_by_the_caller_of_cancel() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_body_does_not_fire_its_groups_token_before_the_groups_beside_it_have_stopped() {
+    let parent = Ctx::new();
+    let [requests, beside]: [Group; 2] = [(); 2].map(|()| builder().parent(&parent).build());
+    let layer = layer(100).group(&requests.spawner(), HOUR);
+    let _unpolled = open(&layer, holding(())).await;
+    // On one thread, the order of the wake-ups is the order in which the two tasks run.
+    let (token, alive) = (requests.ctx().token().clone(), Alive::default());
+    beside.spawn(hold(alive.guard()));
+    let watcher = spawn(async move {
+        token.cancelled().await;
+        alive.count()
+    });
+    sleep(ms(1)).await;
+    parent.cancel();
+    assert_eq!(watcher.await.unwrap(), 0);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_body_has_the_rest_of_its_handlers_grace() {
     for (frames, is_whole) in [(2, true), (3, true), (4, false)] {
         let ((log, _guard), group) = (Log::start(), Group::new());
