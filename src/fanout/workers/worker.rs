@@ -225,6 +225,8 @@ impl Runner {
                     .stop_with(&mut self.piece, || in_hand.work().clear())
             };
             if let Err(panic) = catch_unwind(AssertUnwindSafe(stop)) {
+                // The panic has skipped what `enter` does about the groups that were dropped.
+                self.owner.enter(&mut self.piece, || ());
                 catch_and_log(|| jobs.clear());
                 resume_unwind(panic);
             }

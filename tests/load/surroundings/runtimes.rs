@@ -384,3 +384,29 @@ fn a_runtime_that_shuts_down_can_refuse_a_future_that_owns_an_overdue_group() {
     drop(runtime);
     assert!(ctx.cause().unwrap().is_timeout());
 }
+
+#[test]
+fn a_map_does_not_wait_for_an_undriven_runtime_after_an_items_destructor_has_panicked() {
+    let private = std::sync::Arc::new(paused_runtime());
+    let leaves_a_group = |_| {
+        let client = private.handle().clone();
+        hold::<()>(on_drop(move || {
+            let _entered = client.enter();
+            Group::new().spawn(pending::<Done>());
+            panic!("in a destructor");
+        }))
+    };
+    let leaves_a_group = Vec::from_iter([()].map(leaves_a_group));
+    paused_runtime().block_on(unless_hung(async {
+        let parent = Ctx::new();
+        let map = builder()
+            .parent(&parent)
+            .for_each(leaves_a_group, |item| item);
+        let cancel = async {
+            tokio::time::sleep(ms(1)).await;
+            parent.cancel();
+        };
+        let error = tokio::join!(map, cancel).0.unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::Panicked);
+    }));
+}
