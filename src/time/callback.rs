@@ -85,16 +85,21 @@ impl CallbackTimer {
 }
 
 impl Drop for CallbackTimer {
+    #[inline]
     fn drop(&mut self) {
         if let Some(owner) = self.0.take() {
-            owner.0.state.lock().call = None;
-            let runtime = owner.0.runtime_id;
-            let _evicted = SPARES.try_with(|spares| spares.borrow_mut().push(owner, runtime));
+            owner.keep_as_spare();
         }
     }
 }
 
 impl TimerOwner {
+    fn keep_as_spare(self) {
+        self.0.state.lock().call = None;
+        let runtime = self.0.runtime_id;
+        let _evicted = SPARES.try_with(|spares| spares.borrow_mut().push(self, runtime));
+    }
+
     #[track_caller]
     fn new(at: Instant, runtime: Handle) -> Self {
         let mut sleep = new_sleep(at);
