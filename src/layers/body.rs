@@ -57,7 +57,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send + 'static> DeadlineBody
     pub(super) fn new(
         body: B,
         head: &mut Parts,
-        request: &mut Option<Box<RunningRequest>>,
+        request: &mut Option<RunningRequest>,
     ) -> Result<Self, Refusal> {
         let (running, hints) = RunningBody::start(Box::pin(body), head, request);
         Ok(Self {

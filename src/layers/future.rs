@@ -42,7 +42,7 @@ pin_project! {
 /// All that does not depend on the handler's type.
 pub(super) struct Handling {
     /// `None` once it has ended or has passed to a body, or if it was refused.
-    pub(super) request: Option<Box<RunningRequest>>,
+    pub(super) request: Option<RunningRequest>,
     refusal: Option<Refusal>,
     protocol: Protocol,
     /// Not the context's timer, since a handler that cancels its context still has a deadline.
@@ -50,7 +50,7 @@ pub(super) struct Handling {
 }
 
 impl Handling {
-    pub(super) fn new(protocol: Protocol, accepted: Result<Box<RunningRequest>, Refusal>) -> Self {
+    pub(super) fn new(protocol: Protocol, accepted: Result<RunningRequest, Refusal>) -> Self {
         Self {
             refusal: accepted.as_ref().err().copied(),
             request: accepted.ok(),
@@ -108,7 +108,7 @@ impl<F> DeadlineFuture<F> {
         cx: &mut Context<'_>,
         answer: impl FnOnce(
             Response<B>,
-            &mut Option<Box<RunningRequest>>,
+            &mut Option<RunningRequest>,
         ) -> Result<Response<Answer>, Refusal>,
     ) -> Poll<Result<Response<Answer>, E>>
     where
@@ -150,7 +150,7 @@ impl<F> DeadlineFuture<F> {
         }
         let answer = |response| answer(response, request).unwrap_or_else(|it| protocol.refuse(it));
         let answered = output.expect("the handler has answered").map(answer);
-        request.iter_mut().for_each(|it| it.finish());
+        request.iter_mut().for_each(RunningRequest::finish);
         *request = None;
         Poll::Ready(answered)
     }

@@ -29,7 +29,7 @@ pub(super) struct RunningRequest {
     owner: Owner,
     line: RequestLine,
     timeout: Option<TimeLimit>,
-    task: Option<ExternalTask>,
+    task: Option<Box<ExternalTask>>,
     phase: RequestPhase,
     has_failed: bool,
     /// Another server layer may be around ours.
@@ -65,14 +65,14 @@ impl RunningRequest {
         deadline: Option<Instant>,
         group: Option<&ExternalSpawner>,
         location: &'static Location<'static>,
-    ) -> Result<Box<Self>, Refusal> {
+    ) -> Result<Self, Refusal> {
         if deadline.is_some_and(|deadline| deadline <= now) {
             log_timeout(&line, Duration::ZERO, false, None);
             return Err(Refusal::TimedOut);
         }
         let join = |group: &ExternalSpawner| group.admit(line.to_name()).ok_or(Refusal::Stopping);
-        let task = group.map(join).transpose()?;
-        let (owner, mut piece) = task.as_ref().map_or_else(
+        let task = group.map(join).transpose()?.map(Box::new);
+        let (owner, mut piece) = task.as_deref().map_or_else(
             || {
                 // Only a snapshot of the work around it could show the name.
                 let name = is_any_running().then(|| line.to_name());
@@ -84,7 +84,7 @@ impl RunningRequest {
         // Not a child of the group's context, because it has to stay intact during the grace.
         piece.ctx = Some(Ctx::until(None, deadline, now));
         piece.deadline = deadline;
-        Ok(Box::new(Self {
+        Ok(Self {
             piece,
             owner,
             task,
@@ -97,13 +97,13 @@ impl RunningRequest {
             has_failed: false,
             may_be_nested: false,
             cut_mark: None,
-        }))
+        })
     }
 
     /// All of the request's user code runs in here: the call, every poll and every destructor.
     #[inline]
     pub(super) fn enter<R>(&mut self, code: impl FnOnce() -> R) -> R {
-        let _polling = self.task.as_ref().map(ExternalTask::begin_poll);
+        let _polling = self.task.as_deref().map(ExternalTask::begin_poll);
         // This stays if `code` panics.
         let end = self
             .task

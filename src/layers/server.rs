@@ -186,7 +186,7 @@ impl DeadlineLayer {
         DeadlineFuture::new(handling, request, |request| inner.call(request))
     }
 
-    fn accept<B>(&self, request: &Request<B>) -> Result<Box<RunningRequest>, Refusal> {
+    fn accept<B>(&self, request: &Request<B>) -> Result<RunningRequest, Refusal> {
         let timeout = self.headers.read(request.headers(), self.longest);
         let timeout = timeout.map_err(|header| {
             catch_and_log(|| tracing::debug!(header = header.as_str(), "malformed timeout header"));

@@ -41,7 +41,7 @@ impl<B: Body<Data = Bytes, Error: Into<BoxError>> + Send> AnyBody for B {
 pub(super) struct RunningBody {
     /// `None` only in the destructor.
     body: Option<Pin<Box<dyn AnyBody>>>,
-    request: Box<RunningRequest>,
+    request: RunningRequest,
     /// The request's. A server polls the body outside it. It is `none` while it has been entered.
     span: Span,
     framing: Framing,
@@ -108,26 +108,26 @@ impl RunningBody {
     pub(super) fn start(
         body: Pin<Box<dyn AnyBody>>,
         head: &mut Parts,
-        request: &mut Option<Box<RunningRequest>>,
+        request: &mut Option<RunningRequest>,
     ) -> (Option<Box<Self>>, Hints) {
-        let mut request = request.take().expect("the handler has answered");
-        let (body, hints) = request.enter(move || {
+        let running = request.as_mut().expect("the handler has answered");
+        let (body, hints) = running.enter(move || {
             let hints = body.hints();
             (body, hints)
         });
         if !hints.is_end {
-            request.share_cuts(&mut head.extensions);
+            running.share_cuts(&mut head.extensions);
         }
-        let running = Self {
+        let running = Box::new(Self {
             body: Some(body),
             framing: Framing::of(&head.headers, &hints),
-            goes_unread: !can_have_body(request.method(), head.status),
-            request,
+            goes_unread: !can_have_body(running.method(), head.status),
             span: Span::current(),
             cutoff: None,
             is_awaited: true,
-        };
-        ((!hints.is_end).then(|| Box::new(running)), hints)
+            request: request.take().expect("it was there a moment ago"),
+        });
+        ((!hints.is_end).then_some(running), hints)
     }
 
     /// Learns when the body will be cut. `cx` is woken when that changes. No user code runs.
