@@ -3,7 +3,7 @@ use std::hint::black_box;
 use std::num::NonZeroU32;
 use std::sync::Arc;
 
-use taskgroup::{RateLimiter, Semaphore, SingleFlight, WaitGroup};
+use taskgroup::{RateLimiter, Semaphore, SingleFlight, TaskGroup, WaitGroup};
 use tokio::task::{JoinSet, yield_now};
 use tokio::time::timeout;
 use tokio_util::task::TaskTracker;
@@ -43,6 +43,24 @@ async fn hold<const TASKS: usize>(_permit: impl Send) {
 async fn ours<const TASKS: usize>() -> f64 {
     take_turns(TASKS, Semaphore::new(PERMITS), |semaphore| async move {
         hold::<TASKS>(semaphore.acquire_timeout(LIMIT).await.unwrap()).await;
+    })
+    .await
+}
+
+/// Only a piece of work records what it waits for, so a `JoinSet`'s tasks do not pay for that.
+async fn ours_in_a_group() -> f64 {
+    const TASKS: usize = 64;
+    let (group, semaphore) = (TaskGroup::<(), Infallible>::new(), Semaphore::new(PERMITS));
+    per_operation(TURNS, async {
+        for semaphore in vec![semaphore; TASKS] {
+            group.spawn(async move {
+                for _ in 0..TURNS / TASKS {
+                    hold::<TASKS>(semaphore.acquire_timeout(LIMIT).await.unwrap()).await;
+                }
+                Ok(())
+            });
+        }
+        group.wait().await.unwrap();
     })
     .await
 }
@@ -147,6 +165,8 @@ pub(crate) fn all() -> Vec<Workload> {
             "`timeout(acquire_owned())`": tokios::<64>(),
             "async-lock under `timeout`": async_lock::<64>(),
             "no timeout": untimed::<64>()),
+        workload!("Timed acquire, 64 on 4, in a group": ours_in_a_group(),
+            "`timeout(acquire_owned())`": tokios::<64>()),
         workload!("`RateLimiter::try_acquire`": rate_limiter(),
             "governor": governor(governor::clock::DefaultClock::default()),
             "governor on std's clock": governor(governor::clock::MonotonicClock)),
