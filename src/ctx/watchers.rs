@@ -2,7 +2,8 @@
 //!
 //! Every request of a service joins the list of its root context, and leaves it again. So the
 //! first time that two threads meet at the lock, the list gains shards, and each thread keeps to
-//! one of them from then on.
+//! one of them from then on. Without them, the benchmark "Service: `with_timeout` and `run`" takes
+//! about a tenth longer on two workers.
 //!
 //! Invariant: `for_each` either finds an entry, or all that preceded `for_each` is visible to the
 //! caller of that entry's `insert`. For this the shards are made under the first lock, and

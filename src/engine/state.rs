@@ -353,6 +353,11 @@ const BATCH: usize = 64;
 /// So many may wait for the spawner, or as many as are running if that is more.
 const KEPT: usize = 256;
 
+/// The handles of a wide group's ended tasks. Dropping one frees tokio's memory for its task.
+///
+/// While the spawner allocates, a free on another thread has to wait for the allocator's lock, so a
+/// task leaves that to the spawner. Without this, the benchmark "Fan-out of 10,000" takes about a third
+/// longer on two workers.
 #[derive(Default)]
 pub(crate) struct Unfreed(Vec<JoinHandle<()>>);
 
