@@ -27,7 +27,7 @@ pages! {
     from_tokio: "docs/from-tokio.md",
     guarantees: "docs/guarantees.md",
     operating: "docs/operating.md",
-    performance: "docs/performance.md" with "performance.svg",
+    performance: "docs/performance.md" with "overload.svg" with "performance.svg",
     recipes: "docs/recipes.md",
     services: "docs/services.md",
     testing: "docs/testing.md",
