@@ -22,6 +22,15 @@ fn programs_keep_the_laws_on_two_workers() {
     search(0..1000, Clock::Real);
 }
 
+/// In the first, a request awaits work that has dropped the group whose task polls the request. In the
+/// second, an in-place item drops two groups, of which one waits for the item's own group.
+#[test]
+fn the_rarest_programs_that_broke_a_law_keep_it() {
+    for seed in [192_773, 548_860] {
+        search(seed..seed + 1, Clock::Paused);
+    }
+}
+
 /// `PROGRAM_SEEDS` chooses others, as in `2000000..2000100`.
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("PROGRAM_SEEDS") else {

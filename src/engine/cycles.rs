@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use super::adopt::Dropper;
-use super::running::group_of_running_piece;
+use super::running::{group_of_running_piece, pollers_of_running_piece};
 use super::state::{Departure, Group};
 
 /// Says which group's work is waiting for a group, until it is dropped.
@@ -18,6 +18,8 @@ pub(crate) struct WaiterLink {
     awaited: Weak<Group>,
     key: usize,
     waiter: Weak<Group>,
+    /// The same for the groups that are polling that work, as a server does a request.
+    _of_pollers: Vec<WaiterLink>,
 }
 
 /// An adopted group, and who dropped it.
@@ -40,15 +42,22 @@ impl Group {
         if (link.as_ref()).is_some_and(|link| link.waiter.as_ptr() == Arc::as_ptr(&waiter)) {
             return;
         }
+        let link_to = |poller: &Arc<Self>| self.link_to(poller, Vec::new());
+        let of_pollers = pollers_of_running_piece().iter().map(link_to).collect();
+        *link = Some(self.link_to(&waiter, of_pollers));
+        self.undo_cycles();
+    }
+
+    fn link_to(self: &Arc<Self>, waiter: &Arc<Self>, of_pollers: Vec<WaiterLink>) -> WaiterLink {
         waiter.lock().adoptions.has_waited = true;
-        let (awaited, waiter) = (Arc::downgrade(self), Arc::downgrade(&waiter));
+        let (awaited, waiter) = (Arc::downgrade(self), Arc::downgrade(waiter));
         let key = self.lock().adoptions.waiters.insert(waiter.clone());
-        *link = Some(WaiterLink {
+        WaiterLink {
             awaited,
             key,
             waiter,
-        });
-        self.undo_cycles();
+            _of_pollers: of_pollers,
+        }
     }
 
     /// Call this once `adopter` has adopted us.

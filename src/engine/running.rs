@@ -393,6 +393,29 @@ pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
     })
 }
 
+// The groups whose work is polling the running piece, although that belongs to another group.
+lent_per_thread! { static POLLERS: Vec<Arc<Group>>; }
+
+/// Runs `poll`, which polls a task of another group. The running piece waits for all that the task
+/// waits for, which the tree does not show.
+#[cfg(feature = "tower")]
+#[inline]
+pub(crate) fn as_poller<R>(poll: impl FnOnce() -> R) -> R {
+    if !OWNER.is_set() {
+        return poll();
+    }
+    let mut pollers = pollers_of_running_piece();
+    pollers.extend(group_of_running_piece());
+    POLLERS.set(Cell::from_mut(&mut pollers), poll)
+}
+
+pub(super) fn pollers_of_running_piece() -> Vec<Arc<Group>> {
+    match POLLERS.is_set() {
+        true => POLLERS.with(|cell| with_taken(cell, |pollers| pollers.clone())),
+        false => Vec::new(),
+    }
+}
+
 /// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's
 /// own, or that of an in-place call. `node` is the piece's.
 fn observe_deadlines(owner: &Owner, piece: &Piece, node: &Arc<TreeNode>) {

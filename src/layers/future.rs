@@ -71,7 +71,7 @@ impl Handling {
         let cutoff = request.poll_cutoff(cx);
         let work = |cx: &mut Context<'_>| {
             ready!(request.poll_start(cx))?;
-            request.enter(|| handler(cx)).map(Ok)
+            request.enter_to_poll(|| handler(cx)).map(Ok)
         };
         let limit = cutoff.map(|cutoff| cutoff.limit);
         let answered = ready!(TimeLimit::poll_within(limit, &mut self.timer, cx, work));

@@ -16,7 +16,7 @@ use crate::base::{Name, catch_and_log};
 use crate::ctx::Ctx;
 use crate::engine::{
     ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, TreeNode, WhoWaits,
-    is_any_running,
+    as_poller, is_any_running,
 };
 use crate::report::{Below, OwnerKind};
 use crate::work::TimeLimit;
@@ -115,6 +115,12 @@ impl RunningRequest {
         });
         end.into_iter().for_each(|end| self.count_as(end));
         result
+    }
+
+    /// Like `enter`, for a poll of the handler or the body.
+    #[inline]
+    pub(super) fn enter_to_poll<R>(&mut self, poll: impl FnOnce() -> R) -> R {
+        as_poller(|| self.enter(poll))
     }
 
     pub(super) fn ctx(&self) -> &Ctx {

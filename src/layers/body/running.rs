@@ -169,7 +169,7 @@ impl RunningBody {
 
     fn poll(&mut self, cx: &mut Context<'_>) -> Poll<BodyStep> {
         let body = self.body.as_mut().expect("it has not been dropped");
-        let polled = self.request.enter(|| {
+        let polled = self.request.enter_to_poll(|| {
             Poll::Ready(match ready!(body.as_mut().poll_frame(cx)) {
                 Some(Ok(frame)) => match frame.into_data() {
                     Ok(data) => Ok((data, body.hints())),
