@@ -122,6 +122,10 @@ impl Adoptions {
         self.ours.as_mut()?.deferred_end(piece)
     }
 
+    pub(super) fn have_been_shared(&self) -> bool {
+        (self.ours.as_ref()).is_some_and(|ours| ours.last_shared.is_some())
+    }
+
     /// Each group is offered once. An offer wakes the call, so one that was made at every poll and
     /// always declined would never let it rest.
     pub(super) fn take_turn_to_share(&mut self) -> bool {

@@ -22,8 +22,17 @@ pub(crate) struct WaiterLink {
     _of_pollers: Vec<WaiterLink>,
 }
 
-/// An adopted group, and who dropped it.
-type Adoption = (Arc<Group>, Dropper);
+/// What is lost if an adoption is undone, least first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Loss {
+    /// No piece's end waits for the group.
+    OwnersWait,
+    PiecesWait,
+    /// The group holds all that a call has dropped, of which the rest may be in no cycle.
+    SeveralGroups,
+}
+
+type Adoption = (Arc<Group>, Loss);
 
 impl Drop for WaiterLink {
     fn drop(&mut self) {
@@ -92,8 +101,8 @@ impl Group {
         .release_adopters();
     }
 
-    /// Follows the links up from us. If they lead back, gives an adopted group on the way: one that
-    /// no piece's end waits for, or else the first.
+    /// Follows the links up from us. If they lead back, gives the first adopted group on the way
+    /// among those with the least `Loss`.
     fn adopted_group_in_a_cycle(self: &Arc<Self>) -> Option<Arc<Self>> {
         let (mut seen, mut is_in_a_cycle_of_waits) = (BTreeMap::new(), false);
         let mut unvisited: Vec<(_, Option<Adoption>)> = vec![(Arc::clone(self), None)];
@@ -111,10 +120,13 @@ impl Group {
             let waiters = adoptions.waiters.iter().filter_map(|(_, it)| it.upgrade());
             unvisited.extend(waiters.map(|waiter| (waiter, chosen.clone())));
             if let Some((adopter, (dropper, _))) = &adoptions.adopter {
-                let kept = chosen
-                    .clone()
-                    .filter(|(_, by)| *by == Dropper::Owner || *dropper != Dropper::Owner);
-                let chosen = kept.unwrap_or((Arc::clone(&group), *dropper));
+                let loss = match dropper {
+                    Dropper::Owner => Loss::OwnersWait,
+                    _ if adoptions.have_been_shared() => Loss::SeveralGroups,
+                    _ => Loss::PiecesWait,
+                };
+                let kept = chosen.clone().filter(|(_, its)| *its <= loss);
+                let chosen = kept.unwrap_or((Arc::clone(&group), loss));
                 unvisited.push((Arc::clone(adopter), Some(chosen)));
             }
         }
