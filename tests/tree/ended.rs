@@ -247,7 +247,10 @@ async fn a_group_that_a_load_has_dropped_can_wait_for_the_loads_value_to_go() {
     let (flight, start) = (SingleFlight::new(), Instant::now());
     let load = async || {
         let (sender, mut receiver) = tokio::sync::mpsc::channel::<()>(1);
-        Group::new().spawn_graceful(HOUR, async move |_| Ok(receiver.recv().await.unwrap_or(())));
+        Group::new().spawn_graceful(HOUR, async move |_| {
+            receiver.recv().await;
+            Ok(())
+        });
         Done::Ok(sender)
     };
     for _ in 0..2 {

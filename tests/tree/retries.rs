@@ -135,7 +135,10 @@ fn a_restart_waits_until_the_last_runs_tasks_have_freed_their_port() {
 #[tokio::test(start_paused = true)]
 async fn an_attempt_whose_call_waits_for_a_dropped_group_is_not_polled_in_a_loop() {
     let polls = Counter::default();
-    let item = async |()| Done::Ok(drop(started_and_slow_to_stop(10, ()).await));
+    let item = async |()| {
+        drop(started_and_slow_to_stop(10, ()).await);
+        Done::Ok(())
+    };
     let call = || limit(1).in_place().for_each([(), ()], item);
     let mut retry = std::pin::pin!(Retry::new().run(call));
     let counted = std::future::poll_fn(|cx| {

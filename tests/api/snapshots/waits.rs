@@ -97,7 +97,7 @@ fn every_wait() -> Vec<(BoxFuture<'static, ()>, &'static str)> {
             Group::new().named("db").with_handle().spawn(hold::<()>(())).await
         },
         "waiting for task #0, spawned at HERE" => {
-            builder().in_place().scope(async |scope| Ok(scope.spawn(hold::<()>(())).await)).await
+            builder().in_place().scope(async |scope| Ok(scope.spawn(hold::<u8>(())).await)).await
         },
         RETRY => hourly().run(fail).await,
         RETRY => hourly().run_if(fail, |_| true).await,
