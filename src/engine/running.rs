@@ -401,11 +401,11 @@ lent_per_thread! { static POLLERS: Vec<Arc<Group>>; }
 #[cfg(feature = "tower")]
 #[inline]
 pub(crate) fn as_poller<R>(poll: impl FnOnce() -> R) -> R {
-    if !OWNER.is_set() {
-        return poll();
+    let mut pollers = Vec::new();
+    if OWNER.is_set() {
+        pollers = pollers_of_running_piece();
+        pollers.extend(group_of_running_piece());
     }
-    let mut pollers = pollers_of_running_piece();
-    pollers.extend(group_of_running_piece());
     POLLERS.set(Cell::from_mut(&mut pollers), poll)
 }
 
