@@ -100,13 +100,18 @@ impl SharedBody {
         hints: &mut Hints,
         cx: &mut Context<'_>,
     ) -> Poll<Option<FrameResult>> {
-        self.server.register(cx.waker());
-        let taken = self.state.lock().take();
+        let take = || self.state.lock().take();
+        // Only someone else who holds the body wakes the server, so a last poll needs no waker.
+        let taken = take().or_else(|| {
+            self.server.register(cx.waker());
+            take()
+        });
         let Some(Watched { body, timer }) = taken else {
             return self.poll_last_frames(hints);
         };
         match body.next(cx) {
             Next::Running(body, data) => {
+                self.server.register(cx.waker());
                 self.put_back(Watched { body, timer });
                 data.map(|(data, size)| {
                     hints.size = size;
