@@ -10,7 +10,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use super::adopt::Dropper;
-use super::running::{group_of_running_piece, pollers_of_running_piece};
+use super::pollers::pollers_of_running_piece;
+use super::running::group_of_running_piece;
 use super::state::{Departure, Group};
 
 /// Says which group's work is waiting for a group, until it is dropped.

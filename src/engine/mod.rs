@@ -28,6 +28,7 @@ mod local;
 mod node;
 mod overdue;
 mod owner;
+mod pollers;
 mod polling;
 mod running;
 mod snapshot;
@@ -50,12 +51,14 @@ pub(crate) use list::WorkerStates;
 pub(crate) use live_tasks::{CountedAs, TaskKey, WorkOf};
 pub(crate) use node::{NodeGuard, Subject, TreeNode};
 pub(crate) use owner::{Owner, WhoWaits};
+#[cfg(feature = "tower")]
+pub(crate) use pollers::Poller;
+#[cfg(feature = "tower")]
+pub(crate) use running::is_any_running;
 pub(crate) use running::{
     Piece, PieceId, PieceRole, ctx_of_running_piece, node_of_running_piece, running_task_of_call,
     with_ctx, with_running_task,
 };
-#[cfg(feature = "tower")]
-pub(crate) use running::{as_poller, is_any_running};
 pub(crate) use snapshot::Listing;
 pub(crate) use state::{FailureSink, Group};
 pub(crate) use task::{FromCtx, SendBody, TaskBody, TaskWork};

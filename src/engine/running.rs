@@ -270,8 +270,9 @@ fn with_piece<R>(visit: impl FnOnce(&mut Piece) -> Option<R>) -> Option<R> {
         .then(|| PIECE.with(|cell| with_taken(cell, visit)))?
 }
 
+#[inline]
 pub(crate) fn is_any_running() -> bool {
-    with_owner(|_| Some(())).is_some()
+    OWNER.is_set() && with_owner(|_| Some(())).is_some()
 }
 
 /// Why the owner of the running piece was cancelled, if there is one and it was.
@@ -391,29 +392,6 @@ pub(crate) fn group_of_running_piece() -> Option<Arc<Group>> {
         Subject::Group(group) => group.upgrade(),
         _ => None,
     })
-}
-
-// The groups whose work is polling the running piece, although that belongs to another group.
-lent_per_thread! { static POLLERS: Vec<Arc<Group>>; }
-
-/// Runs `poll`, which polls a task of another group. The running piece waits for all that the task
-/// waits for, which the tree does not show.
-#[cfg(feature = "tower")]
-#[inline]
-pub(crate) fn as_poller<R>(poll: impl FnOnce() -> R) -> R {
-    let mut pollers = Vec::new();
-    if OWNER.is_set() {
-        pollers = pollers_of_running_piece();
-        pollers.extend(group_of_running_piece());
-    }
-    POLLERS.set(Cell::from_mut(&mut pollers), poll)
-}
-
-pub(super) fn pollers_of_running_piece() -> Vec<Arc<Group>> {
-    match POLLERS.is_set() {
-        true => POLLERS.with(|cell| with_taken(cell, |pollers| pollers.clone())),
-        false => Vec::new(),
-    }
 }
 
 /// The new owner may inherit a deadline whose timeout is reported only at a later poll: the piece's

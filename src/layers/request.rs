@@ -15,8 +15,8 @@ use crate::base::shim::Instant;
 use crate::base::{Name, catch_and_log};
 use crate::ctx::Ctx;
 use crate::engine::{
-    ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, TreeNode, WhoWaits,
-    as_poller, is_any_running,
+    ExternalEnd, ExternalSpawner, ExternalTask, NodeGuard, Owner, Piece, Poller, TreeNode,
+    WhoWaits, is_any_running,
 };
 use crate::report::{Below, OwnerKind};
 use crate::work::TimeLimit;
@@ -120,7 +120,8 @@ impl RunningRequest {
     /// Like `enter`, for a poll of the handler or the body.
     #[inline]
     pub(super) fn enter_to_poll<R>(&mut self, poll: impl FnOnce() -> R) -> R {
-        as_poller(|| self.enter(poll))
+        let _poller = Poller::begin();
+        self.enter(poll)
     }
 
     pub(super) fn ctx(&self) -> &Ctx {
