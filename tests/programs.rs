@@ -23,10 +23,11 @@ fn programs_keep_the_laws_on_two_workers() {
 }
 
 /// In the first, a request awaits work that has dropped the group whose task polls the request. In the
-/// second, an in-place item drops two groups, of which one waits for the item's own group.
+/// second, an in-place item drops two groups, of which one waits for the item's own group. In the
+/// third, a hedge waits for the slot of an attempt that has dropped the group of the hedge's caller.
 #[test]
 fn the_rarest_programs_that_broke_a_law_keep_it() {
-    for seed in [192_773, 548_860] {
+    for seed in [192_773, 548_860, 631_492] {
         search(seed..seed + 1, Clock::Paused);
     }
 }

@@ -3,6 +3,7 @@
 use std::fmt::Debug;
 use std::future::poll_fn;
 use std::panic::Location;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -179,7 +180,16 @@ impl SpawnedRace {
     /// Waits for room for an entrant. `None` once the race is won or stopped.
     async fn next_slot(&self) -> Option<NewTask> {
         let mut new = NewTask::at(self.0.location);
-        new.reservation = Reservation::new(Arc::clone(&self.0), None).await.ok();
+        let (mut slot, mut link) = (pin!(Reservation::new(Arc::clone(&self.0), None)), None);
+        let slot = poll_fn(|cx| {
+            let polled = slot.as_mut().poll(cx);
+            if polled.is_pending() {
+                // A slot passes on only when the groups that its entrant dropped have ended.
+                self.0.link_to_waiter(&mut link);
+            }
+            polled
+        });
+        new.reservation = slot.await.ok();
         if new.reservation.is_none() {
             // Stands for the entrants that were never made.
             self.0.admit_ended(new, Outcome::Stopped);
