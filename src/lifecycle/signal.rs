@@ -6,11 +6,12 @@
 use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, PoisonError, mpsc};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 use std::time::{Duration, Instant};
-use std::{io, process, thread};
+use std::{io, mem, process, thread};
 
 use tokio::runtime::{Builder, Handle};
+use tokio_util::sync::CancellationToken;
 
 /// Relaxed, since it guards no other data.
 static EXITS_ON_SECOND_SIGNAL: AtomicBool = AtomicBool::new(false);
@@ -26,8 +27,10 @@ type SignalListener = Box<dyn FnMut(&mut Context<'_>) -> Poll<i32> + Send + Sync
 /// Our thread, which the first call that succeeds has started.
 struct SignalThread {
     runtime: Handle,
-    /// For the first `shutdown_signal`. It has listened ever since the handlers were installed.
-    first_listener: Option<SignalListener>,
+    /// tokio merges signals that a listener has not read. So no stop begins until the thread has read
+    /// the first, or else a second one that is sent in answer to that stop could be missed.
+    has_counted_one: CancellationToken,
+    has_been_asked_for: bool,
 }
 
 /// Returns a future that completes when the process gets Ctrl-C or `SIGTERM`. Pass it to
@@ -87,11 +90,20 @@ struct SignalThread {
 /// `Unsupported` on a system that is neither Unix nor Windows.
 #[doc(alias("ctrl_c", "SIGTERM", "NotifyContext"))]
 pub fn shutdown_signal() -> io::Result<impl Future<Output = ()> + Send + Sync + 'static> {
-    let mut poll_signal = with_signal_thread(|thread| match thread.first_listener.take() {
-        Some(listener) => Ok(listener),
-        None => listen_on(&thread.runtime),
+    let (mut poll_signal, counted, mut is_first) = with_signal_thread(|thread| {
+        let listener = listen_on(&thread.runtime)?;
+        let is_first = !mem::replace(&mut thread.has_been_asked_for, true);
+        Ok((listener, thread.has_counted_one.clone(), is_first))
     })?;
-    Ok(poll_fn(move |cx| poll_signal(cx).map(drop)))
+    let mut counted = Box::pin(counted.cancelled_owned());
+    Ok(poll_fn(move |cx| {
+        ready!(counted.as_mut().poll(cx));
+        // The first caller also gets a signal from before its listener was made.
+        match poll_signal(cx).is_ready() | mem::take(&mut is_first) {
+            true => Poll::Ready(()),
+            false => Poll::Pending,
+        }
+    }))
 }
 
 /// Makes a second Ctrl-C or `SIGTERM` end the process at once, for a person who will not wait for
@@ -149,14 +161,16 @@ fn start_signal_thread() -> io::Result<SignalThread> {
 /// Returns only if it cannot start. It builds its runtime here, since async code may not drop one.
 fn count_signals(on_start: impl FnOnce(SignalThread)) -> io::Result<()> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
-    let first_listener = Some(listen_on(runtime.handle())?);
+    let has_counted_one = CancellationToken::new();
     let mut poll_signal = listen_on(runtime.handle())?;
     on_start(SignalThread {
         runtime: runtime.handle().clone(),
-        first_listener,
+        has_counted_one: has_counted_one.clone(),
+        has_been_asked_for: false,
     });
     let first = runtime.block_on(poll_fn(&mut poll_signal));
     let first_came = Instant::now();
+    has_counted_one.cancel();
     loop {
         let number = runtime.block_on(poll_fn(&mut poll_signal));
         let is_same_request = cfg!(unix)
